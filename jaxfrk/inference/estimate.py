@@ -1,0 +1,97 @@
+"""Fit a model's parameters: as one pure function, or in stages that report progress."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
+
+from jaxfrk.inference.loop import AbstractMethod, State, Status, iterate
+from jaxfrk.inference.mle import MLE
+from jaxfrk.inference.objective import Objective
+from jaxfrk.linalg.products import einsum
+from jaxfrk.models.data import Data
+from jaxfrk.models.model import Model
+from jaxfrk.models.plan import Plan
+from jaxfrk.models.posterior import Posterior
+
+_STEPS_PER_REPORT = 3  # every pause costs a fresh allocation of the solver's workspace
+
+
+class Estimate(eqx.Module):
+    """The result of a fit. Check `status` against `Status.CONVERGED` before using it.
+
+    Attributes:
+        model: The model at the fitted parameters.
+        log_likelihood: Its log-likelihood, without the penalty.
+        parameters: The variance parameters on their natural scales, by name.
+        standard_errors: Theirs, from the penalised average information and the delta method.
+    """
+
+    model: Model
+    posterior: Posterior
+    log_likelihood: Float[Array, ""]
+    parameters: dict[str, Float[Array, ""]]
+    standard_errors: dict[str, Float[Array, ""]]
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def estimate(model: Model, data: Data, method: AbstractMethod | None = None, *, penalty: float = 1.0) -> Estimate:
+    """Fit β, the prior and the noise, starting from the model's values. `jit` and `vmap` apply.
+
+    Args:
+        model: The starting values. The basis stays as it is.
+        data: The measurements.
+        method: `MLE()`, the default, or `EM()`.
+        penalty: The weight of a weak pull towards the starting values, which settles parameters that the
+            data barely inform. Zero gives the plain maximum of the likelihood, within wide bounds.
+    """
+    return _estimate(MLE() if method is None else method, model.planner.plan, model, data, penalty)
+
+
+def estimate_in_stages(
+    model: Model, data: Data, method: AbstractMethod, report: Callable[[int, float], None]
+) -> Estimate:
+    """Do what `estimate` does, but return to the host to call `report(steps, log_likelihood)` on the way."""
+    objective, state = _begin(method, model.planner.plan, model, data, 1.0)
+    while int(state.status) == Status.RUNNING:
+        state = _iterate(method, objective, state, int(state.steps) + _STEPS_PER_REPORT)
+        report(int(state.steps), float(state.best.log_likelihood))
+    return _finish(objective, state)
+
+
+@jax.jit
+def _estimate(method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty: float) -> Estimate:
+    objective, state = _begin(method, jax.lax.optimization_barrier(plan), model, data, penalty)
+    return _finish(objective, iterate(method, objective, state, method.max_steps))
+
+
+@jax.jit
+def _begin(method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty: float) -> tuple[Objective, State]:
+    objective = Objective(plan, model, data, penalty)
+    return objective, method.init(objective)
+
+
+_iterate = jax.jit(iterate)
+
+
+@jax.jit
+def _finish(objective: Objective, state: State) -> Estimate:
+    def describe(x: Array) -> dict[str, Array]:
+        return objective.model(x).describe()
+
+    best, parameters = state.best, describe(state.x)
+    jacobian = jax.jacfwd(lambda x: ravel_pytree(describe(x))[0])(state.x)
+    errors = jnp.sqrt(einsum("ak,ka->a", jacobian, jnp.linalg.solve(best.information, jacobian.T)))
+    return Estimate(
+        model=eqx.tree_at(lambda model: model.beta, objective.model(state.x), best.posterior.beta),
+        posterior=best.posterior,
+        log_likelihood=best.log_likelihood,
+        parameters=parameters,
+        standard_errors=ravel_pytree(parameters)[1](errors),
+        steps=state.steps,
+        status=state.status,
+    )

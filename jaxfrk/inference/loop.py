@@ -1,0 +1,142 @@
+"""The one loop under every iterative method."""
+
+import abc
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxfrk.inference.objective import Evaluation, Objective
+from jaxfrk.linalg.products import matmul
+
+_LONGEST_STEP = 2.0  # in any one parameter
+_SHRINK = 0.3  # of a step that did not improve the objective
+_SMALLEST_FRACTION = 1e-4
+
+
+class Status(enum.IntEnum):
+    """Why the loop stopped."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    MAX_STEPS = 2
+    STALLED = 3  # no step improves the objective, although the gradient promises that one would
+    NOT_FINITE = 4  # the objective is NaN or infinite at the start
+
+
+class Slope(eqx.Module):
+    """The objective's gradient and a positive-definite curvature, with parameters held at a bound left out."""
+
+    gradient: Float[Array, " k"]
+    curvature: Float[Array, "k k"]
+
+
+class State(eqx.Module):
+    """The best point so far, and the next to try: `x + safe + fraction * bold`.
+
+    Attributes:
+        gain: How much a Newton step from `x` is predicted to add to the objective.
+        memory: The method's own state.
+    """
+
+    x: Float[Array, " k"]
+    best: Evaluation
+    safe: Float[Array, " k"]
+    bold: Float[Array, " k"]
+    fraction: Float[Array, ""]
+    gain: Float[Array, ""]
+    memory: Any
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+class AbstractMethod(eqx.Module):
+    """An ascent that factorises once per step, and never accepts a worse point.
+
+    Attributes:
+        tolerance: It has converged when the predicted gain in log-likelihood is below this. The
+            tolerance doubles at `10,000` rows, and grows in proportion from there.
+        max_steps: The most evaluations that it may use.
+    """
+
+    tolerance: eqx.AbstractVar[float]
+    max_steps: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def remember(self, x: Float[Array, " k"]) -> Any:
+        """Return the method's own initial state."""
+
+    @abc.abstractmethod
+    def propose(
+        self, objective: Objective, x: Float[Array, " k"], here: Evaluation, slope: Slope, memory: Any
+    ) -> tuple[Float[Array, " k"], Float[Array, " k"], Any]:
+        """Return a step that cannot lower the objective, a bolder one to try first, and the new memory."""
+
+    def init(self, objective: Objective) -> State:
+        """Return the state before the first evaluation."""
+        x = jnp.zeros_like(objective.spread)
+        blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), _evaluate.eval_shape(objective, x))
+        one, count = jnp.ones((), x.dtype), jnp.zeros((), jnp.int32)
+        return State(x, blank, x, x, one, one * jnp.inf, self.remember(x), count, count)
+
+    def step(self, objective: Objective, state: State) -> State:
+        """Try one point. Move there if it is no worse, and otherwise shorten the step."""
+        x = objective.clip(state.x + state.safe + state.fraction * state.bold)
+        trial = _evaluate(objective, x)
+        first = state.steps == 0
+        finite = jnp.isfinite(trial.value + jnp.sum(trial.gradient) + jnp.sum(trial.information))
+        accept = finite & (first | (trial.value >= state.best.value))
+
+        slope = _slope(objective, x, trial)
+        gain = matmul(slope.gradient, newton_step(slope.curvature, slope.gradient)) / 2
+        safe, step, memory = self.propose(objective, x, trial, slope, state.memory)
+        bold = step - safe
+        bold *= _LONGEST_STEP / jnp.maximum(jnp.max(jnp.abs(bold)), _LONGEST_STEP)
+        moved = State(x, trial, safe, bold, jnp.ones_like(gain), gain, memory, state.steps, state.status)
+        stayed = eqx.tree_at(lambda state: state.fraction, state, state.fraction * _SHRINK)
+        state = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, stayed)
+
+        steps = state.steps + 1
+        outcomes = {
+            Status.NOT_FINITE: first & ~finite,
+            Status.CONVERGED: state.gain < self.tolerance * (1 + objective.residuals.rows / 10_000),
+            Status.STALLED: state.fraction < _SMALLEST_FRACTION,
+            Status.MAX_STEPS: steps >= self.max_steps,
+        }
+        status = jnp.zeros_like(steps)
+        for outcome, reached in reversed(outcomes.items()):
+            status = jnp.where(reached, outcome.value, status)
+        return eqx.tree_at(lambda state: (state.steps, state.status), state, (steps, status))
+
+
+def iterate(method: AbstractMethod, objective: Objective, state: State, until: Int[Array, ""] | int) -> State:
+    """Step until the method stops, or pause once `until` steps have been taken in all."""
+    return jax.lax.while_loop(
+        lambda state: (state.status == Status.RUNNING.value) & (state.steps < until),
+        lambda state: method.step(objective, state),
+        state,
+    )
+
+
+def newton_step(curvature: Float[Array, "k k"], gradient: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Solve with the absolute values of the curvature's eigenvalues, so that the step always points uphill."""
+    values, vectors = jnp.linalg.eigh(curvature)
+    floor = 10 * jnp.finfo(values.dtype).eps * jnp.max(jnp.abs(values))
+    return matmul(vectors, matmul(gradient, vectors) / jnp.maximum(jnp.abs(values), floor))
+
+
+def _slope(objective: Objective, x: Array, here: Evaluation) -> Slope:
+    free = objective.free(x, here.gradient)
+    # Where a variance heads for zero its information vanishes faster than its curvature, which is then
+    # the size of the gradient. Adding that also damps long steps, and fades near an interior maximum.
+    damping = jnp.abs(here.gradient + objective.penalty * x / objective.spread**2) / 2
+    curvature = jnp.where(free[:, None] & free[None], here.information, 0) + jnp.diag(jnp.where(free, damping, 1))
+    return Slope(jnp.where(free, here.gradient, 0), curvature)
+
+
+@jax.jit  # so that `init` and `step` share one trace
+def _evaluate(objective: Objective, x: Array) -> Evaluation:
+    return objective(x)

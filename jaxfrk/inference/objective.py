@@ -1,0 +1,109 @@
+"""The penalised likelihood of the variance parameters, with β profiled out."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float
+
+from jaxfrk.inference.residuals import AbstractResiduals, Squares, prepare
+from jaxfrk.linalg.products import einsum, matmul
+from jaxfrk.models.data import Data
+from jaxfrk.models.model import Model
+from jaxfrk.models.plan import Plan
+from jaxfrk.models.posterior import Posterior, solve
+
+LIMIT = 6.0  # spreads that a parameter may move from its starting value
+
+
+class Evaluation(eqx.Module):
+    """Everything that one factorisation tells about one point.
+
+    Attributes:
+        value: The penalised log-likelihood.
+        information: The average of its observed and expected information, in the terms that need no trace.
+        traces: With `squares`, the E-step: the expectation of η'Tₜη for each term of the prior.
+    """
+
+    value: Float[Array, ""]
+    gradient: Float[Array, " k"]
+    information: Float[Array, "k k"]
+    log_likelihood: Float[Array, ""]
+    posterior: Posterior
+    traces: Float[Array, " terms"]
+    squares: Squares
+
+
+class Objective(eqx.Module):
+    """A function of x: how far the parameters of the prior and the noise have moved from those of `start`.
+
+    The penalty is `penalty` Σ (x / spread)² / 2, and x is kept within `LIMIT` spreads of zero.
+    """
+
+    plan: Plan
+    start: Model
+    residuals: AbstractResiduals
+    spread: Float[Array, " k"]
+    penalty: Float[Array, ""]
+
+    def __init__(self, plan: Plan, start: Model, data: Data, penalty: Float[Array, ""] | float):
+        self.plan, self.start = plan, start
+        self.residuals = prepare(start, plan.pattern, data)
+        dtype = jnp.result_type(*jax.tree.leaves(start.prior))
+        self.spread = ravel_pytree((start.prior.spread(), start.noise.spread()))[0].astype(dtype)
+        self.penalty = jnp.asarray(penalty, dtype)
+
+    def model(self, x: Float[Array, " k"]) -> Model:
+        """Return the model at x."""
+        origin, rebuild = ravel_pytree((self.start.prior, self.start.noise))
+        prior, noise = rebuild(origin + x)
+        model = eqx.tree_at(lambda model: model.prior, self.start, prior)
+        return eqx.tree_at(lambda model: model.noise, model, noise)
+
+    def clip(self, x: Float[Array, " k"]) -> Float[Array, " k"]:
+        """Return the nearest point within the bounds."""
+        return jnp.clip(x, -LIMIT * self.spread, LIMIT * self.spread)
+
+    def free(self, x: Float[Array, " k"], gradient: Float[Array, " k"]) -> Bool[Array, " k"]:
+        """Mark the parameters that the gradient does not press against a bound."""
+        return x * jnp.sign(gradient) < LIMIT * self.spread
+
+    def expected(self, x: Float[Array, " k"], traces: Float[Array, " terms"], squares: Squares) -> Float[Array, ""]:
+        """Return the penalised expectation of log p(Z, η), up to a constant: what an M-step maximises."""
+        model = self.model(x)
+        prior = (model.prior.log_det() - matmul(model.prior.coefficients(), traces)) / 2
+        return prior + squares.expected_log_density(model.noise) - self._cost(x)
+
+    def __call__(self, x: Float[Array, " k"]) -> Evaluation:
+        """Evaluate at x."""
+        model, plan = self.model(x), self.plan
+        sums = self.residuals.sums(model, plan.pattern)
+        solution = solve(plan, model, sums)
+        posterior = solution.posterior
+
+        parameters, rebuild = ravel_pytree(model.prior)
+        coefficients = model.prior.coefficients()
+        slopes = jax.jacfwd(lambda parameters: rebuild(parameters).coefficients())(parameters)
+        pulls = plan.times(jnp.column_stack([slopes, coefficients]), posterior.mean)
+        squares, sensitivity = self.residuals.expect(model, plan.pattern, sums, solution, pulls[:, -1])
+        traces = plan.traces(posterior.covariance, posterior.mean, len(coefficients))
+
+        # The average information is V'Σ_Z⁻¹V / 2, where column j of V is (∂Σ_Z/∂θⱼ) Σ_Z⁻¹e.
+        by_prior = model.prior.whiten(pulls[:, :-1])
+        by_posterior = solution.factor.forward(jnp.concatenate([pulls[:, :-1], sensitivity.cross], axis=1))
+        information = block_diag(einsum("ra,rb->ab", by_prior, by_prior), sensitivity.square)
+        information = (information - einsum("wa,wb->ab", by_posterior, by_posterior)) / 2
+
+        return Evaluation(
+            value=solution.log_likelihood - self._cost(x),
+            gradient=jax.grad(self.expected)(x, traces, squares),  # Fisher's identity
+            information=information + jnp.diag(self.penalty / self.spread**2),
+            log_likelihood=solution.log_likelihood,
+            posterior=posterior,
+            traces=traces,
+            squares=squares,
+        )
+
+    def _cost(self, x: Array) -> Array:
+        return self.penalty * jnp.sum((x / self.spread) ** 2) / 2

@@ -1,0 +1,15 @@
+"""The choice between NumPy and JAX in constructors."""
+
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def namespace(*values: object) -> ModuleType:
+    """Return `jax.numpy` if any value is a JAX array, and otherwise NumPy.
+
+    Plain numbers then keep float64 whatever JAX's setting is, and nothing is compiled for them.
+    """
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np

@@ -1,0 +1,80 @@
+"""Nested dissection on the host: which variables are eliminated together, and in what order.
+
+Boxes are numbered as in a heap: the root is 1, and box b splits into 2b and 2b + 1.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxfrk.linalg.pattern import Pattern
+
+Indices = NDArray[np.int64]
+
+
+def dissect(
+    pattern: Pattern, lower: NDArray[np.floating], upper: NDArray[np.floating], leaf_size: int, merge: int
+) -> tuple[Indices, Indices]:
+    """Assign each variable to the smallest box of a space partition that holds its support.
+
+    Args:
+        pattern: The couplings between variables.
+        lower: One corner of each variable's support, r × d.
+        upper: The opposite corner.
+        leaf_size: The most variables, on average, that an undivided box holds.
+        merge: How many successive splits are eliminated as one front.
+
+    Returns:
+        Each variable's box, and that box's depth. Coupled variables are in nested boxes.
+    """
+    box = np.ones(len(lower), np.int64)
+    inside = np.arange(len(lower))
+    leaf_depth = 0
+    while len(inside) > leaf_size << leaf_depth:
+        inside = inside[np.argsort(box[inside], kind="stable")]
+        left, right = _split(box[inside], lower[inside], upper[inside])
+        if not (left.any() and right.any()):
+            break
+        inside, right = inside[left | right], right[left | right]
+        box[inside] = 2 * box[inside] + right
+        leaf_depth += 1
+    box = _separate(box, np.asarray(pattern.rows), np.asarray(pattern.columns))
+    depth = _depth(box)
+    merged = np.maximum(depth - (depth - leaf_depth) % merge, 0)
+    return box >> (depth - merged), merged
+
+
+def _split(
+    box: Indices, lower: NDArray[np.floating], upper: NDArray[np.floating]
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Halve every box along the axis where the cut meets the fewest supports. `box` is sorted."""
+    _, start, member, count = np.unique(box, return_index=True, return_inverse=True, return_counts=True)
+    centre = (lower + upper) / 2
+    sides, costs = [], []
+    for axis in range(lower.shape[1]):
+        order = np.lexsort((upper[:, axis], member))
+        middle = centre[np.lexsort((centre[:, axis], member))[start + (count - 1) // 2], axis]
+        # A cut at the end of a support meets fewer supports than one beside it.
+        ends_before = np.add.reduceat(upper[:, axis] < middle[member], start)
+        cut = upper[order[start + np.minimum(ends_before, count - 1)], axis][member]
+        left, right = upper[:, axis] <= cut, lower[:, axis] >= cut
+        sides.append((left, right))
+        costs.append(count - 2 * np.minimum(np.add.reduceat(left, start), np.add.reduceat(right, start)))
+    best = np.argmin(costs, axis=0)[member]
+    left, right = np.asarray(sides)[best, :, np.arange(len(box))].T
+    return left, right
+
+
+def _separate(box: Indices, rows: NDArray[np.integer], columns: NDArray[np.integer]) -> Indices:
+    """Lift variables towards the root until no coupling joins two disjoint boxes."""
+    depth = _depth(box)
+    gap = depth[rows] - depth[columns]
+    a, b = box[rows] >> np.maximum(gap, 0), box[columns] >> np.maximum(-gap, 0)
+    apart = np.flatnonzero(a != b)
+    common = a[apart] >> (_depth(a[apart] ^ b[apart]) + 1)
+    lifted = box.copy()
+    np.minimum.at(lifted, columns[apart], common)
+    return lifted
+
+
+def _depth(box: Indices) -> Indices:
+    return np.frexp(box)[1].astype(np.int64) - 1

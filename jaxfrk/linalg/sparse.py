@@ -1,0 +1,137 @@
+"""The sparse Cholesky solver: one batched dense factorisation per level of a nested dissection."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+from numpy.typing import NDArray
+
+from jaxfrk.linalg.dissection import dissect
+from jaxfrk.linalg.fronts import Layout, Level, analyse
+from jaxfrk.linalg.indexing import add_at, take
+from jaxfrk.linalg.pattern import Pattern
+from jaxfrk.linalg.products import einsum
+from jaxfrk.linalg.solver import AbstractFactor, AbstractSolver
+
+
+class SparseSolver(AbstractSolver):
+    """For variables with compact supports that are coupled only to those nearby."""
+
+    pattern: Pattern
+    layout: Layout
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        lower: NDArray[np.floating],
+        upper: NDArray[np.floating],
+        leaf_size: int = 48,
+        merge: int = 2,
+    ):
+        """Plan the elimination. The arguments are those of `dissect`; they affect the cost alone."""
+        self.pattern = pattern
+        self.layout = analyse(pattern, *dissect(pattern, lower, upper, leaf_size, merge))
+
+    def factor(self, entries: Float[Array, " entries"]) -> "SparseFactor":
+        layout = self.layout
+        buffer = jnp.zeros(sum(math.prod(level.panel_shape) for level in layout.levels), entries.dtype)
+        buffer = add_at(buffer, layout.address, entries)
+        buffer = add_at(buffer, layout.padding, jnp.ones(layout.padding.shape, entries.dtype))
+        inverses, couplings, start = [], [], 0
+        for level in layout.levels:
+            stop = start + math.prod(level.panel_shape)
+            panel = buffer[start:stop].reshape(level.panel_shape)
+            inverse = _inverse_cholesky(panel[:, :, : level.own])
+            coupling = einsum("fij,fje->fie", inverse, panel[:, :, level.own :])
+            if coupling.size:
+                update = einsum("fia,fib->fab", coupling, coupling)
+                a, b = _edge_pairs(level)
+                buffer = add_at(buffer, _addresses(level, a, b), jnp.where(a <= b, -update, 0))
+            inverses.append(inverse)
+            couplings.append(coupling)
+            start = stop
+        return SparseFactor(layout, tuple(inverses), tuple(couplings))
+
+
+class SparseFactor(AbstractFactor):
+    """Per level, each front's inverse Cholesky factor L⁻¹ and its coupling L⁻¹A to its edge.
+
+    With L⁻¹ at hand every later step is a matrix product, which is faster than a triangular solve.
+    """
+
+    layout: Layout
+    inverses: tuple[Float[Array, "fronts own own"], ...]
+    couplings: tuple[Float[Array, "fronts own edge"], ...]
+
+    @property
+    def width(self) -> int:
+        return sum(inverse.shape[0] * inverse.shape[1] for inverse in self.inverses)
+
+    def log_det(self) -> Float[Array, ""]:
+        diagonals = [inverse.reshape(len(inverse), -1)[:, :: inverse.shape[1] + 1].ravel() for inverse in self.inverses]
+        return -2 * jnp.sum(jnp.log(jnp.concatenate(diagonals)))
+
+    def forward(self, b: Float[Array, "r k"]) -> Float[Array, "w k"]:
+        columns = b.shape[1]
+        rest = add_at(jnp.zeros((self.width, columns), b.dtype), self.layout.place, b)
+        parts, start = [], 0
+        for level, inverse, coupling in zip(self.layout.levels, self.inverses, self.couplings, strict=True):
+            stop = start + len(inverse) * level.own
+            y = einsum("fij,fjk->fik", inverse, rest[start:stop].reshape(-1, level.own, columns))
+            if coupling.size:
+                rest = add_at(rest, level.edge, -einsum("fie,fik->fek", coupling, y))
+            parts.append(y.reshape(-1, columns))
+            start = stop
+        return jnp.concatenate(parts)
+
+    def backward(self, y: Float[Array, "w k"]) -> Float[Array, "r k"]:
+        columns, stop = y.shape[1], self.width
+        for level, inverse, coupling in self._from_root():
+            start = stop - len(inverse) * level.own
+            part = y[start:stop].reshape(-1, level.own, columns)
+            if coupling.size:
+                part -= einsum("fie,fek->fik", coupling, take(y, level.edge))
+            y = lax.dynamic_update_slice(y, einsum("fij,fik->fjk", inverse, part).reshape(-1, columns), (start, 0))
+            stop = start
+        return take(y, self.layout.place)
+
+    def inverse_entries(self) -> Float[Array, " entries"]:
+        stop = sum(math.prod(level.panel_shape) for level in self.layout.levels)
+        buffer = jnp.zeros(stop, self.inverses[0].dtype)
+        for level, inverse, coupling in self._from_root():
+            panel = einsum("fia,fib->fab", inverse, inverse)
+            if coupling.size:
+                a, b = _edge_pairs(level)
+                edge_block = take(buffer, _addresses(level, jnp.minimum(a, b), jnp.maximum(a, b)))
+                gain = einsum("fij,fie->fje", inverse, coupling)
+                cross = einsum("fia,fab->fib", gain, edge_block)
+                panel = jnp.concatenate([panel + einsum("fie,fje->fij", cross, gain), -cross], axis=2)
+            stop -= panel.size
+            buffer = lax.dynamic_update_slice(buffer, panel.ravel(), (stop,))
+        return take(buffer, self.layout.address)
+
+    def _from_root(self) -> list[tuple[Level, Array, Array]]:
+        return list(zip(self.layout.levels, self.inverses, self.couplings, strict=True))[::-1]
+
+
+def _inverse_cholesky(upper: Float[Array, "fronts own own"]) -> Float[Array, "fronts own own"]:
+    """Return L⁻¹ for the symmetric matrices whose upper triangles are given."""
+    a, b = (lax.broadcasted_iota(jnp.int32, upper.shape, axis) for axis in (1, 2))
+    lower = lax.linalg.cholesky(jnp.where(a <= b, upper, upper.mT), symmetrize_input=False)
+    return lax.linalg.triangular_solve(lower, (a == b).astype(upper.dtype), left_side=True, lower=True)
+
+
+def _edge_pairs(level: Level) -> tuple[Int[Array, "fronts edge edge"], Int[Array, "fronts edge edge"]]:
+    fronts, edge = level.edge.shape
+    return tuple(lax.broadcasted_iota(jnp.int32, (fronts, edge, edge), axis) for axis in (1, 2))
+
+
+def _addresses(level: Level, a: Array, b: Array) -> Int[Array, "fronts edge edge"]:
+    fronts, ancestors, edge = level.column.shape
+    front = lax.broadcasted_iota(jnp.int32, a.shape, 0)
+    row = take(jnp.ravel(level.row), front * edge + a)
+    ancestor = take(jnp.ravel(level.ancestor), front * edge + a)
+    column = take(jnp.ravel(level.column), (front * ancestors + ancestor) * edge + b)
+    return row + column

@@ -1,0 +1,84 @@
+"""Products with the basis matrix S, which is evaluated a chunk of rows at a time and never stored."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.linalg.indexing import add_at, take
+from jaxfrk.linalg.pattern import Pattern
+
+_CHUNK = 2048  # rows; their pairs of functions stay in a processor's cache
+
+Total = TypeVar("Total")
+
+
+class Design(eqx.Module):
+    """A basis at some points."""
+
+    basis: AbstractBasis
+    pattern: Pattern
+    coords: Float[Array, "n d"]
+
+    def gram(
+        self, weight: Float[Array, " n"], columns: Float[Array, "n k"]
+    ) -> tuple[Float[Array, " entries"], Float[Array, "r k"]]:
+        """Return S'WS on the pattern, and S'W times the columns."""
+
+        def visit(total: tuple[Array, Array], index: Array, value: Array, w: Array, c: Array) -> tuple[Any, None]:
+            gram = self.pattern.add_outer(total[0], index, value, w)
+            return (gram, add_at(total[1], index, value[:, :, None] * (w[:, None] * c)[:, None, :])), None
+
+        zeros = jnp.zeros(self.pattern.rows.shape, columns.dtype), self._zeros(columns)
+        return self._scan(visit, zeros, weight, columns)[0]
+
+    def transpose_times(self, columns: Float[Array, "n k"]) -> Float[Array, "r k"]:
+        """Return S' times the columns."""
+
+        def visit(total: Array, index: Array, value: Array, c: Array) -> tuple[Array, None]:
+            return add_at(total, index, value[:, :, None] * c[:, None, :]), None
+
+        return self._scan(visit, self._zeros(columns), columns)[0]
+
+    def times(self, coefficients: Float[Array, "r k"]) -> Float[Array, "n k"]:
+        """Return S times the coefficients."""
+        return self._scan(lambda _, index, value: (None, _combine(coefficients, index, value)), None)[1]
+
+    def moments(
+        self, coefficients: Float[Array, "r k"], covariance: Float[Array, " entries"]
+    ) -> tuple[Float[Array, "n k"], Float[Array, " n"]]:
+        """Return S times the coefficients, and the diagonal of SΣS'."""
+
+        def visit(_: None, index: Array, value: Array) -> tuple[None, tuple[Array, Array]]:
+            return None, (_combine(coefficients, index, value), self.pattern.quadratic(covariance, index, value))
+
+        return self._scan(visit, None)[1]
+
+    def _zeros(self, columns: Array) -> Array:
+        return jnp.zeros((self.pattern.size, columns.shape[1]), columns.dtype)
+
+    def _scan(self, visit: Callable[..., tuple[Total, Any]], total: Total, *rows: Array) -> tuple[Total, Any]:
+        """Call `visit(total, index, value, *rows)` on each chunk. The last is padded with zeros."""
+
+        def step(total: Total, chunk: tuple[Array, ...]) -> tuple[Total, Any]:
+            return visit(total, *jax.vmap(self.basis)(chunk[0]), *chunk[1:])
+
+        n = len(self.coords)
+        if n <= _CHUNK:
+            return step(total, (self.coords, *rows))
+        count = -(-n // _CHUNK)
+        size = -(-n // count)
+        chunks = tuple(
+            jnp.pad(array, [(0, count * size - n)] + [(0, 0)] * (array.ndim - 1)).reshape(count, size, *array.shape[1:])
+            for array in (self.coords, *rows)
+        )
+        total, results = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), total, chunks)
+        return total, jax.tree.map(lambda array: array.reshape(count * size, *array.shape[2:])[:n], results)
+
+
+def _combine(coefficients: Array, index: Array, value: Array) -> Array:
+    return jnp.sum(take(coefficients, index) * value[:, :, None], axis=1)

@@ -1,0 +1,48 @@
+"""The spatial random-effects model."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.models.noise import Noise
+from jaxfrk.models.plan import Planner, SolverName
+from jaxfrk.priors.abstract import AbstractPrior
+
+
+class Model(eqx.Module):
+    """Z(s) = x(s)'β + φ(s)'η + ξ(s) + ε, with φ from `basis`, η from `prior`, and ξ and ε from `noise`.
+
+    Every leaf is an unconstrained floating-point parameter.
+    """
+
+    basis: AbstractBasis
+    prior: AbstractPrior
+    noise: Noise
+    beta: Float[Array, " p"]
+    planner: Planner = eqx.field(static=True)
+
+    def __init__(
+        self,
+        basis: AbstractBasis,
+        prior: AbstractPrior,
+        noise: Noise,
+        beta: ArrayLike | None = None,
+        *,
+        solver: SolverName = "auto",
+    ):
+        """Assemble a model. `beta` has one value per covariate; `solver` affects the cost alone."""
+        if basis.size != prior.size:
+            raise ValueError(f"The basis has {basis.size} functions, but the prior has {prior.size} coefficients.")
+        self.basis, self.prior, self.noise = basis, prior, noise
+        beta = () if beta is None else beta
+        self.beta = beta if eqx.is_inexact_array(beta) else np.asarray(beta, float)
+        self.planner = Planner(basis, prior, solver)
+
+    def describe(self) -> dict[str, Float[Array, ""]]:
+        """Return the variance parameters on their natural scales, by name. Resolution 1 is the finest."""
+        return self.noise.describe() | {
+            f"resolution {level}: {name}": value
+            for level, parameters in enumerate(self.prior.describe(), 1)
+            for name, value in parameters.items()
+        }

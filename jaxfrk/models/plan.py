@@ -1,0 +1,93 @@
+"""The index work that a basis and a prior need once, before any arithmetic."""
+
+import functools
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.linalg.dense import DenseSolver
+from jaxfrk.linalg.indexing import add_at, take
+from jaxfrk.linalg.pattern import Pattern
+from jaxfrk.linalg.solver import AbstractSolver
+from jaxfrk.linalg.sparse import SparseSolver
+from jaxfrk.priors.abstract import AbstractPrior, Terms
+
+SolverName = Literal["auto", "dense", "sparse"]
+
+DENSE_LIMIT = 1000  # functions; below this the sparse solver does not repay its longer compilation
+
+
+class Plan(eqx.Module):
+    """A solver, and the places of the prior's terms Tₜ in its pattern."""
+
+    solver: AbstractSolver
+    terms: Terms
+    slots: Int[Array, " term_entries"]
+
+    @property
+    def pattern(self) -> Pattern:
+        """The pattern of the posterior precision."""
+        return self.solver.pattern
+
+    def add_prior(self, entries: Float[Array, " entries"], coefficients: Float[Array, " terms"]) -> Array:
+        """Add Q = Σ cₜTₜ to a matrix."""
+        return add_at(entries, self.slots, take(coefficients, self.terms.term) * self._weights(coefficients))
+
+    def traces(self, covariance: Float[Array, " entries"], mean: Float[Array, " r"], count: int) -> Array:
+        """Return the expectation of η'Tₜη for each of the `count` terms."""
+        rows, columns = self.terms.rows, self.terms.columns
+        moments = (take(covariance, self.slots) + take(mean, rows) * take(mean, columns)) * self._weights(mean)
+        return add_at(jnp.zeros(count, mean.dtype), self.terms.term, jnp.where(rows == columns, moments, 2 * moments))
+
+    def times(self, coefficients: Float[Array, "terms k"], x: Float[Array, " r"]) -> Float[Array, "r k"]:
+        """Return (Σ cₜTₜ) x for each of k sets of coefficients."""
+        rows, columns = self.terms.rows, self.terms.columns
+        scaled = take(coefficients, self.terms.term) * self._weights(x)[:, None]
+        product = add_at(jnp.zeros((len(x), scaled.shape[1]), x.dtype), rows, scaled * take(x, columns)[:, None])
+        return add_at(product, columns, scaled * jnp.where(rows == columns, 0, take(x, rows))[:, None])
+
+    def _weights(self, like: Array) -> Array:
+        return jnp.asarray(self.terms.weight, like.dtype)
+
+
+class Planner:
+    """Builds a model's plan when it is first needed, and keeps it.
+
+    It is static metadata of the model, equal for models of one structure. So a model's leaves are all
+    floating-point parameters, and new values of them neither plan nor trace anything again.
+    """
+
+    def __init__(self, basis: AbstractBasis, prior: AbstractPrior, solver: SolverName):
+        if solver not in ("auto", "dense", "sparse"):
+            raise ValueError(f"Unknown solver {solver!r}. Use 'auto', 'dense' or 'sparse'.")
+        self.solver = ("dense" if basis.size <= DENSE_LIMIT else "sparse") if solver == "auto" else solver
+        self._key = (basis.structure, prior.structure, self.solver)
+        self._basis, self._prior = basis, prior
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Planner) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"Planner({self.solver!r})"
+
+    @functools.cached_property
+    def pattern(self) -> Pattern:
+        """The part of the plan that prediction needs."""
+        return self._basis.pattern()
+
+    @functools.cached_property
+    def plan(self) -> Plan:
+        """The whole plan."""
+        pattern, terms = self.pattern, self._prior.terms()
+        slots = pattern.table[terms.rows, pattern.colour[terms.columns]]
+        if not (np.array_equal(pattern.rows[slots], terms.rows) and np.array_equal(pattern.columns[slots], terms.columns)):
+            raise ValueError("The prior couples functions that do not overlap. Build it with the shapes of the basis.")
+        solver = DenseSolver(pattern) if self.solver == "dense" else SparseSolver(pattern, *self._basis.supports())
+        return Plan(solver, terms, slots)

@@ -1,0 +1,152 @@
+"""A Markov random field on each of several regular lattices."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxfrk.linalg.arrays import namespace
+from jaxfrk.priors.abstract import AbstractPrior, Terms
+
+
+class Lattice(AbstractPrior):
+    """Independent fields, each with precision Q = τ (κ²I + L) (mκ²I + (1 − m)I + mL).
+
+    L = Σ aⱼLⱼ is a weighted sum of the one-dimensional graph Laplacians, with Π aⱼ = 1. The cosine
+    transform diagonalises it, so nothing here needs a factorisation.
+
+    Attributes:
+        log_variance: The log of the coefficients' average variance, which determines τ.
+        log_range: The log of 1/κ, in the lattice's own cells.
+        logit_smoothness: The logit of m, which moves from a first-order field at 0 to a second-order one at 1.
+        anisotropy: The logs of the aⱼ, in an orthonormal basis of the vectors that sum to zero.
+        shapes: The number of coefficients along each axis of each lattice.
+    """
+
+    log_variance: Float[Array, " lattices"]
+    log_range: Float[Array, " lattices"]
+    logit_smoothness: Float[Array, " lattices"]
+    anisotropy: Float[Array, "lattices d-1"]
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        shapes: Sequence[Sequence[int]],
+        variance: ArrayLike = 1.0,
+        range: ArrayLike = 3.0,
+        smoothness: ArrayLike = 0.5,
+    ):
+        """Start isotropic. Give the variance, 1/κ and m either once or per lattice."""
+        self.shapes = tuple(tuple(map(int, shape)) for shape in shapes)
+        xp = namespace(variance, range, smoothness)
+        ones = xp.ones(len(self.shapes))
+        self.log_variance = xp.log(ones * xp.asarray(variance))
+        self.log_range = xp.log(ones * xp.asarray(range))
+        self.logit_smoothness = -xp.log(ones / xp.asarray(smoothness) - 1)
+        self.anisotropy = xp.zeros((len(self.shapes), len(self.shapes[0]) - 1))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def structure(self) -> Hashable:
+        return type(self), self.shapes
+
+    def terms(self) -> Terms:
+        parts, start = [], 0
+        for shape in self.shapes:
+            factors = [scipy.sparse.eye_array(math.prod(shape)), *(_laplacian(shape, j) for j in range(len(shape)))]
+            for i, j in zip(*np.triu_indices(len(factors)), strict=True):
+                term = scipy.sparse.triu(factors[i] @ factors[j], format="coo")
+                parts.append((term.row + start, term.col + start, np.full(term.nnz, len(parts)), term.data))
+            start += math.prod(shape)
+        rows, columns, term, weight = map(np.concatenate, zip(*parts, strict=True))
+        return Terms(rows.astype(np.int32), columns.astype(np.int32), term.astype(np.int32), weight.astype(np.float32))
+
+    def coefficients(self) -> Float[Array, " terms"]:
+        first, second = self._factors()
+        i, j = np.triu_indices(first.shape[1])
+        products = first[:, i] * second[:, j] + jnp.where((i < j)[None], first[:, j] * second[:, i], 0)
+        return (products * self._scales()[:, None]).ravel()
+
+    def log_det(self) -> Float[Array, ""]:
+        scales = self._scales()
+        return sum(jnp.sum(jnp.log(scales[level] * spectrum)) for level, spectrum in enumerate(self._spectra()))
+
+    def whiten(self, v: Float[Array, "r k"]) -> Float[Array, "r k"]:
+        scales, parts, start = self._scales(), [], 0
+        for level, spectrum in enumerate(self._spectra()):
+            part = v[start : start + spectrum.size].reshape(*spectrum.shape, -1)
+            for axis in range(spectrum.ndim):
+                part = _cosine_transform(part, axis)
+            parts.append((part * jax.lax.rsqrt(scales[level] * spectrum)[..., None]).reshape(spectrum.size, -1))
+            start += spectrum.size
+        return jnp.concatenate(parts)
+
+    def variance(self) -> Float[Array, " resolutions"]:
+        return jnp.exp(self.log_variance)
+
+    def spread(self) -> Self:
+        # Long ranges belong to the coarsest lattice, which reaches furthest beyond the data.
+        ranges = np.r_[np.full(len(self.shapes) - 1, 0.5), 1.0]
+        spreads = np.full_like(ranges, 2.5), ranges, np.full_like(ranges, 2.0), np.full(self.anisotropy.shape, 0.4)
+        return jax.tree.unflatten(jax.tree.structure(self), spreads)
+
+    def describe(self) -> list[dict[str, Float[Array, ""]]]:
+        ranges = jnp.exp(self.log_range[:, None] + self._log_weights() / 2)
+        variance, smoothness = self.variance(), jax.nn.sigmoid(self.logit_smoothness)
+        return [
+            {"variance": variance[level], "smoothness": smoothness[level]}
+            | {f"range in cells, axis {axis + 1}": ranges[level, axis] for axis in range(len(shape))}
+            for level, shape in enumerate(self.shapes)
+        ]
+
+    def _log_weights(self) -> Float[Array, "lattices d"]:
+        contrasts = scipy.linalg.helmert(len(self.shapes[0])).astype(jnp.result_type(self.anisotropy))
+        return jnp.sum(self.anisotropy[:, :, None] * contrasts[None], axis=1)
+
+    def _factors(self) -> tuple[Float[Array, "lattices d+1"], Float[Array, "lattices d+1"]]:
+        """Return the multipliers of I, L₁, L₂, … in each of the two factors of Q."""
+        first = jnp.exp(jnp.concatenate([-2 * self.log_range[:, None], self._log_weights()], axis=1))
+        m = jax.nn.sigmoid(self.logit_smoothness)[:, None]
+        return first, m * first + jnp.where(np.arange(first.shape[1])[None] == 0, 1 - m, 0)
+
+    def _spectra(self) -> list[Array]:
+        """Return the eigenvalues of Q / τ, one array of each lattice's shape."""
+        first, _ = self._factors()
+        m = jax.nn.sigmoid(self.logit_smoothness)
+        spectra = []
+        for level, shape in enumerate(self.shapes):
+            axes = np.ix_(*(4 * np.sin(np.pi / 2 * np.arange(count) / count) ** 2 for count in shape))
+            shifted = first[level, 0] + sum(first[level, j + 1] * axis.astype(m.dtype) for j, axis in enumerate(axes))
+            spectra.append(shifted * (m[level] * shifted + (1 - m[level])))
+        return spectra
+
+    def _scales(self) -> Float[Array, " lattices"]:
+        """Return the τ that give each lattice its variance."""
+        return jnp.stack([jnp.mean(1 / spectrum) for spectrum in self._spectra()]) / self.variance()
+
+
+def _laplacian(shape: tuple[int, ...], axis: int) -> scipy.sparse.csr_array:
+    """Return the graph Laplacian of the lattice's edges along one axis."""
+    count = shape[axis]
+    difference = scipy.sparse.eye_array(count - 1, count, k=1) - scipy.sparse.eye_array(count - 1, count)
+    before, after = (scipy.sparse.eye_array(math.prod(part)) for part in (shape[:axis], shape[axis + 1 :]))
+    return scipy.sparse.kron(scipy.sparse.kron(before, difference.T @ difference, format="coo"), after, format="csr")
+
+
+def _cosine_transform(x: Array, axis: int) -> Array:
+    """Apply the orthonormal DCT-II. One real FFT compiles faster than `jax.scipy.fft.dct`."""
+    count = x.shape[axis]
+    spectrum = jax.lax.slice_in_dim(jnp.fft.rfft(x, 2 * count, axis), 0, count, axis=axis)
+    k = np.arange(count).reshape([-1 if j == axis else 1 for j in range(x.ndim)])
+    phase = np.exp(-0.5j * np.pi * k / count) * np.sqrt(np.where(k == 0, 1, 2) / count)
+    return jnp.real(spectrum * phase.astype(spectrum.dtype))
