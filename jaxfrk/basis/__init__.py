@@ -1,1 +1,1 @@
-
+"""Basis functions."""

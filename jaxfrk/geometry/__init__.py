@@ -1,1 +1,1 @@
-
+"""Geometry on the host."""

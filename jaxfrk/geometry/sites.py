@@ -17,7 +17,8 @@ def label_sites(coords: NDArray[np.floating]) -> tuple[NDArray[np.integer], NDAr
     """
     order = np.lexsort(coords.T)
     ordered = coords[order]
-    new = np.r_[True, np.any(ordered[1:] != ordered[:-1], axis=1)]
+    new = np.ones(len(coords), bool)
+    new[1:] = np.any(ordered[1:] != ordered[:-1], axis=1)
     earliest = np.empty(len(coords), np.int32)
     earliest[order] = order[new][np.cumsum(new) - 1]
     is_first = earliest == np.arange(len(coords))

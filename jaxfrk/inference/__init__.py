@@ -1,1 +1,1 @@
-
+"""Estimation of parameters."""

@@ -1,1 +1,1 @@
-
+"""Dense and sparse Cholesky factorisations behind one interface."""

@@ -1,1 +1,1 @@
-
+"""The random-effects model, its likelihood, its posterior and prediction."""

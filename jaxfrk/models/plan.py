@@ -4,6 +4,7 @@ import functools
 from typing import Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -19,6 +20,7 @@ from jaxfrk.priors.abstract import AbstractPrior, Terms
 SolverName = Literal["auto", "dense", "sparse"]
 
 DENSE_LIMIT = 1000  # functions; below this the sparse solver does not repay its longer compilation
+_PLANS_KEPT = 4
 
 
 class Plan(eqx.Module):
@@ -55,7 +57,7 @@ class Plan(eqx.Module):
 
 
 class Planner:
-    """Builds a model's plan when it is first needed, and keeps it.
+    """Builds a model's plan when it is first needed. The last few plans are kept.
 
     It is static metadata of the model, equal for models of one structure. So a model's leaves are all
     floating-point parameters, and new values of them neither plan nor trace anything again.
@@ -66,7 +68,7 @@ class Planner:
             raise ValueError(f"Unknown solver {solver!r}. Use 'auto', 'dense' or 'sparse'.")
         self.solver = ("dense" if basis.size <= DENSE_LIMIT else "sparse") if solver == "auto" else solver
         self._key = (basis.structure, prior.structure, self.solver)
-        self._basis, self._prior = basis, prior
+        self.basis, self.prior = jax.tree.map(lambda _: None, (basis, prior))  # their structure alone
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -77,17 +79,27 @@ class Planner:
     def __repr__(self) -> str:
         return f"Planner({self.solver!r})"
 
-    @functools.cached_property
+    @property
     def pattern(self) -> Pattern:
         """The part of the plan that prediction needs."""
-        return self._basis.pattern()
+        return _pattern(self)
 
-    @functools.cached_property
+    @property
     def plan(self) -> Plan:
         """The whole plan."""
-        pattern, terms = self.pattern, self._prior.terms()
-        slots = pattern.table[terms.rows, pattern.colour[terms.columns]]
-        if not (np.array_equal(pattern.rows[slots], terms.rows) and np.array_equal(pattern.columns[slots], terms.columns)):
-            raise ValueError("The prior couples functions that do not overlap. Build it with the shapes of the basis.")
-        solver = DenseSolver(pattern) if self.solver == "dense" else SparseSolver(pattern, *self._basis.supports())
-        return Plan(solver, terms, slots)
+        return _plan(self)
+
+
+@functools.lru_cache(maxsize=_PLANS_KEPT)
+def _pattern(planner: Planner) -> Pattern:
+    return planner.basis.pattern()
+
+
+@functools.lru_cache(maxsize=_PLANS_KEPT)
+def _plan(planner: Planner) -> Plan:
+    pattern, terms = planner.pattern, planner.prior.terms()
+    slots = pattern.table[terms.rows, pattern.colour[terms.columns]]
+    if not (np.array_equal(pattern.rows[slots], terms.rows) and np.array_equal(pattern.columns[slots], terms.columns)):
+        raise ValueError("The prior couples functions that do not overlap. Build it with the shapes of the basis.")
+    solver = DenseSolver(pattern) if planner.solver == "dense" else SparseSolver(pattern, *planner.basis.supports())
+    return Plan(solver, terms, slots)

@@ -1,1 +1,1 @@
-
+"""Priors on the basis coefficients."""

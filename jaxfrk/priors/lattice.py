@@ -28,6 +28,7 @@ class Lattice(AbstractPrior):
         logit_smoothness: The logit of m, which moves from a first-order field at 0 to a second-order one at 1.
         anisotropy: The logs of the aⱼ, in an orthonormal basis of the vectors that sum to zero.
         shapes: The number of coefficients along each axis of each lattice.
+        anisotropy_spread: How loosely a fit holds `anisotropy` to its starting value.
     """
 
     log_variance: Float[Array, " lattices"]
@@ -35,6 +36,7 @@ class Lattice(AbstractPrior):
     logit_smoothness: Float[Array, " lattices"]
     anisotropy: Float[Array, "lattices d-1"]
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    anisotropy_spread: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -42,9 +44,11 @@ class Lattice(AbstractPrior):
         variance: ArrayLike = 1.0,
         range: ArrayLike = 3.0,
         smoothness: ArrayLike = 0.5,
+        anisotropy_spread: float = 0.4,
     ):
         """Start isotropic. Give the variance, 1/κ and m either once or per lattice."""
         self.shapes = tuple(tuple(map(int, shape)) for shape in shapes)
+        self.anisotropy_spread = float(anisotropy_spread)
         xp = namespace(variance, range, smoothness)
         ones = xp.ones(len(self.shapes))
         self.log_variance = xp.log(ones * xp.asarray(variance))
@@ -97,7 +101,8 @@ class Lattice(AbstractPrior):
     def spread(self) -> Self:
         # Long ranges belong to the coarsest lattice, which reaches furthest beyond the data.
         ranges = np.r_[np.full(len(self.shapes) - 1, 0.5), 1.0]
-        spreads = np.full_like(ranges, 2.5), ranges, np.full_like(ranges, 2.0), np.full(self.anisotropy.shape, 0.4)
+        anisotropy = np.full(self.anisotropy.shape, self.anisotropy_spread)
+        spreads = np.full_like(ranges, 2.5), ranges, np.full_like(ranges, 2.0), anisotropy
         return jax.tree.unflatten(jax.tree.structure(self), spreads)
 
     def describe(self) -> list[dict[str, Float[Array, ""]]]:

@@ -1,0 +1,5 @@
+"""`python -m jaxfrk`."""
+
+from jaxfrk.cli.app import main
+
+main()

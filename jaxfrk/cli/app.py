@@ -1,0 +1,120 @@
+"""The commands. Each imports the numerics only when it runs, so that `--help` is instant."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import jaxfrk
+from jaxfrk.cli.console import reporting
+from jaxfrk.cli.process import configure
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.files import check_writable
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+
+
+@app.callback(invoke_without_command=True)
+def _options(version: Annotated[bool, Option("--version", help="Print the version.")] = False) -> None:
+    """Maps with honest uncertainty from noisy, gappy spatial data."""
+    if version:
+        print(jaxfrk.__version__)
+        raise typer.Exit
+
+
+@app.command()
+def fit(
+    data: Annotated[Path, Argument(help="A CSV file with a header; it may be compressed.")],
+    formula: Annotated[str, Option(help='The response and the trend, such as "temp ~ lon + lat".')],
+    coords: Annotated[list[str], Option(metavar="COL...", help="One to three coordinate columns.")],
+    out: Annotated[Path, Option(help="The model file to write.")] = Path("model.jaxfrk"),
+    std: Annotated[str | None, Option(metavar="COL", help="A column of known measurement errors.")] = None,
+    resolution: Annotated[float, Option(help="2 halves the width of the basis's cells; 0.5 doubles it.")] = 1.0,
+    family: Annotated[str, Option(help="gaussian.")] = "gaussian",
+    link: Annotated[str | None, Option(help="identity.")] = None,
+    method: Annotated[str, Option(help="auto, mle or em.")] = "auto",
+    manifold: Annotated[str | None, Option(help="line or plane; follows the number of coordinates.")] = None,
+    seed: Annotated[int, Option(help="The default seed for simulations from the model.")] = 0,
+    quiet: Quiet = False,
+) -> None:
+    """Fit a model to a table, save it and print its summary."""
+    with reporting(quiet) as progress:
+        _check_output(out, data)
+        from jaxfrk.io.tables import read_table
+
+        fitted = jaxfrk.fit(
+            formula,
+            read_table(data),
+            coords,
+            std=std,
+            resolution=resolution,
+            family=family,
+            link=link,
+            method=method,
+            manifold=manifold,
+            seed=seed,
+            progress=progress,
+        )
+        fitted.save(out)
+    print(f"{fitted.summary()}\n\nSaved to {out}")
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, Argument(help="A file written by `jaxfrk fit`.")],
+    newdata: Annotated[Path, Argument(help="A CSV file with the coordinates and the covariates.")],
+    out: Annotated[Path, Option(help="The CSV file to write: the coordinates, mean, sd, lower and upper.")],
+    target: Annotated[str, Option(help="mean: the process. observation: a new measurement of it.")] = "mean",
+    level: Annotated[float, Option(help="The probability between lower and upper.")] = 0.95,
+    quiet: Quiet = False,
+) -> None:
+    """Predict at each row of a table, in the same order."""
+    with reporting(quiet) as progress:
+        _check_output(out, model, newdata)
+        from jaxfrk.io.tables import read_table, write_table
+
+        fitted = jaxfrk.load(model)
+        table = read_table(newdata, text=fitted.levels)
+        predictions = fitted.predict(table, target, level=level, progress=progress)
+        write_table(table[list(fitted.coords)].join(predictions, lsuffix="_coord"), out)
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, Option(help="The picture to write.")] = Path("jaxfrk-demo.png"),
+    resolution: Annotated[float, Option(help="As for `jaxfrk fit`.")] = 1.0,
+    quiet: Quiet = False,
+) -> None:
+    """Fill the gaps in real elevations, print the scores and draw the map."""
+    with reporting(quiet) as progress:
+        check_writable(out)
+        from jaxfrk.cli.demo import run_demo
+
+        report = run_demo(out, resolution, progress)
+    print(report)
+
+
+def main() -> None:
+    """Run the command line."""
+    configure()
+    app(spread_coords(sys.argv[1:]), prog_name="jaxfrk")
+
+
+def spread_coords(arguments: list[str]) -> list[str]:
+    """Repeat `--coords` before each of its values, since an option cannot take a varying number."""
+    spread: list[str] = []
+    for argument in arguments:
+        if spread[-2:-1] == ["--coords"] and not argument.startswith("-") and not ("." in argument and Path(argument).is_file()):
+            spread.append("--coords")
+        spread.append(argument)
+    return spread
+
+
+def _check_output(out: Path, *inputs: Path) -> None:
+    check_writable(out)
+    if any(out.resolve() == source.resolve() for source in inputs):
+        raise JaxfrkError(f"--out would overwrite the input {out}. Choose another name.")

@@ -1,0 +1,40 @@
+"""Writing a file completely or not at all."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+
+from jaxfrk.errors import JaxfrkError
+
+FilePath = str | os.PathLike[str]
+
+
+def check_writable(path: FilePath) -> None:
+    """Fail now, and not after long work, if the file cannot be created."""
+    target = Path(path)
+    if target.is_dir():
+        raise JaxfrkError(f"Cannot write {target}: it is a folder. Give a file name.")
+    if not target.parent.is_dir():
+        raise JaxfrkError(f"Cannot write {target}: the folder {target.parent} does not exist. Create it first.")
+    if not os.access(target.parent, os.W_OK):
+        raise JaxfrkError(f"Cannot write {target}: its folder is read-only. Choose another.")
+
+
+@contextlib.contextmanager
+def replacing(path: FilePath) -> Iterator[Path]:
+    """Yield a temporary path with the same ending, which takes the place of `path` if the block succeeds."""
+    if Path(path).is_char_device() or Path(path).is_fifo():
+        yield Path(path)  # a terminal or a pipe must be written to, never replaced
+        return
+    check_writable(path)
+    target = Path(path).resolve()
+    temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    try:
+        yield temporary
+        temporary.replace(target)
+    except OSError as error:
+        raise JaxfrkError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,75 @@
+"""Checked access to the columns of a user's table."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from pandas.api.types import is_complex_dtype, is_numeric_dtype
+
+from jaxfrk.errors import JaxfrkError
+
+Table = pd.DataFrame | Mapping[str, ArrayLike]
+
+
+def select(table: Table, names: Iterable[str]) -> pd.DataFrame:
+    """Return the named columns, each of which must be there exactly once."""
+    if isinstance(table, Mapping):
+        table = pd.DataFrame(dict(table))
+    if not isinstance(table, pd.DataFrame):
+        raise JaxfrkError(f"Expected a pandas DataFrame or a dict of columns, not {type(table).__name__}.")
+    wanted, present = list(dict.fromkeys(names)), [str(column) for column in table.columns]
+    for name in wanted:
+        if name not in table.columns:
+            lowered = {column.lower(): column for column in present}
+            close = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+            hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
+            raise JaxfrkError(f"The data has no column {name!r}.{hint} Its columns are {listing(present, 20)}.")
+        if present.count(name) > 1:
+            raise JaxfrkError(f"The data has {present.count(name)} columns named {name!r}. Rename all but one.")
+    return pd.DataFrame(table[wanted])
+
+
+def numbers(column: pd.Series) -> NDArray[np.float64]:
+    """Return a column as floats, with NaN for a missing value."""
+    if column.dtype.kind in "mM" or is_complex_dtype(column):
+        raise JaxfrkError(f"Column {column.name!r} holds {column.dtype} values. Convert it to real numbers.")
+    parsed = column if is_numeric_dtype(column) else pd.to_numeric(column.astype(object), errors="coerce")
+    values = parsed.to_numpy(float, na_value=np.nan)
+    text = np.isnan(values) & column.notna().to_numpy()
+    if text.any():
+        raise JaxfrkError(
+            f"Column {column.name!r} must hold numbers, but has {column[text].iloc[0]!r} in {rows(column.index[text])}."
+            " Correct such values, or leave them empty."
+        )
+    if np.isinf(values).any():
+        raise JaxfrkError(
+            f"Column {column.name!r} is infinite in {rows(column.index[np.isinf(values)])}."
+            " Correct such values, or leave them empty."
+        )
+    return values
+
+
+def labels(column: pd.Series) -> pd.Series:
+    """Return a categorical column as text, in which 1 and 1.0 are one level."""
+    codes, levels = pd.factorize(column)
+    text = [str(int(level) if isinstance(level, float) and level.is_integer() else level) for level in levels]
+    return pd.Series(np.array([*text, None], object)[codes], column.index, object, column.name)
+
+
+def count(number: int, noun: str) -> str:
+    """Return '1 row' or '2 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Quote the first few items."""
+    items = list(items)
+    return ", ".join(map(repr, items[:most])) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def rows(index: pd.Index) -> str:
+    """Name the first few rows by their labels, under the name of the index if it has one."""
+    noun = "row" if index.name is None else str(index.name)
+    return f"{noun}{'' if len(index) == 1 else 's'} {listing(index.tolist())}"

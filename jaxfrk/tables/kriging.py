@@ -1,0 +1,72 @@
+"""Running the core's prediction and simulation on the rows of a table."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxfrk.errors import warn
+from jaxfrk.geometry.sites import label_sites
+from jaxfrk.inference.estimate import Estimate
+from jaxfrk.models.data import Data
+from jaxfrk.models.model import Model
+from jaxfrk.models.prediction import Points, predict, simulate
+from jaxfrk.tables.columns import count
+from jaxfrk.tables.columns import rows as name_rows
+from jaxfrk.tables.encoding import NewRows
+
+_BLOCK_SIZES = [2**k for k in range(9, 18)]  # few, so that few programs are compiled
+
+
+def moments(
+    estimate: Estimate, data: Data, rows: NewRows, report: Callable[[str], None]
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return the mean and the variance of the process, computed a block of rows at a time."""
+    n, points = len(rows.coords), _points(estimate.model, data, rows)
+    size = next((size for size in _BLOCK_SIZES if size >= n), _BLOCK_SIZES[-1])
+    results = np.empty((3, n))
+    with jax.enable_x64(True):
+        for start in range(0, n, size):
+            stop = min(start + size, n)
+            block = np.minimum(np.arange(start, start + size), n - 1)
+            chosen = jax.tree.map(lambda column, block=block: column[block], points)
+            results[:, start:stop] = np.array(predict(estimate.model, data, chosen, estimate.posterior))[:, : stop - start]
+            report(f"Predicted {stop:,} of {n:,} rows")
+    mean, variance, coverage = results
+    _warn_beyond(rows, coverage)
+    return mean, variance
+
+
+def draws(
+    model: Model, data: Data, rows: NewRows, error_variance: NDArray[np.float64], number: int, seed: int
+) -> NDArray[np.float64]:
+    """Return joint draws of the process plus independent errors, rows × number."""
+    if not len(rows.coords):
+        return np.empty((0, number))
+    with jax.enable_x64(True):
+        for_process, for_errors = jax.random.split(jax.random.key(seed))
+        process = np.asarray(simulate(model, data, _points(model, data, rows), for_process, number)).T
+        _warn_beyond(rows, np.asarray(_coverage(model, rows.coords)))
+        return process + np.sqrt(error_variance)[:, None] * np.asarray(jax.random.normal(for_errors, process.shape))
+
+
+def _points(model: Model, data: Data, rows: NewRows) -> Points:
+    if model.noise.log_fine_scale is None:
+        return Points(rows.coords, rows.covariates)
+    _, site = label_sites(np.concatenate([data.coords, rows.coords]))
+    return Points(rows.coords, rows.covariates, site[len(data.coords) :])
+
+
+@jax.jit
+def _coverage(model: Model, coords: jax.Array) -> jax.Array:
+    return jax.vmap(model.basis.shortfall)(coords).coverage
+
+
+def _warn_beyond(rows: NewRows, coverage: NDArray[np.float64]) -> None:
+    beyond = rows.index[rows.complete][coverage < 0.5]
+    if len(beyond):
+        warn(
+            f"The basis does not fully reach {count(len(beyond), 'point')} outside the region of the training data"
+            f" ({name_rows(beyond)}). With distance, predictions there fall back to the trend and the prior's variance."
+        )

@@ -1,0 +1,99 @@
+"""The default basis, sized from the sites of the training data.
+
+Cells should be somewhat narrower than the gaps between neighbouring sites. Where a whole lattice that
+fine would exceed the budget because the sites are clustered, the finest lattices keep only the
+functions near them. Where there are simply too many sites, the cells widen.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxfrk.basis.splines import Splines
+from jaxfrk.geometry.sites import typical_spacing
+
+# By the number of axes. A factorisation costs about r, r^1.5 and r^2 operations.
+_CELLS_PER_GAP = {1: 4.0, 2: 1.6, 3: 1.3}
+_BUDGET = {1: 60_000, 2: 40_000, 3: 6_000}  # cells, up to 100,000 sites
+_PADDING = {1: 3, 2: 3, 3: 1}
+_COARSEST_CELLS = {1: 12, 2: 12, 3: 4}
+_FEWEST_CELLS = 4  # across any axis
+_STRIDE_RATIOS = 4, 24  # the least and the most from one whole lattice to the next
+_PRUNED_RATIO = 3
+_MOST_PRUNED = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizing:
+    """A choice of lattices.
+
+    Attributes:
+        cells: Across the longest side, in the finest lattice that is whole.
+        pruned: The number of pruned lattices that are finer still.
+    """
+
+    sites: NDArray[np.float64]
+    cells: int
+    pruned: int = 0
+
+    def scaled(self, resolution: float) -> "Sizing":
+        """Divide the width of the cells by a factor."""
+        return dataclasses.replace(self, cells=max(round(self.cells * resolution), _FEWEST_CELLS))
+
+    def shape(self) -> NDArray[np.float64]:
+        """Return the number of cells along each axis."""
+        extent = np.ptp(self.sites, axis=0)
+        # Rounding up in steps lets similar data sets share a compiled program.
+        step = max(self.cells // 16, 1) if self.cells * extent.min() > 16 * extent.max() else 1
+        return np.clip(np.ceil(self.cells * extent / extent.max() / step - 1e-3) * step, _FEWEST_CELLS, self.cells)
+
+    def basis(self) -> Splines:
+        """Build the lattices."""
+        lower, upper, shape = self.sites.min(axis=0), self.sites.max(axis=0), self.shape()
+        extent, d = upper - lower, len(shape)
+        # An axis too thin for square cells, such as depth beside easting, gets its own narrower ones.
+        width = extent.max() / self.cells
+        spacing = np.where(extent > 1e-6 * width, np.minimum(width, extent / _FEWEST_CELLS), width)
+        span = max(self.cells / _COARSEST_CELLS[d], _STRIDE_RATIOS[0])
+        coarser = math.ceil(math.log(span, _STRIDE_RATIOS[1]))
+        ratio, base = round(span ** (1 / coarser)), _PRUNED_RATIO**self.pruned
+        strides = [_PRUNED_RATIO**k for k in range(self.pruned)] + [base * ratio**k for k in range(coarser + 1)]
+        centre, half = (lower + upper) / 2, shape * spacing / 2
+        basis = Splines.covering(centre - half, centre + half, spacing / base, strides, _PADDING[d])
+        return basis.pruned(self.sites, self.pruned) if self.pruned else basis
+
+
+def choose_sizing(sites: NDArray[np.float64]) -> Sizing:
+    """Choose the finest lattices that these distinct sites can inform and the budget allows."""
+    count, d = sites.shape
+    budget = _BUDGET[d] * np.clip((count / 100_000) ** (2 / 3), 1, 4)
+    wanted = _CELLS_PER_GAP[d] * np.ptp(sites, axis=0).max() / typical_spacing(sites)
+    # Far more cells than sites means that most of them are empty.
+    affordable = _finest_whole(sites, wanted, min(budget, max(_BUDGET[d] / 8, 4 * _CELLS_PER_GAP[d] ** d * count)))
+    best, cells = affordable, 1.5 * affordable.cells
+    while cells / 1.25 < wanted and cells <= affordable.cells * _PRUNED_RATIO**_MOST_PRUNED:
+        pruned = math.ceil(math.log(cells / affordable.cells, _PRUNED_RATIO))
+        trial = Sizing(sites, _rung(cells / _PRUNED_RATIO**pruned), pruned)
+        basis = trial.basis()
+        finest = basis.grids[0]
+        if sum(grid.size for grid in basis.grids[:pruned]) + trial.shape().prod() > budget:
+            break
+        if finest.size < math.prod(finest.shape) / 2:
+            best = trial
+        cells *= 1.25
+    return best
+
+
+def _finest_whole(sites: NDArray[np.float64], wanted: float, budget: float) -> Sizing:
+    cells = _rung(min(wanted, budget))
+    while (sizing := Sizing(sites, cells)).shape().prod() > budget:
+        cells = min(_rung(cells * 0.85), cells - 1)
+    return sizing
+
+
+def _rung(cells: float) -> int:
+    """Round to one of 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, …"""
+    step = 2 ** max(math.floor(math.log2(max(cells, 1))) - 2, 0)
+    return max(round(cells / step) * step, _FEWEST_CELLS)

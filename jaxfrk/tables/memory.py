@@ -1,0 +1,73 @@
+"""Refusing a model that would not fit in memory, before any of it is allocated."""
+
+import math
+from pathlib import Path
+
+import jax
+import psutil
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.models.data import Data
+from jaxfrk.tables.lattices import Sizing
+
+_BYTES_PER_ENTRY = 48  # of the factor: itself, its inverse, the workspace and the plan
+_MOST_ENTRIES = 2**31  # that the solver's indices can address
+
+
+def factor_entries(functions: float, axes: int) -> float:
+    """Estimate the entries of the padded factor for a cube of lattices, the costliest shape."""
+    if axes == 1:
+        return 70 * functions
+    return 24 * functions * math.log2(functions) if axes == 2 else 110 * functions ** (4 / 3)
+
+
+def available_bytes() -> int:
+    """Return the free memory of the default device, within any limit that a container sets."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
+    free = psutil.virtual_memory().available
+    for path in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
+        if path.is_file() and (limit := path.read_text().strip()).isdigit():
+            free = min(free, int(limit) - psutil.Process().memory_info().rss)
+    return free
+
+
+def check_resolution(sizing: Sizing, resolution: float, data: Data) -> None:
+    """Raise if the default basis is too large at this resolution, and name one that fits."""
+    whole = sizing.shape().prod()
+    per_cell = sizing.basis().size / whole * (2 if sizing.pruned else 1)  # pruned lattices crowd their fronts
+
+    def functions(resolution: float) -> float:
+        return per_cell * sizing.scaled(resolution).shape().prod()
+
+    room = _room(data)
+    needed = factor_entries(functions(resolution), data.coords.shape[1])
+    if needed <= room:
+        return
+    smaller = min(resolution, 1e4)
+    while smaller > 0.01 and factor_entries(functions(smaller), data.coords.shape[1]) > room:
+        smaller = float(f"{smaller * 0.9:.2g}")
+    remedy = f"Set resolution={smaller:g} (--resolution {smaller:g}) or lower." if smaller > 0.01 else "Use fewer rows."
+    raise JaxfrkError(f"At resolution {resolution:g}, {_too_large(needed, room)} {remedy}")
+
+
+def check_basis(basis: AbstractBasis, data: Data) -> None:
+    """Raise if a user's basis is too large."""
+    room, functions = _room(data), basis.size
+    needed = factor_entries(functions, data.coords.shape[1])
+    if needed > room:
+        while functions > 10 and factor_entries(functions, data.coords.shape[1]) > room:
+            functions = int(functions * 0.9)
+        raise JaxfrkError(f"With {basis.size:,} functions, {_too_large(needed, room)} Use at most {functions:,}.")
+
+
+def _room(data: Data) -> float:
+    """Return how many entries the factor may have, beside the working copies of the data."""
+    return min((available_bytes() - 6 * sum(leaf.nbytes for leaf in jax.tree.leaves(data))) / _BYTES_PER_ENTRY, _MOST_ENTRIES)
+
+
+def _too_large(needed: float, room: float) -> str:
+    needed, room = (max(entries, 0) * _BYTES_PER_ENTRY / 1e9 for entries in (needed, room))
+    return f"the model is too large: it needs about {needed:,.1f} GB of memory, and {room:,.1f} GB can be used."

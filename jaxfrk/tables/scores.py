@@ -1,0 +1,18 @@
+"""Scores of Gaussian predictions against held-out measurements."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
+
+
+def scores(truth: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> dict[str, float]:
+    """Return the mean absolute error, the RMSE, the CRPS and the coverage of 95% intervals."""
+    error, sd = np.asarray(truth, float) - np.asarray(mean, float), np.asarray(sd, float)
+    u = error / sd
+    crps = sd * (u * (2 * ndtr(u) - 1) + np.sqrt(2 / np.pi) * np.exp(-(u**2) / 2) - 1 / np.sqrt(np.pi))
+    return {
+        "MAE": float(np.mean(np.abs(error))),
+        "RMSE": float(np.sqrt(np.mean(error**2))),
+        "CRPS": float(np.mean(crps)),
+        "coverage": float(np.mean(np.abs(u) < ndtri(0.975))),
+    }
