@@ -1,5 +1,7 @@
 """Settings for a process that runs nothing but jaxfrk. The library itself never changes any."""
 
+import atexit
+import gc
 import os
 from pathlib import Path
 
@@ -10,6 +12,9 @@ def configure() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and _usable(cache):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    # Importing and tracing make millions of lasting objects, which the collector would scan again and again.
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
 
 
 def _usable(folder: Path) -> bool:

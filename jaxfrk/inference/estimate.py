@@ -17,7 +17,8 @@ from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.posterior import Posterior
 
-_STEPS_PER_REPORT = 3  # every pause costs a fresh allocation of the solver's workspace
+# Every pause costs a fresh allocation of the solver's workspace, so pauses come some seconds apart.
+_FUNCTION_STEPS_PER_REPORT = 300_000
 
 
 class Estimate(eqx.Module):
@@ -57,8 +58,9 @@ def estimate_in_stages(
 ) -> Estimate:
     """Do what `estimate` does, but return to the host to call `report(steps, log_likelihood)` on the way."""
     objective, state = _begin(method, model.planner.plan, model, data, 1.0)
+    stage = max(_FUNCTION_STEPS_PER_REPORT // model.basis.size, 2)
     while int(state.status) == Status.RUNNING:
-        state = _iterate(method, objective, state, int(state.steps) + _STEPS_PER_REPORT)
+        state = _iterate(method, objective, state, int(state.steps) + stage)
         report(int(state.steps), float(state.best.log_likelihood))
     return _finish(objective, state)
 
@@ -75,7 +77,8 @@ def _begin(method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty
     return objective, method.init(objective)
 
 
-_iterate = jax.jit(iterate)
+# Hoisting index arithmetic out of the loop saves no time here, and makes compilation half as long again.
+_iterate = jax.jit(iterate, compiler_options={"xla_disable_hlo_passes": "while-loop-invariant-code-motion"})
 
 
 @jax.jit

@@ -82,9 +82,8 @@ class Objective(eqx.Module):
         solution = solve(plan, model, sums)
         posterior = solution.posterior
 
-        parameters, rebuild = ravel_pytree(model.prior)
         coefficients = model.prior.coefficients()
-        slopes = jax.jacfwd(lambda parameters: rebuild(parameters).coefficients())(parameters)
+        slopes = jax.jacfwd(lambda x: self.model(x).prior.coefficients())(x)[:, : ravel_pytree(model.prior)[0].size]
         pulls = plan.times(jnp.column_stack([slopes, coefficients]), posterior.mean)
         squares, sensitivity = self.residuals.expect(model, plan.pattern, sums, solution, pulls[:, -1])
         traces = plan.traces(posterior.covariance, posterior.mean, len(coefficients))
@@ -97,7 +96,7 @@ class Objective(eqx.Module):
 
         return Evaluation(
             value=solution.log_likelihood - self._cost(x),
-            gradient=jax.grad(self.expected)(x, traces, squares),  # Fisher's identity
+            gradient=jax.jacfwd(self.expected)(x, traces, squares),  # Fisher's identity; shares the work of `slopes`
             information=information + jnp.diag(self.penalty / self.spread**2),
             log_likelihood=solution.log_likelihood,
             posterior=posterior,

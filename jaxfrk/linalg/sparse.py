@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from jaxfrk.linalg.dissection import dissect
 from jaxfrk.linalg.fronts import Layout, Level, analyse
-from jaxfrk.linalg.indexing import add_at, take
+from jaxfrk.linalg.indexing import add_at, subtract_at, take
 from jaxfrk.linalg.pattern import Pattern
 from jaxfrk.linalg.products import einsum
 from jaxfrk.linalg.solver import AbstractFactor, AbstractSolver
+
+_MERGE_LIMIT = 80_000  # variables in the plane
 
 
 class SparseSolver(AbstractSolver):
@@ -28,27 +30,30 @@ class SparseSolver(AbstractSolver):
         lower: NDArray[np.floating],
         upper: NDArray[np.floating],
         leaf_size: int = 48,
-        merge: int = 2,
+        merge: int | None = None,
     ):
         """Plan the elimination. The arguments are those of `dissect`; they affect the cost alone."""
         self.pattern = pattern
+        if merge is None:
+            # Merged levels halve the compilation and add arithmetic, which pays only while fronts are small.
+            merge = 2 if lower.shape[1] == 1 or (lower.shape[1] == 2 and pattern.size < _MERGE_LIMIT) else 1
         self.layout = analyse(pattern, *dissect(pattern, lower, upper, leaf_size, merge))
 
     def factor(self, entries: Float[Array, " entries"]) -> "SparseFactor":
-        layout = self.layout
+        # Each pair of variables has one address, which holds the sum of its two symmetric entries. So a
+        # front's whole update is subtracted as it is, with no pass to mask one triangle.
+        layout, pattern = self.layout, self.pattern
         buffer = jnp.zeros(sum(math.prod(level.panel_shape) for level in layout.levels), entries.dtype)
-        buffer = add_at(buffer, layout.address, entries)
+        buffer = add_at(buffer, layout.address, jnp.where(pattern.rows == pattern.columns, entries, 2 * entries))
         buffer = add_at(buffer, layout.padding, jnp.ones(layout.padding.shape, entries.dtype))
         inverses, couplings, start = [], [], 0
         for level in layout.levels:
             stop = start + math.prod(level.panel_shape)
             panel = buffer[start:stop].reshape(level.panel_shape)
             inverse = _inverse_cholesky(panel[:, :, : level.own])
-            coupling = einsum("fij,fje->fie", inverse, panel[:, :, level.own :])
+            coupling = einsum("fij,fje->fie", inverse, panel[:, :, level.own :] / 2)
             if coupling.size:
-                update = einsum("fia,fib->fab", coupling, coupling)
-                a, b = _edge_pairs(level)
-                buffer = add_at(buffer, _addresses(level, a, b), jnp.where(a <= b, -update, 0))
+                buffer = subtract_at(buffer, _edge_addresses(level), einsum("fia,fib->fab", coupling, coupling))
             inverses.append(inverse)
             couplings.append(coupling)
             start = stop
@@ -81,7 +86,7 @@ class SparseFactor(AbstractFactor):
             stop = start + len(inverse) * level.own
             y = einsum("fij,fjk->fik", inverse, rest[start:stop].reshape(-1, level.own, columns))
             if coupling.size:
-                rest = add_at(rest, level.edge, -einsum("fie,fik->fek", coupling, y))
+                rest = subtract_at(rest, level.edge, einsum("fie,fik->fek", coupling, y))
             parts.append(y.reshape(-1, columns))
             start = stop
         return jnp.concatenate(parts)
@@ -103,8 +108,7 @@ class SparseFactor(AbstractFactor):
         for level, inverse, coupling in self._from_root():
             panel = einsum("fia,fib->fab", inverse, inverse)
             if coupling.size:
-                a, b = _edge_pairs(level)
-                edge_block = take(buffer, _addresses(level, jnp.minimum(a, b), jnp.maximum(a, b)))
+                edge_block = take(buffer, _edge_addresses(level))
                 gain = einsum("fij,fie->fje", inverse, coupling)
                 cross = einsum("fia,fab->fib", gain, edge_block)
                 panel = jnp.concatenate([panel + einsum("fie,fje->fij", cross, gain), -cross], axis=2)
@@ -116,22 +120,17 @@ class SparseFactor(AbstractFactor):
         return list(zip(self.layout.levels, self.inverses, self.couplings, strict=True))[::-1]
 
 
-def _inverse_cholesky(upper: Float[Array, "fronts own own"]) -> Float[Array, "fronts own own"]:
-    """Return L⁻¹ for the symmetric matrices whose upper triangles are given."""
-    a, b = (lax.broadcasted_iota(jnp.int32, upper.shape, axis) for axis in (1, 2))
-    lower = lax.linalg.cholesky(jnp.where(a <= b, upper, upper.mT), symmetrize_input=False)
-    return lax.linalg.triangular_solve(lower, (a == b).astype(upper.dtype), left_side=True, lower=True)
+def _inverse_cholesky(folded: Float[Array, "fronts own own"]) -> Float[Array, "fronts own own"]:
+    """Return L⁻¹, where LL' is the average of each matrix and its transpose."""
+    lower = lax.linalg.cholesky(folded, symmetrize_input=True)
+    identity = jnp.broadcast_to(jnp.eye(lower.shape[1], dtype=lower.dtype), lower.shape)
+    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
-def _edge_pairs(level: Level) -> tuple[Int[Array, "fronts edge edge"], Int[Array, "fronts edge edge"]]:
-    fronts, edge = level.edge.shape
-    return tuple(lax.broadcasted_iota(jnp.int32, (fronts, edge, edge), axis) for axis in (1, 2))
-
-
-def _addresses(level: Level, a: Array, b: Array) -> Int[Array, "fronts edge edge"]:
+def _edge_addresses(level: Level) -> Int[Array, "fronts edge edge"]:
+    """Return where the entry for each pair of a front's edge variables is stored."""
     fronts, ancestors, edge = level.column.shape
-    front = lax.broadcasted_iota(jnp.int32, a.shape, 0)
-    row = take(jnp.ravel(level.row), front * edge + a)
-    ancestor = take(jnp.ravel(level.ancestor), front * edge + a)
-    column = take(jnp.ravel(level.column), (front * ancestors + ancestor) * edge + b)
-    return row + column
+    front, a, b = (lax.broadcasted_iota(jnp.int32, (fronts, edge, edge), axis) for axis in range(3))
+    first, second = front * edge + jnp.minimum(a, b), jnp.maximum(a, b)
+    ancestor = take(jnp.ravel(level.ancestor), first)
+    return take(jnp.ravel(level.row), first) + take(jnp.ravel(level.column), (front * ancestors + ancestor) * edge + second)

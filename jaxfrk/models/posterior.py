@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
 from jaxfrk.linalg.products import einsum, matmul
@@ -43,7 +44,7 @@ def solve(plan: Plan, model: Model, sums: Sums) -> Solution:
     factor = plan.solver.factor(plan.add_prior(sums.gram, model.prior.coefficients()))
     whitened = factor.forward(sums.cross)
     square = sums.square - einsum("wa,wb->ab", whitened, whitened)
-    beta_covariance = jnp.linalg.inv(square[:-1, :-1])
+    beta_covariance = cho_solve(cho_factor(square[:-1, :-1]), jnp.eye(len(model.beta), dtype=square.dtype))
     shift = matmul(beta_covariance, square[:-1, -1])
     quadratic = square[-1, -1] - matmul(shift, square[:-1, -1])
     solved = factor.backward(whitened)

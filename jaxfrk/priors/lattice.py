@@ -13,6 +13,7 @@ import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfrk.linalg.arrays import namespace
+from jaxfrk.linalg.products import matmul
 from jaxfrk.priors.abstract import AbstractPrior, Terms
 
 
@@ -76,22 +77,25 @@ class Lattice(AbstractPrior):
         return Terms(rows.astype(np.int32), columns.astype(np.int32), term.astype(np.int32), weight.astype(np.float32))
 
     def coefficients(self) -> Float[Array, " terms"]:
-        first, second = self._factors()
-        i, j = np.triu_indices(first.shape[1])
-        products = first[:, i] * second[:, j] + jnp.where((i < j)[None], first[:, j] * second[:, i], 0)
-        return (products * self._scales()[:, None]).ravel()
+        # Q / τ = m A² + (1 − m) A, where A = κ²I + L, and the terms are the products of I, L₁, L₂, …
+        weights, m = self._weights(), jax.nn.sigmoid(self.logit_smoothness)[:, None]
+        i, j = np.triu_indices(weights.shape[1])
+        first, second = (_columns(weights, index) for index in (i, j))
+        products = jnp.where((i < j)[None], 2 * m, m) * first + jnp.where((i == 0)[None], 1 - m, 0)
+        return (self._scales()[:, None] * products * second).ravel()
 
     def log_det(self) -> Float[Array, ""]:
-        scales = self._scales()
-        return sum(jnp.sum(jnp.log(scales[level] * spectrum)) for level, spectrum in enumerate(self._spectra()))
+        sizes = np.prod(self.shapes, axis=1).astype(self.log_variance.dtype)
+        return jnp.sum(sizes * (jnp.log(self._scales()) + self._average(jnp.log(self._spectra()))))
 
     def whiten(self, v: Float[Array, "r k"]) -> Float[Array, "r k"]:
-        scales, parts, start = self._scales(), [], 0
-        for level, spectrum in enumerate(self._spectra()):
-            part = v[start : start + spectrum.size].reshape(*spectrum.shape, -1)
-            for axis in range(spectrum.ndim):
+        scales, spectra, parts, start = self._scales(), self._spectra(), [], 0
+        for level, shape in enumerate(self.shapes):
+            spectrum = scales[level] * spectra[(level, *map(slice, shape))]
+            part = v[start : start + spectrum.size].reshape(*shape, -1)
+            for axis in range(len(shape)):
                 part = _cosine_transform(part, axis)
-            parts.append((part * jax.lax.rsqrt(scales[level] * spectrum)[..., None]).reshape(spectrum.size, -1))
+            parts.append((part * jax.lax.rsqrt(spectrum)[..., None]).reshape(spectrum.size, -1))
             start += spectrum.size
         return jnp.concatenate(parts)
 
@@ -106,7 +110,7 @@ class Lattice(AbstractPrior):
         return jax.tree.unflatten(jax.tree.structure(self), spreads)
 
     def describe(self) -> list[dict[str, Float[Array, ""]]]:
-        ranges = jnp.exp(self.log_range[:, None] + self._log_weights() / 2)
+        ranges = jnp.exp(self.log_range)[:, None] * jnp.sqrt(self._weights()[:, 1:])
         variance, smoothness = self.variance(), jax.nn.sigmoid(self.logit_smoothness)
         return [
             {"variance": variance[level], "smoothness": smoothness[level]}
@@ -114,30 +118,42 @@ class Lattice(AbstractPrior):
             for level, shape in enumerate(self.shapes)
         ]
 
-    def _log_weights(self) -> Float[Array, "lattices d"]:
-        contrasts = scipy.linalg.helmert(len(self.shapes[0])).astype(jnp.result_type(self.anisotropy))
-        return jnp.sum(self.anisotropy[:, :, None] * contrasts[None], axis=1)
+    def _weights(self) -> Float[Array, "lattices d+1"]:
+        """Return κ² and the aⱼ."""
+        logs = jnp.column_stack([self.log_range, self.anisotropy])
+        mixing = scipy.linalg.block_diag(-2, scipy.linalg.helmert(len(self.shapes[0])))
+        return jnp.exp(matmul(logs, mixing.astype(logs.dtype)))
 
-    def _factors(self) -> tuple[Float[Array, "lattices d+1"], Float[Array, "lattices d+1"]]:
-        """Return the multipliers of I, L₁, L₂, … in each of the two factors of Q."""
-        first = jnp.exp(jnp.concatenate([-2 * self.log_range[:, None], self._log_weights()], axis=1))
-        m = jax.nn.sigmoid(self.logit_smoothness)[:, None]
-        return first, m * first + jnp.where(np.arange(first.shape[1])[None] == 0, 1 - m, 0)
+    def _spectra(self) -> Float[Array, "lattices ..."]:
+        """Return the eigenvalues of Q / τ. All lattices are padded to one shape, which compiles faster than a loop."""
+        weights, trailing = self._weights(), tuple(range(1, len(self.shapes[0]) + 1))
+        shifted = jnp.expand_dims(weights[:, 0], trailing)
+        for axis, (k, count) in enumerate(self._axes(), 1):
+            eigenvalues = (4 * np.sin(np.pi / 2 * k / count) ** 2).astype(weights.dtype)
+            shifted += jnp.expand_dims(weights[:, axis], trailing) * eigenvalues
+        m = jnp.expand_dims(jax.nn.sigmoid(self.logit_smoothness), trailing)
+        return shifted * (m * shifted + (1 - m))
 
-    def _spectra(self) -> list[Array]:
-        """Return the eigenvalues of Q / τ, one array of each lattice's shape."""
-        first, _ = self._factors()
-        m = jax.nn.sigmoid(self.logit_smoothness)
-        spectra = []
-        for level, shape in enumerate(self.shapes):
-            axes = np.ix_(*(4 * np.sin(np.pi / 2 * np.arange(count) / count) ** 2 for count in shape))
-            shifted = first[level, 0] + sum(first[level, j + 1] * axis.astype(m.dtype) for j, axis in enumerate(axes))
-            spectra.append(shifted * (m[level] * shifted + (1 - m[level])))
-        return spectra
+    def _average(self, values: Float[Array, "lattices ..."]) -> Float[Array, " lattices"]:
+        """Average over each lattice, without its padding."""
+        for k, count in self._axes():
+            values *= ((k < count) / count).astype(values.dtype)
+        return jnp.sum(values.reshape(len(values), -1), axis=1)
+
+    def _axes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return, per axis, the padded frequencies and each lattice's length, shaped to broadcast."""
+        _, *frequencies = np.ix_([0], *map(np.arange, np.max(self.shapes, axis=0)))
+        counts = np.transpose(self.shapes).reshape(len(frequencies), -1, *[1] * len(frequencies))
+        return list(zip(frequencies, counts, strict=True))
 
     def _scales(self) -> Float[Array, " lattices"]:
         """Return the τ that give each lattice its variance."""
-        return jnp.stack([jnp.mean(1 / spectrum) for spectrum in self._spectra()]) / self.variance()
+        return self._average(1 / self._spectra()) / self.variance()
+
+
+def _columns(matrix: Array, index: np.ndarray) -> Array:
+    """Return `matrix[:, index]` as a product, whose derivative needs no scatter."""
+    return matmul(matrix, np.eye(matrix.shape[1], dtype=matrix.dtype)[:, index])
 
 
 def _laplacian(shape: tuple[int, ...], axis: int) -> scipy.sparse.csr_array:
