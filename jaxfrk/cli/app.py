@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-import jaxfrk
+from jaxfrk import __version__
 from jaxfrk.cli.console import reporting
 from jaxfrk.cli.process import configure
 from jaxfrk.errors import JaxfrkError
@@ -22,7 +22,7 @@ Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 def _options(version: Annotated[bool, Option("--version", help="Print the version.")] = False) -> None:
     """Maps with honest uncertainty from noisy, gappy spatial data."""
     if version:
-        print(jaxfrk.__version__)
+        print(__version__)
         raise typer.Exit
 
 
@@ -45,8 +45,9 @@ def fit(
     with reporting(quiet) as progress:
         _check_output(out, data)
         from jaxfrk.io.tables import read_table
+        from jaxfrk.tables import fitting
 
-        fitted = jaxfrk.fit(
+        fitted = fitting.fit(
             formula,
             read_table(data),
             coords,
@@ -76,8 +77,9 @@ def predict(
     with reporting(quiet) as progress:
         _check_output(out, model, newdata)
         from jaxfrk.io.tables import read_table, write_table
+        from jaxfrk.tables.fitted import load
 
-        fitted = jaxfrk.load(model)
+        fitted = load(model)
         table = read_table(newdata, text=fitted.levels)
         predictions = fitted.predict(table, target, level=level, progress=progress)
         write_table(table[list(fitted.coords)].join(predictions, lsuffix="_coord"), out)

@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy beside other methods. See docs/benchmarks.md."""

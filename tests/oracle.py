@@ -1,0 +1,95 @@
+"""The model in dense NumPy, from its definition and with n × n covariances. It calls none of the package's numerics."""
+
+import functools
+
+import numpy as np
+from scipy import linalg, special, stats
+from scipy.interpolate import BSpline
+
+from jaxfrk.core import Blocks, Independent
+
+_SPLINE = BSpline.basis_element([0, 1, 2, 3], extrapolate=False)
+
+
+def basis_matrix(basis, coords, prune=True):
+    position = (np.asarray(coords) - basis.origin) / basis.spacing
+    blocks = []
+    for grid in basis.grids:
+        block = np.ones((len(position), 1))
+        for axis, count in enumerate(grid.shape):
+            u = (position[:, axis, None] - grid.start[axis]) / grid.stride - np.arange(count)
+            block = np.einsum("na,nb->nab", block, np.nan_to_num(_SPLINE(u))).reshape(len(position), -1)
+        blocks.append(block[:, np.frombuffer(grid.kept, "<i4")] if prune and grid.kept else block)
+    return np.hstack(blocks)
+
+
+def prior_covariance(prior):
+    if isinstance(prior, Blocks):
+        return linalg.block_diag(*map(prior_covariance, prior.priors))
+    if isinstance(prior, Independent):
+        return np.diag(np.repeat(np.exp(prior.log_variance), prior.sizes))
+    blocks = []
+    for level, shape in enumerate(prior.shapes):
+        weights = np.exp(np.asarray(prior.anisotropy[level]) @ linalg.helmert(len(shape)))
+        laplacian, identity = 0, np.eye(np.prod(shape))
+        for axis, weight in enumerate(weights):
+            factors = [np.eye(count) for count in shape]
+            factors[axis] = np.diff(factors[axis], axis=0).T @ np.diff(factors[axis], axis=0)
+            laplacian = laplacian + weight * functools.reduce(np.kron, factors)
+        kappa2, m = np.exp(-2 * prior.log_range[level]), special.expit(prior.logit_smoothness[level])
+        block = np.linalg.inv((kappa2 * identity + laplacian) @ ((m * kappa2 + 1 - m) * identity + m * laplacian))
+        blocks.append(block * np.exp(prior.log_variance[level]) / block.diagonal().mean())
+    return linalg.block_diag(*blocks)
+
+
+def _process_covariance(model, a, b):
+    smooth = basis_matrix(model.basis, a) @ prior_covariance(model.prior) @ basis_matrix(model.basis, b).T
+    fine_scale = 0 if model.noise.log_fine_scale is None else np.exp(model.noise.log_fine_scale)
+    return smooth + fine_scale * (a[:, None] == b[None]).all(axis=2)
+
+
+def _rows(model, data):
+    coords = data.coords if data.site is None else data.coords[data.site]
+    covariates = np.zeros((len(coords), 0)) if data.covariates is None else data.covariates
+    error = np.exp(0 if model.noise.log_error is None else model.noise.log_error)
+    error = error * (np.ones(len(coords)) if data.std is None else data.std**2)
+    return coords, covariates, _process_covariance(model, coords, coords) + np.diag(error)
+
+
+def data_covariance(model, data):
+    return _rows(model, data)[2]
+
+
+def log_likelihood(model, data):
+    _, covariates, covariance = _rows(model, data)
+    return stats.multivariate_normal(covariates @ model.beta, covariance).logpdf(data.response)
+
+
+def gls(model, data):
+    _, covariates, covariance = _rows(model, data)
+    weighted = np.linalg.solve(covariance, covariates)
+    beta_covariance = np.linalg.inv(covariates.T @ weighted)
+    return beta_covariance @ weighted.T @ data.response, beta_covariance
+
+
+def kriging(model, data, new_coords, new_covariates):
+    """The universal-kriging mean and covariance of the process."""
+    coords, covariates, covariance = _rows(model, data)
+    beta, beta_covariance = gls(model, data)
+    cross = _process_covariance(model, new_coords, coords)
+    weights = np.linalg.solve(covariance, cross.T).T
+    loading = new_covariates - weights @ covariates
+    return (
+        new_covariates @ beta + weights @ (data.response - covariates @ beta),
+        _process_covariance(model, new_coords, new_coords) - weights @ cross.T + loading @ beta_covariance @ loading.T,
+    )
+
+
+def derivative(function, h=1e-2):
+    """The derivative at zero, by sixth-order central differences."""
+    return sum(c * (function(k * h) - function(-k * h)) for k, c in ((1, 45), (2, -9), (3, 1))) / (60 * h)
+
+
+def matern(a, b, smoothness, scale):
+    distance = np.linalg.norm(a[:, None] - b[None], axis=2) / scale
+    return np.exp(-distance) if smoothness == 0.5 else (1 + 3**0.5 * distance) * np.exp(-(3**0.5) * distance)
