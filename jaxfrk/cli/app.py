@@ -82,7 +82,8 @@ def predict(
         fitted = load(model)
         table = read_table(newdata, text=fitted.levels)
         predictions = fitted.predict(table, target, level=level, progress=progress)
-        write_table(table[list(fitted.coords)].join(predictions, lsuffix="_coord"), out)
+        coords = table[list(fitted.coords)].rename(columns={name: f"{name}_coord" for name in predictions})
+        write_table(coords.join(predictions), out)
 
 
 @app.command()

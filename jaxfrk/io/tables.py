@@ -20,9 +20,7 @@ def read_table(path: FilePath, text: Collection[str] = ()) -> pd.DataFrame:
         with warnings.catch_warnings():
             # Rows longer than the header would otherwise be cut short.
             warnings.simplefilter("error", pd.errors.ParserWarning)
-            table = pd.read_csv(
-                path, dtype=dict.fromkeys(text, str), index_col=False, low_memory=False, float_precision="round_trip"
-            )
+            table = pd.read_csv(path, dtype=dict.fromkeys(text, str), index_col=False, low_memory=False)
     except OSError as error:
         raise JaxfrkError(f"Cannot read {path}: {error.strerror or error}.") from None
     except _UNREADABLE as error:

@@ -14,6 +14,7 @@ from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.independent import Independent
 from jaxfrk.priors.lattice import Lattice
+from jaxfrk.tables.kriging import beyond_reach
 from jaxfrk.tables.lattices import choose_sizing
 from jaxfrk.tables.memory import check_basis, check_resolution
 
@@ -33,6 +34,7 @@ def default_model(data: Data, resolution: float, basis: AbstractBasis | None, pr
         raise JaxfrkError("`resolution` sizes the default basis. Leave it out when you pass `basis`.")
     else:
         check_basis(basis, data)
+        _check_reach(basis, data)
 
     covariates, response = np.asarray(data.covariates), np.asarray(data.response)
     beta = np.linalg.lstsq(covariates, response)[0]
@@ -45,6 +47,15 @@ def default_model(data: Data, resolution: float, basis: AbstractBasis | None, pr
     else:
         noise = Noise(error=_NOISE_SHARE * variance)
     return Model(basis, _default_prior(basis, variance) if prior is None else prior, noise, beta)
+
+
+def _check_reach(basis: AbstractBasis, data: Data) -> None:
+    try:
+        outside = np.count_nonzero(beyond_reach(basis, data.coords))
+    except ValueError as error:
+        raise JaxfrkError(f"`basis` does not suit `coords`. {error}") from None
+    if outside:
+        raise JaxfrkError(f"`basis` does not reach {outside:,} of the sites. Build it around all of them, in their units.")
 
 
 def _default_prior(basis: AbstractBasis, variance: float) -> AbstractPrior:

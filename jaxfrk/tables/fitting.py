@@ -5,7 +5,6 @@ import numbers
 from collections.abc import Callable, Collection, Sequence
 
 import jax
-from threadpoolctl import threadpool_limits
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import JaxfrkError, warn
@@ -70,6 +69,8 @@ def fit(
     encoding, arrays = learn_encoding(formula, data, coords, std)
     model = default_model(arrays, resolution, basis, prior)
     report(f"Fitting {model.basis.size:,} basis functions to {len(arrays.response):,} rows")
+    from threadpoolctl import threadpool_limits  # not at the top: importing it sets an environment variable
+
     # XLA already spreads the work over the cores, and idle BLAS threads spin against it.
     with jax.enable_x64(True), threadpool_limits(1, "blas"):
         result = estimate_in_stages(

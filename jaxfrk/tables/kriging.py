@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import warn
 from jaxfrk.geometry.sites import label_sites
 from jaxfrk.inference.estimate import Estimate
@@ -17,6 +18,7 @@ from jaxfrk.tables.columns import rows as name_rows
 from jaxfrk.tables.encoding import NewRows
 
 _BLOCK_SIZES = [2**k for k in range(9, 18)]  # few, so that few programs are compiled
+_LEAST_COVERAGE = 0.5
 
 
 def moments(
@@ -34,7 +36,7 @@ def moments(
             results[:, start:stop] = np.array(predict(estimate.model, data, chosen, estimate.posterior))[:, : stop - start]
             report(f"Predicted {stop:,} of {n:,} rows")
     mean, variance, coverage = results
-    _warn_beyond(rows, coverage)
+    _warn_beyond(rows, coverage < _LEAST_COVERAGE)
     return mean, variance
 
 
@@ -47,8 +49,14 @@ def draws(
     with jax.enable_x64(True):
         for_process, for_errors = jax.random.split(jax.random.key(seed))
         process = np.asarray(simulate(model, data, _points(model, data, rows), for_process, number)).T
-        _warn_beyond(rows, np.asarray(_coverage(model, rows.coords)))
+        _warn_beyond(rows, beyond_reach(model.basis, rows.coords))
         return process + np.sqrt(error_variance)[:, None] * np.asarray(jax.random.normal(for_errors, process.shape))
+
+
+def beyond_reach(basis: AbstractBasis, coords: ArrayLike) -> NDArray[np.bool_]:
+    """Mark the points that some resolution of the basis mostly misses."""
+    with jax.enable_x64(True):
+        return np.asarray(_coverage(basis, coords)) < _LEAST_COVERAGE
 
 
 def _points(model: Model, data: Data, rows: NewRows) -> Points:
@@ -59,12 +67,12 @@ def _points(model: Model, data: Data, rows: NewRows) -> Points:
 
 
 @jax.jit
-def _coverage(model: Model, coords: jax.Array) -> jax.Array:
-    return jax.vmap(model.basis.shortfall)(coords).coverage
+def _coverage(basis: AbstractBasis, coords: jax.Array) -> jax.Array:
+    return jax.vmap(basis.shortfall)(coords).coverage
 
 
-def _warn_beyond(rows: NewRows, coverage: NDArray[np.float64]) -> None:
-    beyond = rows.index[rows.complete][coverage < 0.5]
+def _warn_beyond(rows: NewRows, outside: NDArray[np.bool_]) -> None:
+    beyond = rows.index[rows.complete][outside]
     if len(beyond):
         warn(
             f"The basis does not fully reach {count(len(beyond), 'point')} outside the region of the training data"

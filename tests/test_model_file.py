@@ -1,0 +1,101 @@
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import jaxfrk
+from jaxfrk import JaxfrkError
+from jaxfrk.tables.model_file import FORMAT_VERSION
+from tests.problems import survey
+
+FORMATS = Path(__file__).parent / "formats"
+NEW = survey(40, seed=1)
+
+
+@pytest.fixture
+def saved(fitted, tmp_path):
+    fitted.save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def rewrite(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    members["model.json"] = change(members["model.json"].decode())
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+def test_a_loaded_fit_is_the_same_fit(fitted, saved):
+    loaded = jaxfrk.load(saved)
+    assert_frame_equal(loaded.predict(NEW), fitted.predict(NEW), check_exact=True)
+    assert_frame_equal(loaded.simulate(NEW, 2), fitted.simulate(NEW, 2), check_exact=True)
+    assert loaded.summary() == fitted.summary()
+    loaded.save(saved.with_name("again"))
+    assert saved.with_name("again").read_bytes() == saved.read_bytes()
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_file_of_every_format_version_still_opens(version):
+    path = FORMATS / f"v{version}.jaxfrk"
+    assert json.loads(zipfile.ZipFile(path).read("model.json"))["version"] == version
+    loaded, expected = jaxfrk.load(path), pd.read_csv(path.with_suffix(".csv"))
+    assert_frame_equal(loaded.predict(expected, "observation"), expected[["mean", "sd", "lower", "upper"]], rtol=1e-9)
+    assert jaxfrk.log_likelihood(loaded.model, loaded.data) == pytest.approx(loaded.log_likelihood, rel=1e-9)
+    assert "converged" in loaded.summary()
+
+
+def test_any_damage_is_detected_or_harmless(fitted, saved):
+    content, expected, refused = saved.read_bytes(), fitted.predict(NEW), 0
+    places = np.r_[np.random.default_rng(0).integers(len(content), size=60), 0:60:3, -1500:0:15]
+    for place in places:
+        flipped = bytearray(content)
+        flipped[place] ^= 0x14
+        saved.write_bytes(flipped)
+        try:
+            loaded = jaxfrk.load(saved)
+        except JaxfrkError:
+            refused += 1
+        else:
+            assert_frame_equal(loaded.predict(NEW), expected, check_exact=True)
+    assert refused > len(places) / 2
+
+
+@pytest.mark.parametrize("length", [0, 10, 5000, -1])
+def test_a_truncated_file_is_refused(saved, length):
+    saved.write_bytes(saved.read_bytes()[:length])
+    with pytest.raises(JaxfrkError, match="damaged"):
+        jaxfrk.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (f'"version": {FORMAT_VERSION}', '"version": 99', "Upgrade jaxfrk"),
+        ('"format": "jaxfrk"', '"format": "other"', "not a jaxfrk model"),
+        ('"Lattice"', '"Popen"', "damaged"),
+        ("arrays/0.npy", "arrays/1.npy", "do not match"),
+        ("z ~ depth + soil", "z ~ print('hello')", "not allowed"),
+    ],
+)
+def test_an_altered_description_is_refused(saved, old, new, message):
+    rewrite(saved, lambda text: text.replace(old, new))
+    with pytest.raises(JaxfrkError, match=message):
+        jaxfrk.load(saved)
+
+
+def test_a_failed_save_keeps_the_old_file(fitted, saved, monkeypatch):
+    def full_disk(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(JaxfrkError, match="No space left"):
+        fitted.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
