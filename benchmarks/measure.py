@@ -15,7 +15,9 @@ def run_cold(*commands: Sequence[object]) -> dict[str, float]:
         for arguments in commands:
             started = time.perf_counter()
             environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-            process = subprocess.Popen([sys.executable, *map(str, arguments)], env=environment, stdout=subprocess.DEVNULL)
+            process = subprocess.Popen(
+                [sys.executable, *map(str, arguments)], env=environment, stdout=subprocess.DEVNULL
+            )
             _, status, usage = os.wait4(process.pid, 0)
             process.returncode = os.waitstatus_to_exitcode(status)
             if process.returncode:

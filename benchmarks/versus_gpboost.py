@@ -19,7 +19,19 @@ def compare(train: Path, test: Path) -> pd.DataFrame:
         model, out = Path(folder, "model.jaxfrk"), Path(folder, "predictions.csv")
         methods = {
             "jaxfrk": [
-                ["-m", "jaxfrk", "fit", train, "--formula", f"{response} ~ {x} + {y}", "--coords", x, y, "--out", model],
+                [
+                    "-m",
+                    "jaxfrk",
+                    "fit",
+                    train,
+                    "--formula",
+                    f"{response} ~ {x} + {y}",
+                    "--coords",
+                    x,
+                    y,
+                    "--out",
+                    model,
+                ],
                 ["-m", "jaxfrk", "predict", model, test, "--target", "observation", "--out", out],
             ],
             "GPBoost": [[Path(__file__).with_name("gpboost_run.py"), train, test, out]],

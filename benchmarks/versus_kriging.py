@@ -42,14 +42,18 @@ def krige(distance: np.ndarray, z: np.ndarray, smoothness: float, start: list[fl
         return n * np.log(residual @ residual) + 2 * np.log(root.diagonal()).sum()
 
     bounds = [(-7, 3), (-12, 3)]
-    logs = optimize.minimize(deviance, np.log(start), method="COBYQA", bounds=bounds, tol=0.02, options={"initial_tr_radius": 0.3}).x
+    logs = optimize.minimize(
+        deviance, np.log(start), method="COBYQA", bounds=bounds, tol=0.02, options={"initial_tr_radius": 0.3}
+    ).x
     root, ones, residual, mean = whiten(logs)
     weights = linalg.solve_triangular(root, correlation(distance[:n, n:], smoothness, np.exp(logs[0])), lower=True)
     variance = 1 + np.exp(logs[1]) - np.sum(weights**2, axis=0) + (1 - ones @ weights) ** 2 / (ones @ ones)
     return mean + residual @ weights, np.sqrt(variance * (residual @ residual) / n)
 
 
-def trial(n: int, design: str, smoothness: float, scale: float, noise: float, rng: np.random.Generator) -> dict[str, float]:
+def trial(
+    n: int, design: str, smoothness: float, scale: float, noise: float, rng: np.random.Generator
+) -> dict[str, float]:
     """Simulate one field of variance 1 on the unit square, and score both methods."""
     sites = rng.random((n + TEST_SITES, 2))
     if design == "clustered":

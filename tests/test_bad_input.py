@@ -15,7 +15,13 @@ TABLE, NEW, XY = survey(), survey(40, seed=1), ("x", "y")
 
 
 def changed(column, value, row=7, table=TABLE):
-    return table.assign(**{column: table[column].astype(type(value) if isinstance(value, float) else object).mask(table.index == row, value)})
+    return table.assign(
+        **{
+            column: table[column]
+            .astype(type(value) if isinstance(value, float) else object)
+            .mask(table.index == row, value)
+        }
+    )
 
 
 @pytest.mark.parametrize(
@@ -85,7 +91,9 @@ def test_a_formula_cannot_run_code(term, tmp_path):
 @pytest.mark.parametrize("column", ["z", "x", "soil"])
 def test_incomplete_training_rows_are_counted_and_left_out(fitted, column):
     table = pd.concat([TABLE, NEW[:3].assign(**{column: None})], ignore_index=True)
-    with pytest.warns(JaxfrkWarning, match=rf"3 of 123 rows have a missing value in '{column}' \(rows 120, 121, 122\)") as seen:
+    with pytest.warns(
+        JaxfrkWarning, match=rf"3 of 123 rows have a missing value in '{column}' \(rows 120, 121, 122\)"
+    ) as seen:
         found = jaxfrk.fit("z ~ depth + soil", table, XY)
     assert seen[0].filename == __file__
     assert_frame_equal(found.predict(NEW), fitted.predict(NEW))

@@ -85,7 +85,7 @@ def test_an_error_is_one_message_and_writes_nothing(folder, arguments, message):
 
 
 def test_the_demo_scores_and_draws():
-    result = here("demo", "--resolution", "0.25", "--out", "map.png")
+    result = here("demo", "--resolution", "0.6", "--out", "map.png")
     assert 0.85 < float(re.search(r"intervals ([\d.]+\d)", result.stdout)[1]) < 0.99
     assert float(re.search(r"RMSE ([\d.]+)", result.stdout)[1]) < 60  # the elevations' own sd is 162
     assert np.std(matplotlib.image.imread("map.png")) > 0.1

@@ -95,7 +95,9 @@ def test_resolution_divides_the_cells():
 @pytest.mark.parametrize(("d", "n"), [(1, 5000), (2, 8000), (3, 2000)])
 def test_the_estimate_of_memory_bounds_the_plan(d, n):
     basis = choose_sizing(np.random.default_rng(0).random((n, d))).basis()
-    entries = sum(math.prod(level.panel_shape) for level in SparseSolver(basis.pattern(), *basis.supports()).layout.levels)
+    entries = sum(
+        math.prod(level.panel_shape) for level in SparseSolver(basis.pattern(), *basis.supports()).layout.levels
+    )
     assert entries < factor_entries(basis.size, d) < 3 * entries
 
 

@@ -34,7 +34,9 @@ def history(method, plan, model, data):
     return jax.lax.scan(advance, method.init(objective), length=25)[1]
 
 
-@pytest.mark.parametrize(("kind", "solver"), [("plane", "sparse"), ("line, known error", "sparse"), ("volume, repeats", "dense")])
+@pytest.mark.parametrize(
+    ("kind", "solver"), [("plane", "sparse"), ("line, known error", "sparse"), ("volume, repeats", "dense")]
+)
 def test_every_plain_em_step_raises_the_likelihood(kind, solver):
     model, data = problem(kind, solver)
     values, fractions = history(EM(accelerate=False), model.planner.plan, model, data)
@@ -54,7 +56,9 @@ def test_plain_em_ends_at_the_maximum(solver):
     assert np.abs(ravel_pytree((gradient.prior, gradient.noise, gradient.beta))[0]).max() < 1e-3
 
 
-@pytest.mark.parametrize(("kind", "solver"), [("plane", "dense"), ("plane", "sparse"), ("pruned, repeats with known error", "sparse")])
+@pytest.mark.parametrize(
+    ("kind", "solver"), [("plane", "dense"), ("plane", "sparse"), ("pruned, repeats with known error", "sparse")]
+)
 def test_accelerated_em_ends_where_mle_does(kind, solver):
     model, data = problem(kind, solver)
     by_em, by_mle = (estimate(model, data, method(tolerance=1e-8)) for method in (EM, MLE))
@@ -83,8 +87,14 @@ def test_the_status_says_why_a_fit_stopped():
     start, (data,) = two_variances("dense")
     cut_short = estimate(start, data, MLE(max_steps=2))
     assert (cut_short.status, cut_short.steps) == (Status.MAX_STEPS, 2)
-    assert estimate(start, data, MLE(optax.sgd(1.0), tolerance=0.0, max_steps=5000)).status in (Status.STALLED, Status.MAX_STEPS)
-    assert estimate(start, eqx.tree_at(lambda data: data.response, data, data.response * np.nan)).status == Status.NOT_FINITE
+    assert estimate(start, data, MLE(optax.sgd(1.0), tolerance=0.0, max_steps=5000)).status in (
+        Status.STALLED,
+        Status.MAX_STEPS,
+    )
+    assert (
+        estimate(start, eqx.tree_at(lambda data: data.response, data, data.response * np.nan)).status
+        == Status.NOT_FINITE
+    )
 
 
 def test_a_variance_that_wants_to_vanish_converges_at_its_bound():

@@ -37,7 +37,9 @@ def imports():
 def test_imports_point_down():
     inner = [(home, [*name.split("."), "__init__"][1]) for home, name in imports() if name.split(".")[0] == "jaxfrk"]
     assert len(inner) > 100
-    assert not {(home, other) for home, other in inner if other not in (home, "__version__") and DEPTH[other] <= DEPTH[home]}
+    assert not {
+        (home, other) for home, other in inner if other not in (home, "__version__") and DEPTH[other] <= DEPTH[home]
+    }
 
 
 def test_the_core_knows_no_tables():

@@ -44,7 +44,9 @@ def new_points(model, data):
     # Close to the data, where no function has been pruned.
     coords = np.concatenate([data.coords, data.coords[20:40] + 1e-7])[site]
     if all(grid.kept is None for grid in model.basis.grids):
-        coords[:21] = rng.uniform(data.coords.min(axis=0), data.coords.max(axis=0), (20, coords.shape[1]))[[*range(20), 0]]
+        coords[:21] = rng.uniform(data.coords.min(axis=0), data.coords.max(axis=0), (20, coords.shape[1]))[
+            [*range(20), 0]
+        ]
     return Points(coords, rng.normal(size=(len(site), len(model.beta))), site)
 
 

@@ -77,7 +77,9 @@ def test_hessian_and_jvp(solver):
     _, tangent = jax.jvp(lambda x: log_likelihood(build(x), data), (flat,), (a,))
     assert_allclose(hessian, hessian.T, atol=1e-9)
     assert_allclose(
-        a @ hessian @ b, oracle.derivative(lambda s: oracle.derivative(lambda t: exact(flat + s * a + t * b))), rtol=1e-7
+        a @ hessian @ b,
+        oracle.derivative(lambda s: oracle.derivative(lambda t: exact(flat + s * a + t * b))),
+        rtol=1e-7,
     )
     assert_allclose(tangent, oracle.derivative(lambda h: exact(flat + h * a)), rtol=1e-8)
 

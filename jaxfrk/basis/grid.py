@@ -52,7 +52,7 @@ class Grid(NamedTuple):
 
     def corners(self) -> NDArray[np.integer]:
         """Return where each function's support begins, size × d."""
-        return self.indices().T * self.stride + self.start
+        return self.indices().T * self.stride + np.array(self.start)
 
     def pruned(self, cells: NDArray[np.integer]) -> "Grid":
         """Keep the functions that touch any of these cells of the finest lattice, n × d."""

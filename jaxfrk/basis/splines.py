@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from jaxfrk.basis.abstract import AbstractBasis, Shortfall
 from jaxfrk.basis.grid import SPAN, Grid
+from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.indexing import take
 from jaxfrk.linalg.pattern import Pattern
 
@@ -25,8 +26,8 @@ class Splines(AbstractBasis):
     Functions are numbered lattice by lattice, finest first.
     """
 
-    origin: Float[Array, " d"]
-    spacing: Float[Array, " d"]
+    origin: Float[AnyArray, " d"]
+    spacing: Float[AnyArray, " d"]
     grids: tuple[Grid, ...] = eqx.field(static=True)
 
     def __check_init__(self) -> None:
@@ -102,8 +103,8 @@ class Splines(AbstractBasis):
         label += offsets[:, None]
         if all(grid.kept is None for grid in self.grids):
             return label, True, value
-        labels = np.concatenate([grid.labels() + offset for grid, offset in zip(self.grids, offsets, strict=True)])
-        labels = jnp.asarray(labels, jnp.int32)
+        kept = [grid.labels() + offset for grid, offset in zip(self.grids, offsets, strict=True)]
+        labels = jnp.asarray(np.concatenate(kept), jnp.int32)
         index = jnp.minimum(jnp.searchsorted(labels, label), len(labels) - 1)
         return index, take(labels, index) == label, value
 
@@ -129,7 +130,9 @@ class Splines(AbstractBasis):
         rows, columns, colours = [], [], []
         for level, grid in enumerate(self.grids):
             overlaps = [coarser.overlaps(grid) for coarser in self.grids[level:]]
-            partners = np.hstack([np.where(o < 0, -1, o + offset) for o, offset in zip(overlaps, offsets[level:], strict=False)])
+            partners = np.hstack(
+                [np.where(o < 0, -1, o + offset) for o, offset in zip(overlaps, offsets[level:], strict=False)]
+            )
             own = np.arange(offsets[level], offsets[level + 1], dtype=np.int32)
             upper = partners >= own[:, None]
             rows.append(np.repeat(own, upper.sum(axis=1)))

@@ -111,7 +111,11 @@ def spread_coords(arguments: list[str]) -> list[str]:
     """Repeat `--coords` before each of its values, since an option cannot take a varying number."""
     spread: list[str] = []
     for argument in arguments:
-        if spread[-2:-1] == ["--coords"] and not argument.startswith("-") and not ("." in argument and Path(argument).is_file()):
+        if (
+            spread[-2:-1] == ["--coords"]
+            and not argument.startswith("-")
+            and not ("." in argument and Path(argument).is_file())
+        ):
             spread.append("--coords")
         spread.append(argument)
     return spread

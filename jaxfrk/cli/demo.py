@@ -54,7 +54,11 @@ def _terrain() -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.flo
     with np.load(cbook.get_sample_data("jacksboro_fault_dem.npz", asfileobj=False)) as sample:
         elevation = sample["elevation"][::-1].astype(float)
         east = sample["dx"] * _KM_PER_DEGREE * np.cos(np.radians(sample["ymin"]))
-        return np.arange(elevation.shape[1]) * east, np.arange(len(elevation)) * sample["dy"] * _KM_PER_DEGREE, elevation
+        return (
+            np.arange(elevation.shape[1]) * east,
+            np.arange(len(elevation)) * sample["dy"] * _KM_PER_DEGREE,
+            elevation,
+        )
 
 
 def _gaps(points: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -56,6 +56,11 @@ def _maximise(objective: Objective, start: Array, here: Evaluation) -> tuple[Arr
         stayed = best, best_value, best_hessian, step / 4
         return jax.tree.map(lambda new, old: jnp.where(value >= best_value, new, old), moved, stayed), hessian
 
-    blank = start, jnp.full((), -jnp.inf, start.dtype), jnp.zeros_like(here.information), jnp.zeros_like(start)
+    blank: tuple[Array, ...] = (
+        start,
+        jnp.full((), -jnp.inf, start.dtype),
+        jnp.zeros_like(here.information),
+        jnp.zeros_like(start),
+    )
     (maximum, _, hessian, _), hessians = jax.lax.scan(improve, blank, length=_NEWTON_STEPS)
     return maximum, -(hessians[0] + hessian) / 2

@@ -24,9 +24,8 @@ def read_table(path: FilePath, text: Collection[str] = ()) -> pd.DataFrame:
     except OSError as error:
         raise JaxfrkError(f"Cannot read {path}: {error.strerror or error}.") from None
     except _UNREADABLE as error:
-        raise JaxfrkError(
-            f"Cannot read {path}: {str(error).strip().rstrip('.')}. Save it as comma-separated UTF-8 text with a header."
-        ) from None
+        cause = str(error).strip().rstrip(".")
+        raise JaxfrkError(f"Cannot read {path}: {cause}. Save it as comma-separated UTF-8 with a header.") from None
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="data row"))
 
 

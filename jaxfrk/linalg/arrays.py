@@ -1,10 +1,12 @@
-"""The choice between NumPy and JAX in constructors."""
+"""Arrays that may live on the host or on a device."""
 
 from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+AnyArray = jax.Array | np.ndarray
 
 
 def namespace(*values: object) -> ModuleType:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Int
+from jaxtyping import Int
 from numpy.typing import NDArray
 
+from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.dissection import Indices
 from jaxfrk.linalg.pattern import Pattern
 
@@ -30,11 +31,11 @@ class Level(eqx.Module):
     """
 
     own: int = eqx.field(static=True)
-    count: Int[Array, " fronts"]
-    edge: Int[Array, "fronts edge"]
-    row: Int[Array, "fronts edge"]
-    ancestor: Int[Array, "fronts edge"]
-    column: Int[Array, "fronts ancestors edge"]
+    count: Int[AnyArray, " fronts"]
+    edge: Int[AnyArray, "fronts edge"]
+    row: Int[AnyArray, "fronts edge"]
+    ancestor: Int[AnyArray, "fronts edge"]
+    column: Int[AnyArray, "fronts ancestors edge"]
 
     @property
     def panel_shape(self) -> tuple[int, int, int]:
@@ -53,9 +54,9 @@ class Layout(eqx.Module):
     """
 
     levels: tuple[Level, ...]
-    place: Int[Array, " r"]
-    address: Int[Array, " entries"]
-    padding: Int[Array, " padding"]
+    place: Int[AnyArray, " r"]
+    address: Int[AnyArray, " entries"]
+    padding: Int[AnyArray, " padding"]
 
 
 class _Fronts(NamedTuple):
@@ -81,7 +82,10 @@ def analyse(pattern: Pattern, box: Indices, depth: Indices) -> Layout:
     padding = np.setdiff1d(np.arange(width), place, assume_unique=True)
     return Layout(
         tuple(storage.level(index) for index in range(len(fronts))),
-        *(index.astype(np.int32) for index in (place, storage.address(first, second), storage.address(padding, padding))),
+        *(
+            index.astype(np.int32)
+            for index in (place, storage.address(first, second), storage.address(padding, padding))
+        ),
     )
 
 
@@ -137,7 +141,10 @@ class _Storage:
             own = np.arange(count * level.own)
             rows.append(self.size + own * stride)
             owners.append(self.first_front[-1] + own // level.own)
-            keys += [owners[-1] * width + level.start + own, (self.first_front[-1] + edge.row.astype(np.int64)) * width + edge.col]
+            keys += [
+                owners[-1] * width + level.start + own,
+                (self.first_front[-1] + edge.row.astype(np.int64)) * width + edge.col,
+            ]
             columns += [own % level.own, level.own + np.arange(edge.nnz) - level.edge.indptr[edge.row]]
             self.size += len(own) * stride
             self.first_front.append(self.first_front[-1] + count)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
+from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.indexing import add_at, take
 
 
@@ -16,10 +17,10 @@ class Pattern(eqx.Module):
     so `table[row, colour[column]]` finds an entry in constant time, on the device.
     """
 
-    rows: Int[Array, " entries"]
-    columns: Int[Array, " entries"]
-    colour: Int[Array, " r"]
-    table: Int[Array, "r colours"]
+    rows: Int[AnyArray, " entries"]
+    columns: Int[AnyArray, " entries"]
+    colour: Int[AnyArray, " r"]
+    table: Int[AnyArray, "r colours"]
 
     def __init__(self, rows: NDArray[np.integer], columns: NDArray[np.integer], colour: NDArray[np.integer]):
         """Index the sorted, distinct pairs `rows <= columns`."""

@@ -133,4 +133,6 @@ def _edge_addresses(level: Level) -> Int[Array, "fronts edge edge"]:
     front, a, b = (lax.broadcasted_iota(jnp.int32, (fronts, edge, edge), axis) for axis in range(3))
     first, second = front * edge + jnp.minimum(a, b), jnp.maximum(a, b)
     ancestor = take(jnp.ravel(level.ancestor), first)
-    return take(jnp.ravel(level.row), first) + take(jnp.ravel(level.column), (front * ancestors + ancestor) * edge + second)
+    return take(jnp.ravel(level.row), first) + take(
+        jnp.ravel(level.column), (front * ancestors + ancestor) * edge + second
+    )

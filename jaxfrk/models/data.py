@@ -1,7 +1,9 @@
 """Observations as arrays."""
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
+
+from jaxfrk.linalg.arrays import AnyArray
 
 
 class Data(eqx.Module):
@@ -16,11 +18,11 @@ class Data(eqx.Module):
             share its fine-scale variation. None if there is one row of `coords` per measurement.
     """
 
-    coords: Float[Array, "sites d"]
-    response: Float[Array, " n"]
-    covariates: Float[Array, "n p"] | None = None
-    std: Float[Array, " n"] | None = None
-    site: Int[Array, " n"] | None = None
+    coords: Float[AnyArray, "sites d"]
+    response: Float[AnyArray, " n"]
+    covariates: Float[AnyArray, "n p"] | None = None
+    std: Float[AnyArray, " n"] | None = None
+    site: Int[AnyArray, " n"] | None = None
 
     def __check_init__(self) -> None:
         rows = self.response.shape

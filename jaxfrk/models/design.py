@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.indexing import add_at, take
 from jaxfrk.linalg.pattern import Pattern
 
@@ -22,7 +23,7 @@ class Design(eqx.Module):
 
     basis: AbstractBasis
     pattern: Pattern
-    coords: Float[Array, "n d"]
+    coords: Float[AnyArray, "n d"]
 
     def gram(
         self, weight: Float[Array, " n"], columns: Float[Array, "n k"]
@@ -64,7 +65,7 @@ class Design(eqx.Module):
     def _scan(self, visit: Callable[..., tuple[Total, Any]], total: Total, *rows: Array) -> tuple[Total, Any]:
         """Call `visit(total, index, value, *rows)` on each chunk. The last is padded with zeros."""
 
-        def step(total: Total, chunk: tuple[Array, ...]) -> tuple[Total, Any]:
+        def step(total: Total, chunk: tuple[Any, ...]) -> tuple[Total, Any]:
             return visit(total, *jax.vmap(self.basis)(chunk[0]), *chunk[1:])
 
         n = len(self.coords)

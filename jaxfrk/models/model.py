@@ -1,10 +1,10 @@
 """The spatial random-effects model."""
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.linalg.arrays import namespace
 from jaxfrk.models.noise import Noise
 from jaxfrk.models.plan import Planner, SolverName
 from jaxfrk.priors.abstract import AbstractPrior
@@ -35,8 +35,8 @@ class Model(eqx.Module):
         if basis.size != prior.size:
             raise ValueError(f"The basis has {basis.size} functions, but the prior has {prior.size} coefficients.")
         self.basis, self.prior, self.noise = basis, prior, noise
-        beta = () if beta is None else beta
-        self.beta = beta if eqx.is_inexact_array(beta) else np.asarray(beta, float)
+        xp = namespace(beta)
+        self.beta = xp.atleast_1d(xp.asarray(() if beta is None else beta)) * 1.0
         self.planner = Planner(basis, prior, solver)
 
     def describe(self) -> dict[str, Float[Array, ""]]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.dense import DenseSolver
 from jaxfrk.linalg.indexing import add_at, take
 from jaxfrk.linalg.pattern import Pattern
@@ -28,7 +29,7 @@ class Plan(eqx.Module):
 
     solver: AbstractSolver
     terms: Terms
-    slots: Int[Array, " term_entries"]
+    slots: Int[AnyArray, " term_entries"]
 
     @property
     def pattern(self) -> Pattern:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.pattern import Pattern
 from jaxfrk.linalg.products import einsum, matmul
 from jaxfrk.models.data import Data
@@ -30,9 +31,9 @@ class Points(eqx.Module):
             Points with one label share their fine-scale variation. None if all are new and distinct.
     """
 
-    coords: Float[Array, "n d"]
-    covariates: Float[Array, "n p"] | None = None
-    site: Int[Array, " n"] | None = None
+    coords: Float[AnyArray, "n d"]
+    covariates: Float[AnyArray, "n p"] | None = None
+    site: Int[AnyArray, " n"] | None = None
 
 
 class Prediction(NamedTuple):
@@ -58,7 +59,9 @@ def predict(model: Model, data: Data, points: Points, posterior: Posterior | Non
 
     With the `posterior` of an `Estimate` nothing is factorised again.
     """
-    return _predict(model.planner.pattern, model, data, points, condition(model, data) if posterior is None else posterior)
+    return _predict(
+        model.planner.pattern, model, data, points, condition(model, data) if posterior is None else posterior
+    )
 
 
 def simulate(model: Model, data: Data, points: Points, key: Array, draws: int) -> Float[Array, "draws n"]:
@@ -104,10 +107,10 @@ def _simulate(plan: Plan, model: Model, data: Data, points: Points, key: Array, 
 
 
 def _recipe(model: Model, data: Data, points: Points) -> _Recipe:
-    shortfall = jax.vmap(model.basis.shortfall)(points.coords)
+    shortfall = jax.vmap(model.basis.shortfall)(jnp.asarray(points.coords))
     # Where a resolution has no functions, the variation that it stands for is still there.
     beyond = matmul(shortfall.variance, model.prior.variance())
-    trend = jnp.zeros((len(beyond), 0), beyond.dtype) if points.covariates is None else points.covariates
+    trend = jnp.zeros((len(beyond), 0), beyond.dtype) if points.covariates is None else jnp.asarray(points.covariates)
     if trend.shape != (len(beyond), len(model.beta)):
         raise ValueError(f"The points need covariates of shape {len(beyond), len(model.beta)}; got {trend.shape}.")
     share = offset = jnp.zeros_like(beyond)

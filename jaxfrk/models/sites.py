@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.indexing import add_at, take
 from jaxfrk.linalg.products import einsum
 from jaxfrk.models.data import Data
@@ -24,7 +25,7 @@ class Sites(eqx.Module):
         rows: The number of measurements.
     """
 
-    coords: Float[Array, "sites d"]
+    coords: Float[AnyArray, "sites d"]
     columns: Float[Array, "sites p+1"]
     squared_std: Float[Array, " sites"]
     scatter: Float[Array, "p+1 p+1"]

@@ -5,16 +5,18 @@ from collections.abc import Hashable
 from typing import NamedTuple, Self
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
+
+from jaxfrk.linalg.arrays import AnyArray
 
 
 class Terms(NamedTuple):
     """The upper triangles of fixed symmetric matrices Tₜ, as one list of entries."""
 
-    rows: Int[ArrayLike, " entries"]
-    columns: Int[ArrayLike, " entries"]
-    term: Int[ArrayLike, " entries"]
-    weight: Float[ArrayLike, " entries"]
+    rows: Int[AnyArray, " entries"]
+    columns: Int[AnyArray, " entries"]
+    term: Int[AnyArray, " entries"]
+    weight: Float[AnyArray, " entries"]
 
 
 class AbstractPrior(eqx.Module):

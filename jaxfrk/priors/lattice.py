@@ -66,7 +66,8 @@ class Lattice(AbstractPrior):
         return type(self), self.shapes
 
     def terms(self) -> Terms:
-        parts, start = [], 0
+        parts: list[tuple[np.ndarray, ...]] = []
+        start = 0
         for shape in self.shapes:
             factors = [scipy.sparse.eye_array(math.prod(shape)), *(_laplacian(shape, j) for j in range(len(shape)))]
             for i, j in zip(*np.triu_indices(len(factors)), strict=True):
@@ -142,7 +143,7 @@ class Lattice(AbstractPrior):
 
     def _axes(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return, per axis, the padded frequencies and each lattice's length, shaped to broadcast."""
-        _, *frequencies = np.ix_([0], *map(np.arange, np.max(self.shapes, axis=0)))
+        _, *frequencies = np.ix_(*map(np.arange, [1, *np.max(self.shapes, axis=0)]))
         counts = np.transpose(self.shapes).reshape(len(frequencies), -1, *[1] * len(frequencies))
         return list(zip(frequencies, counts, strict=True))
 

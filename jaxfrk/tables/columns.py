@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from pandas.api.types import is_complex_dtype, is_numeric_dtype
 
 from jaxfrk.errors import JaxfrkError
 
-Table = pd.DataFrame | Mapping[str, ArrayLike]
+Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 
 
 def select(table: Table, names: Iterable[str]) -> pd.DataFrame:

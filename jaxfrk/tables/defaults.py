@@ -55,7 +55,9 @@ def _check_reach(basis: AbstractBasis, data: Data) -> None:
     except ValueError as error:
         raise JaxfrkError(f"`basis` does not suit `coords`. {error}") from None
     if outside:
-        raise JaxfrkError(f"`basis` does not reach {outside:,} of the sites. Build it around all of them, in their units.")
+        raise JaxfrkError(
+            f"`basis` does not reach {outside:,} of the sites. Build it around all of them, in their units."
+        )
 
 
 def _default_prior(basis: AbstractBasis, variance: float) -> AbstractPrior:
@@ -70,5 +72,7 @@ def _default_prior(basis: AbstractBasis, variance: float) -> AbstractPrior:
         return Independent(pruned, variances)
     # With cells that are not square, the field may be isotropic in cells or in the coordinates' units.
     doubt = math.log(np.max(basis.spacing) / np.min(basis.spacing))
-    whole = Lattice(shapes, variances[len(pruned) :], range=2.0, smoothness=0.7, anisotropy_spread=0.4 + min(round(doubt), 2))
+    whole = Lattice(
+        shapes, variances[len(pruned) :], range=2.0, smoothness=0.7, anisotropy_spread=0.4 + min(round(doubt), 2)
+    )
     return Blocks((Independent(pruned, variances[: len(pruned)]), whole)) if pruned else whole

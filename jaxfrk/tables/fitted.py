@@ -86,11 +86,15 @@ class Fit:
     def parameters(self) -> pd.DataFrame:
         """The `estimate` and standard error `se` of each variance parameter."""
         columns = {"estimate": self._estimate.parameters, "se": self._estimate.standard_errors}
-        return pd.DataFrame({title: {name: float(v) for name, v in values.items()} for title, values in columns.items()})
+        return pd.DataFrame(
+            {title: {name: float(v) for name, v in values.items()} for title, values in columns.items()}
+        )
 
     def summary(self) -> Summary:
         """Describe the fit as text."""
-        outcome = f"{self._method}, {'converged' if self.converged else 'NOT CONVERGED'} after {self._estimate.steps} steps"
+        outcome = (
+            f"{self._method}, {'converged' if self.converged else 'NOT CONVERGED'} after {self._estimate.steps} steps"
+        )
         facts = {"Method": outcome, "Log-likelihood": f"{self.log_likelihood:.2f}", "AIC": f"{self.aic:.2f}"}
         return summarise(self._encoding, self.model, self.data, facts, self.coefficients, self.parameters)
 
@@ -128,7 +132,9 @@ class Fit:
 
     def save(self, path: FilePath) -> None:
         """Write the model, with its training rows, to a file that `jaxfrk.load` opens."""
-        model_file.write(path, {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)})
+        model_file.write(
+            path, {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
+        )
 
     def _prepare(self, new: Table, target: str) -> tuple[NewRows, np.ndarray]:
         """Encode new rows, and find the variance that the target adds to the process in each."""

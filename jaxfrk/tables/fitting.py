@@ -106,7 +106,9 @@ def _check_options(
     if manifold is not None:
         _check_choice("manifold", manifold, _MANIFOLDS)
         if _MANIFOLDS[manifold] != len(coords):
-            raise JaxfrkError(f"The {manifold} has {_MANIFOLDS[manifold]} coordinates, but `coords` names {len(coords)}.")
+            raise JaxfrkError(
+                f"The {manifold} has {_MANIFOLDS[manifold]} coordinates, but `coords` names {len(coords)}."
+            )
 
 
 def _check_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -44,7 +44,9 @@ class Side:
 
     def apply(self, table: pd.DataFrame, memory: Memory) -> NDArray[np.float64]:
         """Build the same columns for new data."""
-        encoders = {factor: (Factor.Kind.CATEGORICAL, {"categories": levels}) for factor, levels in memory.levels.items()}
+        encoders = {
+            factor: (Factor.Kind.CATEGORICAL, {"categories": levels}) for factor, levels in memory.levels.items()
+        }
         spec = formulaic.ModelSpec(self._terms, transform_state=dict(memory.transforms), encoder_state=encoders)
         matrix, spec = self._build(spec, table)
         if tuple(spec.column_names) != memory.names:
@@ -85,6 +87,8 @@ def parse(formula: str) -> tuple[Side, Side]:
     except (FormulaicError, SyntaxError, ValueError) as error:
         raise JaxfrkError(f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]} {example}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not (isinstance(left, formulaic.SimpleFormula) and isinstance(right, formulaic.SimpleFormula) and len(left) == 1):
+    if not (
+        isinstance(left, formulaic.SimpleFormula) and isinstance(right, formulaic.SimpleFormula) and len(left) == 1
+    ):
         raise JaxfrkError(f"The formula {formula!r} needs one response, a tilde and a trend. {example}")
     return Side(left), Side(right)

@@ -33,7 +33,9 @@ def moments(
             stop = min(start + size, n)
             block = np.minimum(np.arange(start, start + size), n - 1)
             chosen = jax.tree.map(lambda column, block=block: column[block], points)
-            results[:, start:stop] = np.array(predict(estimate.model, data, chosen, estimate.posterior))[:, : stop - start]
+            results[:, start:stop] = np.array(predict(estimate.model, data, chosen, estimate.posterior))[
+                :, : stop - start
+            ]
             report(f"Predicted {stop:,} of {n:,} rows")
     mean, variance, coverage = results
     _warn_beyond(rows, coverage < _LEAST_COVERAGE)

@@ -94,6 +94,6 @@ def _finest_whole(sites: NDArray[np.float64], wanted: float, budget: float) -> S
 
 
 def _rung(cells: float) -> int:
-    """Round to one of 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, …"""
+    """Round to one of 4, 5, 6, 7, 8, 10, 12, 14, 16, 20 and so on."""
     step = 2 ** max(math.floor(math.log2(max(cells, 1))) - 2, 0)
     return max(round(cells / step) * step, _FEWEST_CELLS)

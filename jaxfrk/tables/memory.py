@@ -65,7 +65,9 @@ def check_basis(basis: AbstractBasis, data: Data) -> None:
 
 def _room(data: Data) -> float:
     """Return how many entries the factor may have, beside the working copies of the data."""
-    return min((available_bytes() - 6 * sum(leaf.nbytes for leaf in jax.tree.leaves(data))) / _BYTES_PER_ENTRY, _MOST_ENTRIES)
+    return min(
+        (available_bytes() - 6 * sum(leaf.nbytes for leaf in jax.tree.leaves(data))) / _BYTES_PER_ENTRY, _MOST_ENTRIES
+    )
 
 
 def _too_large(needed: float, room: float) -> str:

@@ -27,11 +27,21 @@ from jaxfrk.tables.formula import Memory, parse
 FORMAT_VERSION = 1
 _DESCRIPTION = "model.json"
 # The names and fields of these classes are part of the format. Changing one needs a migration.
-_RECORDS = {
+_RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (Blocks, Data, Encoding, Estimate, Independent, Lattice, Memory, Noise, Posterior, Splines)
 }
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    LookupError,
+    ValueError,
+    TypeError,
+    AttributeError,
+    RuntimeError,
+)
 
 
 def write(path: FilePath, parts: dict[str, Any]) -> None:
@@ -58,7 +68,9 @@ def read(path: FilePath) -> dict[str, Any]:
                     f"{path} has model format version {description['version']}, and this release reads up to"
                     f" {FORMAT_VERSION}. Upgrade jaxfrk."
                 )
-            parts = {name: _decode(description[name], archive) for name in ("encoding", "data", "estimate", "method", "seed")}
+            parts = {
+                name: _decode(description[name], archive) for name in ("encoding", "data", "estimate", "method", "seed")
+            }
         _check(parts["encoding"], parts["data"], parts["estimate"])
     except JaxfrkError:
         raise
@@ -111,13 +123,14 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
                 raise ValueError(f"{content} is longer than its header says")
         return array
     if kind in _RECORDS:
-        record = object.__new__(_RECORDS[kind])
+        record: Any = object.__new__(_RECORDS[kind])
         for field in dataclasses.fields(record):
             object.__setattr__(record, field.name, _decode(content[field.name], archive))
         return record
     items = _decode(content, archive)
     if kind == "Grid":
-        return Grid(*items[:-1], None if items[-1] is None else items[-1].astype("<i4").tobytes())
+        stride, start, shape, kept = items
+        return Grid(stride, start, shape, None if kept is None else kept.astype("<i4").tobytes())
     if kind == "Model":
         return Model(*items[:-1], solver=items[-1])
     return {"tuple": tuple, "dict": dict}[kind](items)
@@ -129,7 +142,7 @@ def _check(encoding: Encoding, data: Data, estimate: Estimate) -> None:
     data.__check_init__()
     model, posterior = estimate.model, estimate.posterior
     r, p, sites = model.basis.size, len(encoding.trend.names), len(data.coords)
-    shapes = [
+    shapes: list[tuple[Any, tuple[int, ...]]] = [
         (posterior.gain, (r, p)),
         (posterior.mean, (r,)),
         (posterior.beta, (p,)),
@@ -138,7 +151,10 @@ def _check(encoding: Encoding, data: Data, estimate: Estimate) -> None:
         (data.coords, (sites, len(encoding.coords))),
         (data.covariates, (len(data.response), p)),
     ]
-    if any(np.shape(array) != shape for array, shape in shapes) or posterior.covariance.shape != model.planner.pattern.rows.shape:
+    if (
+        any(np.shape(array) != shape for array, shape in shapes)
+        or posterior.covariance.shape != model.planner.pattern.rows.shape
+    ):
         raise ValueError("its arrays do not match its description")
     if data.site is not None and not 0 <= data.site.min() <= data.site.max() < sites:
         raise ValueError("its rows refer to sites that it lacks")
