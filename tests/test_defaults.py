@@ -58,6 +58,19 @@ def test_other_shapes_of_domain(extent, metric):
     assert 0.92 < ours["coverage"] < 0.98
 
 
+@pytest.mark.parametrize("smoothness", [0.5, 1.5])
+def test_intervals_for_the_mean_cover_the_field(smoothness):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.random((800, 2)), columns=["x", "y"])
+    root = np.linalg.cholesky(oracle.matern(table.to_numpy(), table.to_numpy(), smoothness, 0.2) + 1e-9 * np.eye(800))
+    covered = []
+    for field in rng.normal(size=(8, 800)) @ root.T:
+        found = jaxfrk.fit("z ~ 1", table.assign(z=field + rng.normal(0, 0.2, 800))[:300], ("x", "y")).predict(table)
+        covered.append((found.lower < field) & (field < found.upper))
+    assert 0.91 < np.mean(covered, axis=0)[300:].mean() < 0.985
+    assert np.mean(covered, axis=0)[:300].mean() > 0.91  # at the sites of the data
+
+
 def test_fifty_rows():
     ours, exact = compare_with_truth(np.random.default_rng(3).random((300, 2)), 50, 1.5, 0.3, replicates=20)
     assert ours["CRPS"] < 1.1 * exact["CRPS"]

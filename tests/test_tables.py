@@ -52,8 +52,14 @@ def test_the_fit_feeds_the_pure_core_in_either_precision(fitted):
 def test_targets_and_level(fitted):
     process, observation = fitted.predict(NEW), fitted.predict(NEW, target="observation", level=0.5)
     assert_frame_equal(fitted.predict(NEW, target="latent"), process)
-    assert_allclose(observation.sd**2 - process.sd**2, fitted.parameters.estimate["error variance"])
+    assert_allclose(observation.sd**2 - process.sd**2, np.exp(fitted.model.noise.log_error))
     assert_allclose(observation.upper - observation["mean"], 0.67448975 * observation.sd)
+
+
+def test_the_division_of_the_nugget_keeps_its_sum_and_the_map_continuous(fitted):
+    noise, table = fitted.model.noise, survey()
+    assert_allclose(noise.fine_scale + noise.error, fitted.parameters.estimate["error + fine-scale variance"])
+    assert_frame_equal(fitted.predict(table), fitted.predict(table.assign(x=table.x + 1e-10)), rtol=1e-7)
 
 
 def test_a_prediction_does_not_depend_on_its_company(fitted, monkeypatch):
@@ -149,7 +155,7 @@ def test_summary_and_progress():
     assert "120 rows" in lines[0]
     assert "log-likelihood" in lines[-1]
     assert repr(text) == str(text)
-    for part in [FORMULA, "MLE, converged", "AIC", "soil[T.sand]", "error variance", "only the sum"]:
+    for part in [FORMULA, "MLE, converged", "AIC", "soil[T.sand]", "error + fine-scale variance", "only the sum"]:
         assert part in text
 
 
@@ -163,7 +169,7 @@ def test_an_unconverged_fit_says_so():
 def test_own_basis_and_prior_without_a_trend():
     basis = Splines.covering([0, 0], [1, 1], 0.25, padding=0)
     fitted = jaxfrk.fit("z ~ 0", survey(), XY, basis=basis, prior=Independent([basis.size]))
-    assert list(fitted.parameters.index) == ["error variance", "resolution 1: variance"]
+    assert list(fitted.parameters.index) == ["error + fine-scale variance", "resolution 1: variance"]
     assert_allclose(fitted.log_likelihood, oracle.log_likelihood(fitted.model, fitted.data), rtol=1e-10)
     assert "36 functions" in fitted.summary()
     assert abs(fitted.predict(NEW)["mean"].mean() - NEW.z.mean()) < 0.5

@@ -5,7 +5,6 @@ import numbers
 from collections.abc import Callable
 from statistics import NormalDist
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -72,15 +71,15 @@ class Fit:
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting the trend's coefficients and the free variance parameters."""
-        free = jax.tree.leaves((self.model.beta, self.model.prior, self.model.noise))
-        return 2 * sum(leaf.size for leaf in free) - 2 * self.log_likelihood
+        return 2 * (len(self.model.beta) + len(self._estimate.parameters) - self.log_likelihood)
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """The `estimate` and standard error `se` of each column of the trend."""
         whitening, posterior = self._encoding.whitening, self._estimate.posterior
         se = np.linalg.norm(whitening @ np.linalg.cholesky(posterior.beta_covariance), axis=1)
-        return pd.DataFrame({"estimate": whitening @ posterior.beta, "se": se}, list(self._encoding.trend.names))
+        names = [name.replace(".0]", "]") for name in self._encoding.trend.names]  # numeric levels are floats
+        return pd.DataFrame({"estimate": whitening @ posterior.beta, "se": se}, names)
 
     @property
     def parameters(self) -> pd.DataFrame:

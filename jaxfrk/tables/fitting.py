@@ -17,6 +17,7 @@ from jaxfrk.tables.columns import Table, listing
 from jaxfrk.tables.defaults import default_model
 from jaxfrk.tables.encoding import learn_encoding
 from jaxfrk.tables.fitted import Fit
+from jaxfrk.tables.nugget import divide_nugget
 
 _METHODS = {"auto": MLE(), "mle": MLE(), "em": EM()}
 _MANIFOLDS = {"line": 1, "plane": 2}
@@ -76,7 +77,7 @@ def fit(
         result = estimate_in_stages(
             model, arrays, method, lambda steps, value: report(f"Step {steps}: log-likelihood {value:,.2f}")
         )
-        result = jax.device_get(result)
+        result = divide_nugget(jax.device_get(result), arrays)
 
     if result.status == Status.NOT_FINITE:
         raise JaxfrkError(

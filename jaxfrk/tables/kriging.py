@@ -16,6 +16,7 @@ from jaxfrk.models.prediction import Points, predict, simulate
 from jaxfrk.tables.columns import count
 from jaxfrk.tables.columns import rows as name_rows
 from jaxfrk.tables.encoding import NewRows
+from jaxfrk.tables.nugget import identified
 
 _BLOCK_SIZES = [2**k for k in range(9, 18)]  # few, so that few programs are compiled
 _LEAST_COVERAGE = 0.5
@@ -25,7 +26,7 @@ def moments(
     estimate: Estimate, data: Data, rows: NewRows, report: Callable[[str], None]
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return the mean and the variance of the process, computed a block of rows at a time."""
-    n, points = len(rows.coords), _points(estimate.model, data, rows)
+    n, points = len(rows.coords), _points(data, rows)
     size = next((size for size in _BLOCK_SIZES if size >= n), _BLOCK_SIZES[-1])
     results = np.empty((3, n))
     with jax.enable_x64(True):
@@ -50,7 +51,7 @@ def draws(
         return np.empty((0, number))
     with jax.enable_x64(True):
         for_process, for_errors = jax.random.split(jax.random.key(seed))
-        process = np.asarray(simulate(model, data, _points(model, data, rows), for_process, number)).T
+        process = np.asarray(simulate(model, data, _points(data, rows), for_process, number)).T
         _warn_beyond(rows, beyond_reach(model.basis, rows.coords))
         return process + np.sqrt(error_variance)[:, None] * np.asarray(jax.random.normal(for_errors, process.shape))
 
@@ -61,11 +62,11 @@ def beyond_reach(basis: AbstractBasis, coords: ArrayLike) -> NDArray[np.bool_]:
         return np.asarray(_coverage(basis, coords)) < _LEAST_COVERAGE
 
 
-def _points(model: Model, data: Data, rows: NewRows) -> Points:
-    if model.noise.log_fine_scale is None:
-        return Points(rows.coords, rows.covariates)
-    _, site = label_sites(np.concatenate([data.coords, rows.coords]))
-    return Points(rows.coords, rows.covariates, site[len(data.coords) :])
+def _points(data: Data, rows: NewRows) -> Points:
+    """Label the sites. Where the fine-scale variance is only a judgement, no residual is taken as a measure of ξ."""
+    known = data.coords if identified(data) else data.coords[:0]
+    _, site = label_sites(np.concatenate([known, rows.coords]))
+    return Points(rows.coords, rows.covariates, site[len(known) :] + (len(data.coords) - len(known)))
 
 
 @jax.jit

@@ -17,7 +17,7 @@ from jaxfrk.geometry.sites import typical_spacing
 # By the number of axes. A factorisation costs about r, r^1.5 and r^2 operations.
 _CELLS_PER_GAP = {1: 4.0, 2: 1.6, 3: 1.3}
 _BUDGET = {1: 60_000, 2: 40_000, 3: 6_000}  # cells, up to 100,000 sites
-_PADDING = {1: 3, 2: 3, 3: 1}
+_PADDING = {1: 24, 2: 3, 3: 1}
 _COARSEST_CELLS = {1: 12, 2: 12, 3: 4}
 _FEWEST_CELLS = 4  # across any axis
 _STRIDE_RATIOS = 4, 24  # the least and the most from one whole lattice to the next

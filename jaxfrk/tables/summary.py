@@ -1,5 +1,6 @@
 """A fit as text."""
 
+import math
 import textwrap
 
 import pandas as pd
@@ -42,15 +43,17 @@ def summarise(
     for title, table in (("Trend", coefficients), ("Variance parameters", parameters)):
         if len(table):
             sections.append(table.rename_axis(columns=title).to_string(float_format="{:.5g}".format))
-    return Summary("\n\n".join([*sections, textwrap.fill(_identification(encoding, data), 90)]))
+    return Summary("\n\n".join([*sections, textwrap.fill(_identification(encoding, model, data), 90)]))
 
 
-def _identification(encoding: Encoding, data: Data) -> str:
+def _identification(encoding: Encoding, model: Model, data: Data) -> str:
     if encoding.std is not None:
         return f"The measurement error is known, from column {encoding.std!r}."
     if data.site is not None:
         return f"The error variance is estimated from {len(data.response) - len(data.coords):,} repeated measurements."
+    fine_scale = 0 if model.noise.log_fine_scale is None else math.exp(model.noise.log_fine_scale)
     return (
         "Without `std` or repeated sites, only the sum of the fine-scale and the error variance is identified."
-        " All of it is counted as error: target 'observation' includes it, and target 'mean' does not."
+        f" Judging by the roughness of the field, {fine_scale:.3g} of it is counted as part of the process."
+        " Target 'mean' relies on that division; target 'observation' does not."
     )
