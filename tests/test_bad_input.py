@@ -46,6 +46,7 @@ def changed(column, value, row=7, table=TABLE):
         ({"data": TABLE.assign(depth=0.0)}, "'depth' is zero in every row"),
         ({"data": TABLE.assign(z=4.2)}, "'z' is constant"),
         ({"data": TABLE.assign(z=2 * TABLE.depth)}, "determine the response 'z' exactly"),
+        ({"data": changed("z", 1e300)}, "Change its units"),
         ({"data": TABLE[:3]}, "Too few rows"),
         ({"data": TABLE[:0]}, "Too few rows"),
         ({"data": TABLE.assign(x=1.0, y=2.0)}, "1 distinct site"),
@@ -122,6 +123,11 @@ def test_an_incomplete_new_row_is_nan_alone(fitted, column):
 def test_predict_names_the_cause(fitted, arguments, message):
     with pytest.raises(JaxfrkError, match=re.escape(message)):
         fitted.predict(**{"new": NEW} | arguments)
+
+
+def test_a_far_outlier_in_the_coordinates_warns():
+    with pytest.raises(JaxfrkWarning, match="119 of the 120 sites fall in one cell"):
+        jaxfrk.fit("z ~ 1", changed("x", 1e9), XY)
 
 
 def test_an_unseen_level_of_a_numeric_factor_is_refused():

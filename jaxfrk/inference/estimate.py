@@ -5,13 +5,12 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.inference.loop import AbstractMethod, State, Status, iterate
 from jaxfrk.inference.mle import MLE
 from jaxfrk.inference.objective import Objective
-from jaxfrk.linalg.products import einsum
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
@@ -27,17 +26,27 @@ class Estimate(eqx.Module):
     Attributes:
         model: The model at the fitted parameters.
         log_likelihood: Its log-likelihood, without the penalty.
-        parameters: The variance parameters on their natural scales, by name.
-        standard_errors: Theirs, from the penalised average information and the delta method.
+        names: The variance parameters, of which `values` and `errors` have one entry each.
     """
 
     model: Model
     posterior: Posterior
     log_likelihood: Float[Array, ""]
-    parameters: dict[str, Float[Array, ""]]
-    standard_errors: dict[str, Float[Array, ""]]
+    names: tuple[str, ...] = eqx.field(static=True)
+    values: Float[Array, " names"]
+    errors: Float[Array, " names"]
     steps: Int[Array, ""]
     status: Int[Array, ""]
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """The variance parameters on their natural scales, by name."""
+        return {name: self.values[..., index] for index, name in enumerate(self.names)}
+
+    @property
+    def standard_errors(self) -> dict[str, Array]:
+        """Their standard errors, from the penalised average information and the delta method."""
+        return {name: self.errors[..., index] for index, name in enumerate(self.names)}
 
 
 def estimate(model: Model, data: Data, method: AbstractMethod | None = None, *, penalty: float = 1.0) -> Estimate:
@@ -83,18 +92,18 @@ _iterate = jax.jit(iterate, compiler_options={"xla_disable_hlo_passes": "while-l
 
 @jax.jit
 def _finish(objective: Objective, state: State) -> Estimate:
-    def describe(x: Array) -> dict[str, Array]:
-        return objective.model(x).describe()
+    def values(x: Array) -> Array:
+        return jnp.stack(list(objective.model(x).describe().values()))
 
-    best, parameters = state.best, describe(state.x)
-    jacobian = jax.jacfwd(lambda x: ravel_pytree(describe(x))[0])(state.x)
-    errors = jnp.sqrt(einsum("ak,ka->a", jacobian, jnp.linalg.solve(best.information, jacobian.T)))
+    best, model = state.best, objective.model(state.x)
+    whitened = solve_triangular(jnp.linalg.cholesky(best.information), jax.jacfwd(values)(state.x).T, lower=True)
     return Estimate(
-        model=eqx.tree_at(lambda model: model.beta, objective.model(state.x), best.posterior.beta),
+        model=eqx.tree_at(lambda model: model.beta, model, best.posterior.beta),
         posterior=best.posterior,
         log_likelihood=best.log_likelihood,
-        parameters=parameters,
-        standard_errors=ravel_pytree(parameters)[1](errors),
+        names=tuple(model.describe()),
+        values=values(state.x),
+        errors=jnp.linalg.norm(whitened, axis=0),
         steps=state.steps,
         status=state.status,
     )

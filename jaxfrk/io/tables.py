@@ -11,7 +11,15 @@ import pandas as pd
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.files import FilePath, replacing
 
-_UNREADABLE = (ValueError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pd.errors.ParserWarning)
+_UNREADABLE = (
+    ValueError,
+    ImportError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    pd.errors.ParserWarning,
+)
 
 
 def read_table(path: FilePath, text: Collection[str] = ()) -> pd.DataFrame:

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.splines import Splines
-from jaxfrk.errors import JaxfrkError
+from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.geometry.sites import label_sites
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
@@ -15,11 +16,12 @@ from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.independent import Independent
 from jaxfrk.priors.lattice import Lattice
 from jaxfrk.tables.kriging import beyond_reach
-from jaxfrk.tables.lattices import choose_sizing
+from jaxfrk.tables.lattices import Sizing, choose_sizing
 from jaxfrk.tables.memory import check_basis, check_resolution
 
 _NOISE_SHARE = 0.1  # of the variance about the trend
 _ROUGHNESS = 0.7  # a lattice's variance starts in proportion to this power of its spacing
+_CROWDED_SITES, _CROWDED_SHARE = 30, 0.05
 
 
 def default_model(data: Data, resolution: float, basis: AbstractBasis | None, prior: AbstractPrior | None) -> Model:
@@ -29,6 +31,7 @@ def default_model(data: Data, resolution: float, basis: AbstractBasis | None, pr
             raise JaxfrkError("`prior` needs the `basis` that it was built for. Pass both, or neither.")
         sizing = choose_sizing(np.asarray(data.coords))
         check_resolution(sizing, resolution, data)
+        _check_crowding(sizing)
         basis = sizing.scaled(resolution).basis()
     elif resolution != 1:
         raise JaxfrkError("`resolution` sizes the default basis. Leave it out when you pass `basis`.")
@@ -47,6 +50,16 @@ def default_model(data: Data, resolution: float, basis: AbstractBasis | None, pr
     else:
         noise = Noise(error=_NOISE_SHARE * variance)
     return Model(basis, _default_prior(basis, variance) if prior is None else prior, noise, beta)
+
+
+def _check_crowding(sizing: Sizing) -> None:
+    basis = sizing.basis()
+    fullest = np.bincount(label_sites(np.floor((sizing.sites - basis.origin) / basis.spacing))[1]).max()
+    if fullest > max(_CROWDED_SITES, _CROWDED_SHARE * len(sizing.sites)):
+        warn(
+            f"{fullest:,} of the {len(sizing.sites):,} sites fall in one cell of the basis, so the map cannot tell them"
+            " apart. Look for a wrong coordinate far from the others, or fit distant regions separately."
+        )
 
 
 def _check_reach(basis: AbstractBasis, data: Data) -> None:

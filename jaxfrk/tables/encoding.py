@@ -18,6 +18,7 @@ from jaxfrk.tables.formula import Memory, parse
 
 _FEWEST_SITES = 5
 _RANK_TOLERANCE = 1e-11
+_WIDEST_SCALE = 1e50
 _SMALLEST_STD = 1e-6  # of the response's standard deviation; it stands in for an error of zero
 _MOST_NUMERIC_LEVELS = 20  # beyond this, a text column of numbers is taken for a numeric one with a typing error
 
@@ -170,6 +171,10 @@ def _check_variation(response: NDArray[np.float64], covariates: NDArray[np.float
     rounding = 100 * np.finfo(float).eps * np.abs(response).max()
     if np.ptp(response) <= rounding:
         raise JaxfrkError(f"The response {name!r} is constant ({response[0]:g}), so there is nothing to map.")
+    if not 1 / _WIDEST_SCALE < np.ptp(response) < _WIDEST_SCALE:
+        raise JaxfrkError(
+            f"The response {name!r} spans {np.ptp(response):.1e}, too extreme to square. Change its units."
+        )
     residual = response - covariates @ np.linalg.lstsq(covariates, response)[0]
     if residual.std() <= max(rounding, 1e-10 * response.std()):
         raise JaxfrkError(f"The covariates determine the response {name!r} exactly. Remove those derived from it.")

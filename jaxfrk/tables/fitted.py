@@ -71,7 +71,7 @@ class Fit:
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting the trend's coefficients and the free variance parameters."""
-        return 2 * (len(self.model.beta) + len(self._estimate.parameters) - self.log_likelihood)
+        return 2 * (len(self.model.beta) + len(self._estimate.names) - self.log_likelihood)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -84,10 +84,8 @@ class Fit:
     @property
     def parameters(self) -> pd.DataFrame:
         """The `estimate` and standard error `se` of each variance parameter."""
-        columns = {"estimate": self._estimate.parameters, "se": self._estimate.standard_errors}
-        return pd.DataFrame(
-            {title: {name: float(v) for name, v in values.items()} for title, values in columns.items()}
-        )
+        estimate = self._estimate
+        return pd.DataFrame({"estimate": estimate.values, "se": estimate.errors}, list(estimate.names))
 
     def summary(self) -> Summary:
         """Describe the fit as text."""

@@ -11,7 +11,7 @@ from jaxfrk.errors import JaxfrkError
 from jaxfrk.models.data import Data
 from jaxfrk.tables.lattices import Sizing
 
-_BYTES_PER_ENTRY = 48  # of the factor: itself, its inverse, the workspace and the plan
+_BYTES_PER_ENTRY = 72  # of the factor: itself, its inverse, the workspace and the plan
 _MOST_ENTRIES = 2**31  # that the solver's indices can address
 
 

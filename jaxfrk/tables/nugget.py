@@ -38,15 +38,10 @@ def divide_nugget(estimate: Estimate, data: Data) -> Estimate:
     probes = ordered[((np.arange(_PROBES) + 0.5) * len(ordered) / _PROBES).astype(int)]
     nugget = float(estimate.parameters["error variance"])
     fine_scale = float(np.clip(_roughness(model.basis, model.prior, probes), 1e-12 * nugget, _LARGEST_SHARE * nugget))
-
-    def renamed(values: dict[str, Array]) -> dict[str, Array]:
-        return {name.replace("error", "error + fine-scale"): value for name, value in values.items()}
-
     return dataclasses.replace(
         estimate,
         model=eqx.tree_at(lambda model: model.noise, model, Noise(fine_scale=fine_scale, error=nugget - fine_scale)),
-        parameters=renamed(estimate.parameters),
-        standard_errors=renamed(estimate.standard_errors),
+        names=tuple(name.replace("error", "error + fine-scale") for name in estimate.names),
     )
 
 
