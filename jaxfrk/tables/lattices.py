@@ -21,6 +21,7 @@ _PADDING = {1: 24, 2: 3, 3: 1}
 _COARSEST_CELLS = {1: 12, 2: 12, 3: 4}
 _FEWEST_CELLS = 4  # across any axis
 _STRIDE_RATIOS = 4, 24  # the least and the most from one whole lattice to the next
+_EMPTIEST = 16  # times the cells that evenly spread sites would need
 _PRUNED_RATIO = 3
 _MOST_PRUNED = 3
 
@@ -70,10 +71,13 @@ def choose_sizing(sites: NDArray[np.float64]) -> Sizing:
     count, d = sites.shape
     budget = _BUDGET[d] * np.clip((count / 100_000) ** (2 / 3), 1, 4)
     wanted = _CELLS_PER_GAP[d] * np.ptp(sites, axis=0).max() / typical_spacing(sites)
-    # Far more cells than sites means that most of them are empty.
-    affordable = _finest_whole(sites, wanted, min(budget, max(_BUDGET[d] / 8, 4 * _CELLS_PER_GAP[d] ** d * count)))
+    most = min(budget, max(_BUDGET[d] / 8, _EMPTIEST * _CELLS_PER_GAP[d] ** d * count))
+    affordable = _finest_whole(sites, wanted, most)
+    if wanted < 1.2 * affordable.cells:
+        return affordable
+    # Independent coefficients suit a smooth field less well than a Markov field does, so they aim finer.
     best, cells = affordable, 1.5 * affordable.cells
-    while cells / 1.25 < wanted and cells <= affordable.cells * _PRUNED_RATIO**_MOST_PRUNED:
+    while cells < 1.5 * wanted and cells <= affordable.cells * _PRUNED_RATIO**_MOST_PRUNED:
         pruned = math.ceil(math.log(cells / affordable.cells, _PRUNED_RATIO))
         trial = Sizing(sites, _rung(cells / _PRUNED_RATIO**pruned), pruned)
         basis = trial.basis()
