@@ -57,6 +57,8 @@ def changed(column, value, row=7, table=TABLE):
         ({"formula": "soil ~ 1"}, "'soil' must hold numbers"),
         ({"formula": "z ~ np.log(soil)"}, "cannot be evaluated"),
         ({"coords": ("x", "x")}, "different column names"),
+        ({"coords": (0, 1)}, "different column names"),
+        ({"data": TABLE.assign(depth=TABLE.depth.astype(str) + " m")}, "too many for a factor"),
         ({"resolution": 0}, "positive number"),
         ({"method": "newton"}, "'auto', 'mle', 'em'"),
         ({"family": "cauchy"}, "'gaussian'"),
@@ -127,7 +129,7 @@ def test_predict_names_the_cause(fitted, arguments, message):
 
 def test_a_far_outlier_in_the_coordinates_warns():
     with pytest.raises(JaxfrkWarning, match="119 of the 120 sites fall in one cell"):
-        jaxfrk.fit("z ~ 1", changed("x", 1e9), XY)
+        jaxfrk.fit("z ~ 1", changed("x", 1e9, table=changed("y", 1e9)), XY)
 
 
 def test_an_unseen_level_of_a_numeric_factor_is_refused():
@@ -137,7 +139,7 @@ def test_an_unseen_level_of_a_numeric_factor_is_refused():
         fitted.predict(NEW.assign(zone=9))
 
 
-@pytest.mark.parametrize("resolution", [30, 1e9])
+@pytest.mark.parametrize("resolution", [30, 1e308])
 def test_a_model_too_large_is_refused_with_a_resolution_that_fits(monkeypatch, resolution):
     monkeypatch.setattr(memory, "available_bytes", lambda: 10**9)
     monkeypatch.setattr(Splines, "pattern", lambda _: pytest.fail("allocated"))

@@ -87,10 +87,8 @@ def test_the_status_says_why_a_fit_stopped():
     start, (data,) = two_variances("dense")
     cut_short = estimate(start, data, MLE(max_steps=2))
     assert (cut_short.status, cut_short.steps) == (Status.MAX_STEPS, 2)
-    assert estimate(start, data, MLE(optax.sgd(1.0), tolerance=0.0, max_steps=5000)).status in (
-        Status.STALLED,
-        Status.MAX_STEPS,
-    )
+    overshooting = MLE(optax.chain(optax.scale_by_sign(), optax.scale(-1.0)), tolerance=0.0, max_steps=5000)
+    assert estimate(start, data, overshooting).status == Status.STALLED
     assert (
         estimate(start, eqx.tree_at(lambda data: data.response, data, data.response * np.nan)).status
         == Status.NOT_FINITE

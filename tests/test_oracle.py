@@ -19,7 +19,7 @@ TOLERANCE = {"rtol": 1e-8, "atol": 1e-8}
 @pytest.fixture(params=[(kind, solver) for kind in KINDS for solver in SOLVERS], ids="; ".join)
 def case(request):
     model, data = problem(*request.param)
-    assert model.planner.solver == "dense" or len(model.planner.plan.solver.layout.levels) > 1
+    assert model.solver == "dense" or len(model.planner.plan.solver.layout.levels) > 1
     return model, data
 
 

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from jaxfrk import log_likelihood
-from jaxfrk.core import Data, Lattice, Model, Noise, Points, Splines, estimate, predict
+from jaxfrk.core import EM, Data, Lattice, Model, Noise, Points, Splines, estimate, predict
 from tests import oracle
 from tests.problems import SOLVERS, problem
 
@@ -51,15 +51,12 @@ def test_gradients_reach_the_basis_and_every_array_of_the_data(solver):
         lambda both: both[0].basis.spacing,
         *(lambda both, name=name: getattr(both[1], name) for name in ("coords", "response", "covariates", "std")),
     ]:
-        step = rng.normal(size=part(inputs).shape) * part(inputs).mean()
+        step = rng.normal(size=part(inputs).shape) * (part(inputs).mean() or 1.0)
 
         def moved(h, part=part, step=step):
             return oracle.log_likelihood(*eqx.tree_at(part, inputs, part(inputs) + h * step))
 
-        if step.any():
-            assert_allclose(np.vdot(part(gradient), step), oracle.derivative(moved, 1e-7), rtol=1e-4)
-        else:  # the origin is zero
-            assert_allclose(part(gradient), oracle.derivative(lambda h: moved(h, step=1.0), 1e-7), rtol=1e-4)
+        assert_allclose(np.vdot(part(gradient), step), oracle.derivative(moved, 1e-7), rtol=1e-4)
 
 
 def test_hessian_and_jvp(solver):
@@ -82,6 +79,23 @@ def test_hessian_and_jvp(solver):
         rtol=1e-7,
     )
     assert_allclose(tangent, oracle.derivative(lambda h: exact(flat + h * a)), rtol=1e-8)
+
+
+def test_no_batched_lapack_call_can_deadlock_the_cpu(solver):
+    model, data = problem("plane", solver)
+    batch = stack([model] * 3)
+    for function in (jax.hessian(log_likelihood), lambda model, data: estimate(model, data, EM())):
+        text = jax.jit(jax.vmap(function, (0, None))).lower(batch, data).as_text()
+        operands = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf64>", text)
+        assert operands
+        assert all(shape.count("x") == 1 for shape in operands)
+
+
+def test_the_plan_follows_a_replaced_basis(solver):
+    model, data = problem("plane", solver)
+    basis = Splines.covering([0, 0], [1, 0.7], 0.1, padding=1)
+    replaced = eqx.tree_at(lambda model: (model.basis, model.prior), model, (basis, Lattice([basis.grids[0].shape])))
+    assert_allclose(log_likelihood(replaced, data), oracle.log_likelihood(replaced, data), rtol=1e-10)
 
 
 def test_a_model_can_be_built_inside_a_traced_function(solver):

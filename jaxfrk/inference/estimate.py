@@ -5,12 +5,13 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.inference.loop import AbstractMethod, State, Status, iterate
 from jaxfrk.inference.mle import MLE
 from jaxfrk.inference.objective import Objective
+from jaxfrk.linalg.decompositions import inverse_cholesky
+from jaxfrk.linalg.products import matmul
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
@@ -96,7 +97,7 @@ def _finish(objective: Objective, state: State) -> Estimate:
         return jnp.stack(list(objective.model(x).describe().values()))
 
     best, model = state.best, objective.model(state.x)
-    whitened = solve_triangular(jnp.linalg.cholesky(best.information), jax.jacfwd(values)(state.x).T, lower=True)
+    whitened = matmul(inverse_cholesky(best.information), jax.jacfwd(values)(state.x).T)
     return Estimate(
         model=eqx.tree_at(lambda model: model.beta, model, best.posterior.beta),
         posterior=best.posterior,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.inference.objective import Evaluation, Objective
+from jaxfrk.linalg.decompositions import eigh
 from jaxfrk.linalg.products import matmul
 
 _LONGEST_STEP = 2.0  # in any one parameter
@@ -123,7 +124,7 @@ def iterate(method: AbstractMethod, objective: Objective, state: State, until: I
 
 def newton_step(curvature: Float[Array, "k k"], gradient: Float[Array, " k"]) -> Float[Array, " k"]:
     """Solve with the absolute values of the curvature's eigenvalues, so that the step always points uphill."""
-    values, vectors = jnp.linalg.eigh(curvature)
+    values, vectors = eigh(curvature)
     floor = 10 * jnp.finfo(values.dtype).eps * jnp.max(jnp.abs(values))
     return matmul(vectors, matmul(gradient, vectors) / jnp.maximum(jnp.abs(values), floor))
 

@@ -1,10 +1,11 @@
 """The dense Cholesky solver, for small matrices."""
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.pattern import Pattern
+from jaxfrk.linalg.products import matmul
 from jaxfrk.linalg.solver import AbstractFactor, AbstractSolver
 
 
@@ -17,28 +18,27 @@ class DenseSolver(AbstractSolver):
         pattern = self.pattern
         matrix = jnp.zeros((pattern.size, pattern.size), entries.dtype)
         matrix = matrix.at[pattern.rows, pattern.columns].set(entries).at[pattern.columns, pattern.rows].set(entries)
-        return DenseFactor(pattern, jnp.linalg.cholesky(matrix))
+        return DenseFactor(pattern, inverse_cholesky(matrix))
 
 
 class DenseFactor(AbstractFactor):
-    """A lower-triangular Cholesky factor."""
+    """The inverse L⁻¹ of the Cholesky factor."""
 
     pattern: Pattern
-    lower: Float[Array, "r r"]
+    inverse: Float[Array, "r r"]
 
     @property
     def width(self) -> int:
         return self.pattern.size
 
     def log_det(self) -> Float[Array, ""]:
-        return 2 * jnp.sum(jnp.log(jnp.diagonal(self.lower)))
+        return -2 * jnp.sum(jnp.log(jnp.diagonal(self.inverse)))
 
     def forward(self, b: Float[Array, "r k"]) -> Float[Array, "r k"]:
-        return solve_triangular(self.lower, b, lower=True)
+        return matmul(self.inverse, b)
 
     def backward(self, y: Float[Array, "r k"]) -> Float[Array, "r k"]:
-        return solve_triangular(self.lower, y, lower=True, trans="T")
+        return matmul(self.inverse.T, y)
 
     def inverse_entries(self) -> Float[Array, " entries"]:
-        inverse = self.solve(jnp.eye(self.width, dtype=self.lower.dtype))
-        return inverse[self.pattern.rows, self.pattern.columns]
+        return matmul(self.inverse.T, self.inverse)[self.pattern.rows, self.pattern.columns]

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
+from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.dissection import dissect
 from jaxfrk.linalg.fronts import Layout, Level, analyse
 from jaxfrk.linalg.indexing import add_at, subtract_at, take
@@ -50,7 +51,7 @@ class SparseSolver(AbstractSolver):
         for level in layout.levels:
             stop = start + math.prod(level.panel_shape)
             panel = buffer[start:stop].reshape(level.panel_shape)
-            inverse = _inverse_cholesky(panel[:, :, : level.own])
+            inverse = inverse_cholesky(panel[:, :, : level.own])
             coupling = einsum("fij,fje->fie", inverse, panel[:, :, level.own :] / 2)
             if coupling.size:
                 buffer = subtract_at(buffer, _edge_addresses(level), einsum("fia,fib->fab", coupling, coupling))
@@ -118,13 +119,6 @@ class SparseFactor(AbstractFactor):
 
     def _from_root(self) -> list[tuple[Level, Array, Array]]:
         return list(zip(self.layout.levels, self.inverses, self.couplings, strict=True))[::-1]
-
-
-def _inverse_cholesky(folded: Float[Array, "fronts own own"]) -> Float[Array, "fronts own own"]:
-    """Return L⁻¹, where LL' is the average of each matrix and its transpose."""
-    lower = lax.linalg.cholesky(folded, symmetrize_input=True)
-    identity = jnp.broadcast_to(jnp.eye(lower.shape[1], dtype=lower.dtype), lower.shape)
-    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
 def _edge_addresses(level: Level) -> Int[Array, "fronts edge edge"]:

@@ -1,12 +1,14 @@
 """The spatial random-effects model."""
 
+from typing import Literal
+
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.linalg.arrays import namespace
 from jaxfrk.models.noise import Noise
-from jaxfrk.models.plan import Planner, SolverName
+from jaxfrk.models.plan import Planner
 from jaxfrk.priors.abstract import AbstractPrior
 
 
@@ -20,7 +22,7 @@ class Model(eqx.Module):
     prior: AbstractPrior
     noise: Noise
     beta: Float[Array, " p"]
-    planner: Planner = eqx.field(static=True)
+    solver: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -29,15 +31,18 @@ class Model(eqx.Module):
         noise: Noise,
         beta: ArrayLike | None = None,
         *,
-        solver: SolverName = "auto",
+        solver: Literal["auto", "dense", "sparse"] = "auto",
     ):
         """Assemble a model. `beta` has one value per covariate; `solver` affects the cost alone."""
-        if basis.size != prior.size:
-            raise ValueError(f"The basis has {basis.size} functions, but the prior has {prior.size} coefficients.")
         self.basis, self.prior, self.noise = basis, prior, noise
         xp = namespace(beta)
         self.beta = xp.atleast_1d(xp.asarray(() if beta is None else beta)) * 1.0
-        self.planner = Planner(basis, prior, solver)
+        self.solver = Planner(basis, prior, solver).solver
+
+    @property
+    def planner(self) -> Planner:
+        """The way to the index tables for this basis, prior and solver."""
+        return Planner(self.basis, self.prior, self.solver)
 
     def describe(self) -> dict[str, Float[Array, ""]]:
         """Return the variance parameters on their natural scales, by name. Resolution 1 is the finest."""

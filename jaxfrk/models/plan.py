@@ -1,7 +1,6 @@
 """The index work that a basis and a prior need once, before any arithmetic."""
 
 import functools
-from typing import Literal
 
 import equinox as eqx
 import jax
@@ -18,9 +17,7 @@ from jaxfrk.linalg.solver import AbstractSolver
 from jaxfrk.linalg.sparse import SparseSolver
 from jaxfrk.priors.abstract import AbstractPrior, Terms
 
-SolverName = Literal["auto", "dense", "sparse"]
-
-DENSE_LIMIT = 1000  # functions; below this the sparse solver does not repay its longer compilation
+_DENSE_LIMIT = 1000  # functions; below this the sparse solver does not repay its longer compilation
 _PLANS_KEPT = 4
 
 
@@ -60,14 +57,16 @@ class Plan(eqx.Module):
 class Planner:
     """Builds a model's plan when it is first needed. The last few plans are kept.
 
-    It is static metadata of the model, equal for models of one structure. So a model's leaves are all
-    floating-point parameters, and new values of them neither plan nor trace anything again.
+    Planners of models with one structure are equal. So the plan needs no place among a model's leaves, and
+    new parameter values neither plan nor trace anything again.
     """
 
-    def __init__(self, basis: AbstractBasis, prior: AbstractPrior, solver: SolverName):
+    def __init__(self, basis: AbstractBasis, prior: AbstractPrior, solver: str):
+        if basis.size != prior.size:
+            raise ValueError(f"The basis has {basis.size} functions, but the prior has {prior.size} coefficients.")
         if solver not in ("auto", "dense", "sparse"):
             raise ValueError(f"Unknown solver {solver!r}. Use 'auto', 'dense' or 'sparse'.")
-        self.solver = ("dense" if basis.size <= DENSE_LIMIT else "sparse") if solver == "auto" else solver
+        self.solver = ("dense" if basis.size <= _DENSE_LIMIT else "sparse") if solver == "auto" else solver
         self._key = (basis.structure, prior.structure, self.solver)
         self.basis, self.prior = jax.tree.map(lambda _: None, (basis, prior))  # their structure alone
 
@@ -76,9 +75,6 @@ class Planner:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Planner) and self._key == other._key
-
-    def __repr__(self) -> str:
-        return f"Planner({self.solver!r})"
 
     @property
     def pattern(self) -> Pattern:

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
+from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.products import einsum, matmul
 from jaxfrk.linalg.solver import AbstractFactor
 from jaxfrk.models.data import Data
@@ -44,7 +43,8 @@ def solve(plan: Plan, model: Model, sums: Sums) -> Solution:
     factor = plan.solver.factor(plan.add_prior(sums.gram, model.prior.coefficients()))
     whitened = factor.forward(sums.cross)
     square = sums.square - einsum("wa,wb->ab", whitened, whitened)
-    beta_covariance = cho_solve(cho_factor(square[:-1, :-1]), jnp.eye(len(model.beta), dtype=square.dtype))
+    root = inverse_cholesky(square[:-1, :-1])
+    beta_covariance = matmul(root.T, root)
     shift = matmul(beta_covariance, square[:-1, -1])
     quadratic = square[-1, -1] - matmul(shift, square[:-1, -1])
     solved = factor.backward(whitened)

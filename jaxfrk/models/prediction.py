@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.pattern import Pattern
 from jaxfrk.linalg.products import einsum, matmul
 from jaxfrk.models.data import Data
@@ -90,7 +91,8 @@ def _simulate(plan: Plan, model: Model, data: Data, points: Points, key: Array, 
     posterior, factor, _, _ = solve(plan, model, sums)
     recipe, design = _recipe(model, data, points), Design(model.basis, plan.pattern, points.coords)
     labels = jnp.arange(len(points.coords)) if points.site is None else points.site
-    root, count = jnp.linalg.cholesky(posterior.beta_covariance), min(draws, _DRAWS_AT_ONCE)
+    root = matmul(posterior.beta_covariance, inverse_cholesky(posterior.beta_covariance).T)
+    count = min(draws, _DRAWS_AT_ONCE)
 
     def batch(key: Array) -> Array:
         for_beta, for_field, for_sites = jax.random.split(key, 3)

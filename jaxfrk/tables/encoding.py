@@ -20,7 +20,7 @@ _FEWEST_SITES = 5
 _RANK_TOLERANCE = 1e-11
 _WIDEST_SCALE = 1e50
 _SMALLEST_STD = 1e-6  # of the response's standard deviation; it stands in for an error of zero
-_MOST_NUMERIC_LEVELS = 20  # beyond this, a text column of numbers is taken for a numeric one with a typing error
+_FEW_LEVELS = 20  # text with no more levels is always a factor; with more, it may be mistyped numbers or identifiers
 
 
 class NewRows(NamedTuple):
@@ -105,13 +105,19 @@ def _is_categorical(column: pd.Series) -> bool:
         return True
     values = pd.Series(column.dropna().unique(), dtype=object)
     numeric = pd.to_numeric(values, errors="coerce").notna().sum()
-    return any(isinstance(value, str) for value in values) and numeric <= max(_MOST_NUMERIC_LEVELS, len(values) / 2)
+    return any(isinstance(value, str) for value in values) and numeric <= max(_FEW_LEVELS, len(values) / 2)
 
 
 def _levels(column: pd.Series) -> list[str]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return list(dict.fromkeys(labels(pd.Series(column.cat.categories))))
-    return sorted(labels(column).dropna().unique())
+    levels = sorted(labels(column).dropna().unique())
+    if len(levels) > max(_FEW_LEVELS, len(column) / 2):
+        raise JaxfrkError(
+            f"Column {column.name!r} has {len(levels):,} different texts in {len(column):,} rows, too many for a"
+            " factor. Convert it to numbers, or remove it from the formula."
+        )
+    return levels
 
 
 def _typed(table: pd.DataFrame, levels: Mapping[str, Collection[str]]) -> pd.DataFrame:

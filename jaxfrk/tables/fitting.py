@@ -96,7 +96,7 @@ def fit(
 def _check_options(
     coords: tuple[str, ...], resolution: float, family: str, link: str | None, manifold: str | None, seed: int
 ) -> None:
-    if not 1 <= len(coords) <= 3 or len(set(coords)) < len(coords):
+    if not 1 <= len(coords) <= 3 or len({name for name in coords if isinstance(name, str)}) < len(coords):
         raise JaxfrkError(f"`coords` needs one, two or three different column names; got {list(coords)}.")
     if not (isinstance(resolution, numbers.Real) and math.isfinite(resolution) and resolution > 0):
         raise JaxfrkError(f"`resolution` must be a positive number, such as 0.5 or 2; got {resolution!r}.")

@@ -85,7 +85,8 @@ def parse(formula: str) -> tuple[Side, Side]:
     try:
         parsed = formulaic.Formula(formula)
     except (FormulaicError, SyntaxError, ValueError) as error:
-        raise JaxfrkError(f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]} {example}") from None
+        cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
+        raise JaxfrkError(f"Cannot read the formula {formula!r}: {cause}. {example}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not (
         isinstance(left, formulaic.SimpleFormula) and isinstance(right, formulaic.SimpleFormula) and len(left) == 1

@@ -26,7 +26,8 @@ def moments(
     estimate: Estimate, data: Data, rows: NewRows, report: Callable[[str], None]
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return the mean and the variance of the process, computed a block of rows at a time."""
-    n, points = len(rows.coords), _points(data, rows)
+    n = len(rows.coords)
+    points = _labelled(data, rows) if identified(data) else Points(rows.coords, rows.covariates)
     size = next((size for size in _BLOCK_SIZES if size >= n), _BLOCK_SIZES[-1])
     results = np.empty((3, n))
     with jax.enable_x64(True):
@@ -34,9 +35,8 @@ def moments(
             stop = min(start + size, n)
             block = np.minimum(np.arange(start, start + size), n - 1)
             chosen = jax.tree.map(lambda column, block=block: column[block], points)
-            results[:, start:stop] = np.array(predict(estimate.model, data, chosen, estimate.posterior))[
-                :, : stop - start
-            ]
+            prediction = predict(estimate.model, data, chosen, estimate.posterior)
+            results[:, start:stop] = np.array(prediction)[:, : stop - start]
             report(f"Predicted {stop:,} of {n:,} rows")
     mean, variance, coverage = results
     _warn_beyond(rows, coverage < _LEAST_COVERAGE)
@@ -51,7 +51,7 @@ def draws(
         return np.empty((0, number))
     with jax.enable_x64(True):
         for_process, for_errors = jax.random.split(jax.random.key(seed))
-        process = np.asarray(simulate(model, data, _points(data, rows), for_process, number)).T
+        process = np.asarray(simulate(model, data, _labelled(data, rows), for_process, number)).T
         _warn_beyond(rows, beyond_reach(model.basis, rows.coords))
         return process + np.sqrt(error_variance)[:, None] * np.asarray(jax.random.normal(for_errors, process.shape))
 
@@ -62,7 +62,7 @@ def beyond_reach(basis: AbstractBasis, coords: ArrayLike) -> NDArray[np.bool_]:
         return np.asarray(_coverage(basis, coords)) < _LEAST_COVERAGE
 
 
-def _points(data: Data, rows: NewRows) -> Points:
+def _labelled(data: Data, rows: NewRows) -> Points:
     """Label the sites. Where the fine-scale variance is only a judgement, no residual is taken as a measure of ξ."""
     known = data.coords if identified(data) else data.coords[:0]
     _, site = label_sites(np.concatenate([known, rows.coords]))

@@ -23,14 +23,16 @@ def factor_entries(functions: float, axes: int) -> float:
 
 
 def available_bytes() -> int:
-    """Return the free memory of the default device, within any limit that a container sets."""
+    """Return the free memory of the default device, within any limit that a container or `ulimit` sets."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
-    free = psutil.virtual_memory().available
+    process, free = psutil.Process(), psutil.virtual_memory().available
+    if psutil.LINUX and (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        free = min(free, address_space - process.memory_info().vms)
     for path in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
         if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            free = min(free, int(limit) - psutil.Process().memory_info().rss)
+            free = min(free, int(limit) - process.memory_info().rss)
     return free
 
 
@@ -40,7 +42,7 @@ def check_resolution(sizing: Sizing, resolution: float, data: Data) -> None:
     per_cell = sizing.basis().size / whole * (2 if sizing.pruned else 1)  # pruned lattices crowd their fronts
 
     def functions(resolution: float) -> float:
-        return per_cell * sizing.scaled(resolution).shape().prod()
+        return per_cell * sizing.scaled(min(resolution, 1e6)).shape().prod()
 
     room = _room(data)
     needed = factor_entries(functions(resolution), data.coords.shape[1])
@@ -65,9 +67,8 @@ def check_basis(basis: AbstractBasis, data: Data) -> None:
 
 def _room(data: Data) -> float:
     """Return how many entries the factor may have, beside the working copies of the data."""
-    return min(
-        (available_bytes() - 6 * sum(leaf.nbytes for leaf in jax.tree.leaves(data))) / _BYTES_PER_ENTRY, _MOST_ENTRIES
-    )
+    copies = 6 * sum(leaf.nbytes for leaf in jax.tree.leaves(data))
+    return min((available_bytes() - copies) / _BYTES_PER_ENTRY, _MOST_ENTRIES)
 
 
 def _too_large(needed: float, room: float) -> str:

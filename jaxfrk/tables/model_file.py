@@ -29,7 +29,7 @@ _DESCRIPTION = "model.json"
 # The names and fields of these classes are part of the format. Changing one needs a migration.
 _RECORDS: dict[str, Any] = {
     record.__name__: record
-    for record in (Blocks, Data, Encoding, Estimate, Independent, Lattice, Memory, Noise, Posterior, Splines)
+    for record in (Blocks, Data, Encoding, Estimate, Independent, Lattice, Memory, Model, Noise, Posterior, Splines)
 }
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -96,8 +96,6 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
             return {"array": name}
         case Grid():
             return {"Grid": _encode([*value[:-1], None if value.kept is None else value.labels()], arrays)}
-        case Model():
-            return {"Model": _encode([value.basis, value.prior, value.noise, value.beta, value.planner.solver], arrays)}
         case list():
             return [_encode(item, arrays) for item in value]
         case tuple():
@@ -131,8 +129,6 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
     if kind == "Grid":
         stride, start, shape, kept = items
         return Grid(stride, start, shape, None if kept is None else kept.astype("<i4").tobytes())
-    if kind == "Model":
-        return Model(*items[:-1], solver=items[-1])
     return {"tuple": tuple, "dict": dict}[kind](items)
 
 

@@ -50,7 +50,7 @@ def _roughness(basis: Splines, prior: AbstractPrior, probes: Float[AnyArray, "n 
     """Return the variance of the white noise whose second differences over one cell match the prior field's."""
     offsets = jnp.diag(basis.spacing)[:, None] * np.array([-1, 0, 1])[None, :, None]
     points = (probes[:, None, None] + offsets[None]).reshape(-1, 3, probes.shape[1])
-    index, value = jax.vmap(jax.vmap(basis))(points)
+    index, value = jax.vmap(jax.vmap(basis))(jnp.asarray(points))
     column = np.arange(len(points))[:, None, None]
     differences = jnp.zeros((basis.size, len(points))).at[index, column].add(value * np.array([[[1], [-2], [1]]]))
     return jnp.sum(prior.whiten(differences) ** 2) / len(points) / 6

@@ -32,7 +32,7 @@ def summarise(
     facts = {
         "Formula": encoding.formula,
         "Data": f"{len(data.response):,} rows at {len(data.coords):,} sites in ({', '.join(encoding.coords)})",
-        "Basis": f"{model.basis.size:,} functions, {model.planner.solver} solver",
+        "Basis": f"{model.basis.size:,} functions, {model.solver} solver",
     }
     if isinstance(model.basis, Splines):
         for level, grid in enumerate(model.basis.grids, 1):

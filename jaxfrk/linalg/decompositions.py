@@ -1,0 +1,48 @@
+"""The only matrix decompositions that the package calls. Everything else is a product.
+
+On the CPU, jaxlib splits a batched LAPACK call over its thread pool and blocks a pool thread until the
+parts finish. As many concurrent calls as there are cores therefore deadlock, which on two cores takes only
+a Hessian or a sum of two likelihoods. So there a batch is decomposed one matrix at a time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
+
+from jaxfrk.linalg.products import matmul
+
+
+@jax.custom_jvp
+def inverse_cholesky(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """Return L⁻¹, where LL' is the average of the matrix and its transpose; NaN if that is not positive definite."""
+
+    def decompose(matrix: Array) -> Array:
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=True)
+        return lax.linalg.triangular_solve(lower, jnp.eye(len(lower), dtype=lower.dtype), left_side=True, lower=True)
+
+    return _for_each(decompose, matrix) if matrix.size else matrix
+
+
+@inverse_cholesky.defjvp
+def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = inverse_cholesky(*primals)
+    whitened = matmul(matmul(inverse, tangents[0]), inverse.mT)
+    symmetric = (whitened + whitened.mT) / 2
+    return inverse, -matmul((jnp.tril(symmetric) + jnp.tril(symmetric, -1)) / 2, inverse)
+
+
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """Return the eigenvalues and eigenvectors of a symmetric matrix."""
+    return _for_each(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)
+
+
+def _for_each(decompose: Callable[[Array], Any], matrices: Array) -> Any:
+    in_turn, at_once = sequential_vmap(decompose), decompose
+    for _ in matrices.shape[:-2]:
+        in_turn, at_once = jax.vmap(in_turn), jax.vmap(at_once)
+    return lax.platform_dependent(matrices, cpu=in_turn, default=at_once)
