@@ -1,4 +1,4 @@
-"""The only matrix decompositions that the package calls. Everything else is a product.
+"""The only matrix decompositions that traced code calls. Everything else is a product.
 
 On the CPU, jaxlib splits a batched LAPACK call over its thread pool and blocks a pool thread until the
 parts finish. As many concurrent calls as there are cores therefore deadlock, which on two cores takes only

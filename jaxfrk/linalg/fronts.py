@@ -26,12 +26,10 @@ class Level(eqx.Module):
 
     Attributes:
         own: The padded number of variables that each front eliminates.
-        count: The true number of edge variables of each front.
-        edge: Their places in the padded elimination order.
+        edge: The places of each front's edge variables in the padded elimination order.
     """
 
     own: int = eqx.field(static=True)
-    count: Int[AnyArray, " fronts"]
     edge: Int[AnyArray, "fronts edge"]
     row: Int[AnyArray, "fronts edge"]
     ancestor: Int[AnyArray, "fronts edge"]
@@ -172,4 +170,4 @@ class _Storage:
             ancestors[:, step] = self.first_front[index + 1 + step] + front
         ancestor = np.searchsorted([above.start for above in later], edge, side="right") - 1
         column = self.column(ancestors[:, :, None], edge[:, None, :])
-        return Level(level.own, *(table.astype(np.int32) for table in (count, edge, self.row[edge], ancestor, column)))
+        return Level(level.own, *(table.astype(np.int32) for table in (edge, self.row[edge], ancestor, column)))
