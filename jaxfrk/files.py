@@ -14,6 +14,8 @@ FilePath = str | os.PathLike[str]
 def check_writable(path: FilePath) -> None:
     """Fail now, and not after long work, if the file cannot be created."""
     target = Path(path)
+    if _is_stream(target):
+        return
     if target.is_dir():
         raise JaxfrkError(f"Cannot write {target}: it is a folder. Give a file name.")
     if not target.parent.is_dir():
@@ -25,7 +27,7 @@ def check_writable(path: FilePath) -> None:
 @contextlib.contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path with the same ending, which takes the place of `path` if the block succeeds."""
-    if Path(path).is_char_device() or Path(path).is_fifo():
+    if _is_stream(Path(path)):
         yield Path(path)  # a terminal or a pipe must be written to, never replaced
         return
     check_writable(path)
@@ -38,3 +40,7 @@ def replacing(path: FilePath) -> Iterator[Path]:
         raise JaxfrkError(f"Cannot write {path}: {error.strerror or error}.") from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _is_stream(path: Path) -> bool:
+    return path.is_char_device() or path.is_fifo()

@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -9,7 +10,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 from typer.testing import CliRunner
 
+from jaxfrk import JaxfrkError
 from jaxfrk.cli.app import app, spread_coords
+from jaxfrk.files import check_writable
 from tests.problems import survey
 
 NEW = survey(40, seed=1)
@@ -82,6 +85,13 @@ def test_an_error_is_one_message_and_writes_nothing(folder, arguments, message):
     assert result.exit_code == 1
     assert re.fullmatch(rf"Error: .*{re.escape(message)}.*\n", result.stderr)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_output_to_a_device_needs_no_writable_folder(monkeypatch):
+    monkeypatch.setattr(os, "access", lambda *_, **__: False)
+    check_writable(os.devnull)
+    with pytest.raises(JaxfrkError, match="read-only"):
+        check_writable("p.csv")
 
 
 def test_the_demo_scores_and_draws():
