@@ -1,6 +1,6 @@
 """Maps with honest uncertainty from noisy, gappy spatial data.
 
-`fit` and `load` work with tables. `log_likelihood` and the names in `jaxfrk.core` are pure JAX.
+`log_likelihood` and the names in `jaxfrk.core` are pure JAX. The others work with tables.
 """
 
 import importlib
@@ -10,18 +10,24 @@ from jaxfrk.errors import JaxfrkError, JaxfrkWarning
 
 if TYPE_CHECKING:
     from jaxfrk.models.likelihood import log_likelihood
+    from jaxfrk.tables.bases import auto_basis
+    from jaxfrk.tables.baus import BAUs
     from jaxfrk.tables.fitted import Fit, load
     from jaxfrk.tables.fitting import fit
+    from jaxfrk.tables.variogram import variogram
 
 __version__ = "0.1.0"
-__all__ = ["Fit", "JaxfrkError", "JaxfrkWarning", "fit", "load", "log_likelihood"]
+__all__ = ["BAUs", "Fit", "JaxfrkError", "JaxfrkWarning", "auto_basis", "fit", "load", "log_likelihood", "variogram"]
 
 # Imported on first use, so that the command line answers `--help` without loading JAX.
 _HOMES = {
+    "BAUs": "jaxfrk.tables.baus",
     "Fit": "jaxfrk.tables.fitted",
+    "auto_basis": "jaxfrk.tables.bases",
     "fit": "jaxfrk.tables.fitting",
     "load": "jaxfrk.tables.fitted",
     "log_likelihood": "jaxfrk.models.likelihood",
+    "variogram": "jaxfrk.tables.variogram",
 }
 
 

@@ -1,32 +1,72 @@
 """The pure core: pytrees of arrays, and functions of them that `jit`, `vmap` and `grad` apply to."""
 
+from jaxfrk.basis.concatenated import Concatenated
+from jaxfrk.basis.custom import Custom
+from jaxfrk.basis.eof import EOF
+from jaxfrk.basis.fourier import Fourier
+from jaxfrk.basis.moran import Moran
+from jaxfrk.basis.predictive import PredictiveProcess
+from jaxfrk.basis.radial import Radial
 from jaxfrk.basis.splines import Splines
+from jaxfrk.basis.tents import Tents
+from jaxfrk.basis.wavelets import Wavelets
+from jaxfrk.basis.wrappers import Normalised
+from jaxfrk.geometry.manifolds import Euclidean, Metric, Sphere
+from jaxfrk.geometry.mesh import Mesh
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.estimate import Estimate, estimate
 from jaxfrk.inference.loop import Status
 from jaxfrk.inference.mle import MLE
 from jaxfrk.models.data import Data
+from jaxfrk.models.footprints import Footprints
 from jaxfrk.models.likelihood import log_likelihood
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
-from jaxfrk.models.prediction import Points, predict, simulate
+from jaxfrk.models.prediction import predict
+from jaxfrk.models.simulation import simulate
+from jaxfrk.models.targets import Points, Regions
+from jaxfrk.priors.autoregressive import CAR, SAR
 from jaxfrk.priors.blocks import Blocks
+from jaxfrk.priors.exponential import BlockExponential
 from jaxfrk.priors.independent import Independent
 from jaxfrk.priors.lattice import Lattice
+from jaxfrk.priors.matern import Matern
+from jaxfrk.priors.unstructured import Unstructured
 
 __all__ = [
+    "CAR",
     "EM",
+    "EOF",
     "MLE",
+    "SAR",
+    "BlockExponential",
     "Blocks",
+    "Concatenated",
+    "Custom",
     "Data",
     "Estimate",
+    "Euclidean",
+    "Footprints",
+    "Fourier",
     "Independent",
     "Lattice",
+    "Matern",
+    "Mesh",
+    "Metric",
     "Model",
+    "Moran",
     "Noise",
+    "Normalised",
     "Points",
+    "PredictiveProcess",
+    "Radial",
+    "Regions",
+    "Sphere",
     "Splines",
     "Status",
+    "Tents",
+    "Unstructured",
+    "Wavelets",
     "estimate",
     "log_likelihood",
     "predict",

@@ -42,18 +42,31 @@ def prior_covariance(prior):
     return linalg.block_diag(*blocks)
 
 
-def _process_covariance(model, a, b):
+def _process_covariance(model, a, b, weight=1.0):
     smooth = basis_matrix(model.basis, a) @ prior_covariance(model.prior) @ basis_matrix(model.basis, b).T
     fine_scale = 0 if model.noise.log_fine_scale is None else np.exp(model.noise.log_fine_scale)
-    return smooth + fine_scale * (a[:, None] == b[None]).all(axis=2)
+    return smooth + fine_scale * weight * (a[:, None] == b[None]).all(axis=2)
+
+
+def _support(data):
+    """C, and each site's v."""
+    sites, areal = np.eye(len(data.coords)), data.footprints
+    matrix = sites[slice(data.points) if data.site is None else data.site]
+    if areal is not None:
+        matrix = np.vstack([matrix, np.zeros((areal.count, len(sites)))])
+        matrix[data.points + areal.row, areal.site] = areal.weight
+    return matrix, np.ones(len(sites)) if data.fine_scale_weight is None else data.fine_scale_weight
 
 
 def _rows(model, data):
-    coords = data.coords if data.site is None else data.coords[data.site]
-    covariates = np.zeros((len(coords), 0)) if data.covariates is None else data.covariates
+    support, weight = _support(data)
+    covariates = np.zeros((len(support), 0)) if data.covariates is None else data.covariates
     error = np.exp(0 if model.noise.log_error is None else model.noise.log_error)
-    error = error * (np.ones(len(coords)) if data.std is None else data.std**2)
-    return coords, covariates, _process_covariance(model, coords, coords) + np.diag(error)
+    if data.source is not None:
+        error = np.where(data.source < 0, 1, np.atleast_1d(error)[data.source])
+    error = error * (np.ones(len(support)) if data.std is None else data.std**2)
+    process = support @ _process_covariance(model, data.coords, data.coords, weight) @ support.T
+    return support, covariates, process + np.diag(error)
 
 
 def data_covariance(model, data):
@@ -74,14 +87,16 @@ def gls(model, data):
 
 def kriging(model, data, new_coords, new_covariates):
     """The universal-kriging mean and covariance of the process."""
-    coords, covariates, covariance = _rows(model, data)
+    support, covariates, covariance = _rows(model, data)
     beta, beta_covariance = gls(model, data)
-    cross = _process_covariance(model, new_coords, coords)
+    weight, same = _support(data)[1], (new_coords[:, None] == data.coords[None]).all(axis=2)
+    cross = _process_covariance(model, new_coords, data.coords, weight) @ support.T
+    among = _process_covariance(model, new_coords, new_coords, 1 + same @ (weight - 1))
     weights = np.linalg.solve(covariance, cross.T).T
     loading = new_covariates - weights @ covariates
     return (
         new_covariates @ beta + weights @ (data.response - covariates @ beta),
-        _process_covariance(model, new_coords, new_coords) - weights @ cross.T + loading @ beta_covariance @ loading.T,
+        among - weights @ cross.T + loading @ beta_covariance @ loading.T,
     )
 
 

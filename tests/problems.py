@@ -1,15 +1,19 @@
 """Small seeded problems that tests share."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxfrk.core import Blocks, Data, Independent, Lattice, Model, Noise, Splines
+from jaxfrk.core import Blocks, Data, Footprints, Independent, Lattice, Model, Noise, Splines
 from tests import oracle
 
 SOLVERS = ["dense", "sparse"]
 # Between them: every number of axes, every form of the noise, pruning, and no trend.
 KINDS = ["plane", "line, known error", "volume, repeats", "pruned, repeats with known error", "no trend, fixed noise"]
+# Three data sets on shared sites: points of known error, points of unknown error, and overlapping footprints.
+FUSED = "fused"
 
 
 def problem(kind, solver, seed=0, n=90):
@@ -27,6 +31,10 @@ def problem(kind, solver, seed=0, n=90):
         prior = Lattice([grid.shape for grid in basis.grids], variance=[0.5, 1.0], range=2.0)
     prior = jax.tree.map(lambda leaf: leaf + 0.3 * rng.normal(size=leaf.shape), prior)
 
+    if kind == FUSED:
+        noise = Noise(fine_scale=0.08, error=[0.1, 0.02])
+        return _fused(rng, Model(basis, prior, noise, [1.0, -0.5], solver=solver), coords)
+
     site = np.r_[np.arange(n), rng.integers(n // 3, size=n // 2)] if "repeats" in kind else None
     rows = n if site is None else len(site)
     std = rng.uniform(0.1, 0.5, rows) if "known" in kind or "fixed" in kind else None
@@ -40,6 +48,25 @@ def problem(kind, solver, seed=0, n=90):
     root = np.linalg.cholesky(oracle.data_covariance(model, Data(coords, np.zeros(rows), covariates, std, site)))
     response = root @ rng.normal(size=rows) + (0 if covariates is None else covariates @ model.beta)
     return model, Data(coords, response, covariates, std, site)
+
+
+def _fused(rng, model, coords):
+    site = np.r_[np.arange(40), rng.integers(40, size=20)]
+    under = np.linalg.norm(coords[-30:, None] - coords[None], axis=2) < rng.uniform(0.05, 0.25, (30, 1))
+    weights = under * rng.uniform(0.5, 1, under.shape)
+    weights[:20] /= weights[:20].sum(axis=1, keepdims=True)  # averages; the others are sums
+    data = Data(
+        coords,
+        np.zeros(90),
+        np.column_stack([np.r_[np.ones(60), weights.sum(axis=1)], rng.normal(size=90)]),
+        rng.uniform(0.3, 1, 90),
+        site,
+        rng.uniform(0.5, 2, len(coords)),
+        np.repeat([-1, 0, 1], 30),
+        Footprints.over(model.basis, coords, weights),
+    )
+    noise = np.linalg.cholesky(oracle.data_covariance(model, data)) @ rng.normal(size=90)
+    return model, dataclasses.replace(data, response=data.covariates @ model.beta + noise)
 
 
 def survey(n=120, seed=0):

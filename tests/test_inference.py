@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from jaxfrk.core import EM, MLE, Data, Independent, Model, Noise, Splines, Status, estimate, log_likelihood
 from jaxfrk.inference.objective import Objective
 from tests import oracle
-from tests.problems import SOLVERS, problem
+from tests.problems import FUSED, SOLVERS, problem
 
 
 def two_variances(solver, replicates=1):
@@ -34,12 +34,10 @@ def history(method, plan, model, data):
     return jax.lax.scan(advance, method.init(objective), length=25)[1]
 
 
-@pytest.mark.parametrize(
-    ("kind", "solver"), [("plane", "sparse"), ("line, known error", "sparse"), ("volume, repeats", "dense")]
-)
+@pytest.mark.parametrize(("kind", "solver"), [("plane", "sparse"), (FUSED, "sparse"), ("volume, repeats", "dense")])
 def test_every_plain_em_step_raises_the_likelihood(kind, solver):
     model, data = problem(kind, solver)
-    values, fractions = history(EM(accelerate=False), model.planner.plan, model, data)
+    values, fractions = history(EM(accelerate=False), model.planner(data).plan, model, data)
     assert np.all(np.diff(values) > 0)
     assert np.all(fractions == 1)  # so the loop's safeguard refused none of them
 
@@ -70,7 +68,7 @@ def test_accelerated_em_ends_where_mle_does(kind, solver):
 
 def test_accelerated_em_never_lowers_the_likelihood():
     model, data = problem("plane", "dense")
-    values, _ = history(EM(), model.planner.plan, model, data)
+    values, _ = history(EM(), model.planner(data).plan, model, data)
     assert np.all(np.diff(values) >= 0)
     assert values[-1] > values[0] + 1
 

@@ -8,18 +8,18 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxfrk
-from jaxfrk.core import Points, predict, simulate
+from jaxfrk.core import Points, Regions, predict, simulate
 from jaxfrk.inference.objective import Objective
 from tests import oracle
-from tests.problems import KINDS, SOLVERS, problem
+from tests.problems import FUSED, KINDS, SOLVERS, problem
 
 TOLERANCE = {"rtol": 1e-8, "atol": 1e-8}
 
 
-@pytest.fixture(params=[(kind, solver) for kind in KINDS for solver in SOLVERS], ids="; ".join)
+@pytest.fixture(params=[(kind, solver) for kind in [*KINDS, FUSED] for solver in SOLVERS], ids="; ".join)
 def case(request):
     model, data = problem(*request.param)
-    assert model.solver == "dense" or len(model.planner.plan.solver.layout.levels) > 1
+    assert model.solver == "dense" or len(model.planner(data).plan.solver.layout.levels) > 1
     return model, data
 
 
@@ -38,9 +38,9 @@ def derivatives(function, model):
 
 
 def new_points(model, data):
-    """Twenty new sites, one of them twice, and five sites of the data."""
+    """Twenty new sites, one of them twice, and six sites of the data."""
     rng = np.random.default_rng(1)
-    site = np.r_[len(data.coords) + np.arange(20), len(data.coords), np.arange(5)]
+    site = np.r_[len(data.coords) + np.arange(20), len(data.coords), 0, 1, 2, 60, 70, 89]
     # Close to the data, where no function has been pruned.
     coords = np.concatenate([data.coords, data.coords[20:40] + 1e-7])[site]
     if all(grid.kept is None for grid in model.basis.grids):
@@ -70,7 +70,7 @@ def test_posterior_mean_and_variance(case):
 def test_what_the_optimisers_see(case):
     model, data = case
     found = jax.jit(lambda plan, model, data: (o := Objective(plan, model, data, 0.0))(0 * o.spread))(
-        model.planner.plan, model, data
+        model.planner(data).plan, model, data
     )
     beta, beta_covariance = oracle.gls(model, data)
     best = eqx.tree_at(lambda model: model.beta, model, beta)
@@ -86,9 +86,23 @@ def test_what_the_optimisers_see(case):
     assert_allclose(found.posterior.beta_covariance, beta_covariance, **TOLERANCE)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_joint_draws_have_the_kriging_covariance(solver):
-    model, data = problem("line, known error", solver)
+@pytest.mark.parametrize(("kind", "solver"), [("line, known error", "dense"), (FUSED, "dense"), (FUSED, "sparse")])
+def test_regions(kind, solver):
+    model, data = problem(kind, solver)
+    points, rng = new_points(model, data), np.random.default_rng(2)
+    mean, covariance = oracle.kriging(model, data, points.coords, points.covariates)
+    weights = rng.normal(size=(4, len(mean))) * (rng.random((4, len(mean))) < 0.6)
+    weights[:, 20] = 0  # the repeated site
+    region, member = weights.nonzero()
+    regions = Regions(jax.tree.map(lambda column: column[member], points), region, weights[region, member], 4)
+    prediction = predict(model, data, regions)
+    assert_allclose(prediction.mean, weights @ mean, **TOLERANCE)
+    assert_allclose(prediction.variance, np.diagonal(weights @ covariance @ weights.T), **TOLERANCE)
+
+
+@pytest.mark.parametrize(("kind", "solver"), [("line, known error", "dense"), (FUSED, "sparse")])
+def test_joint_draws_have_the_kriging_covariance(kind, solver):
+    model, data = problem(kind, solver)
     points, count = new_points(model, data), 20_000
     mean, covariance = oracle.kriging(model, data, points.coords, points.covariates)
     sd = np.sqrt(covariance.diagonal())

@@ -21,7 +21,7 @@ def random_system(seed):
     matrix = np.triu(coupled | coupled.T, 1) * rng.normal(size=(r, r))
     matrix += matrix.T
     matrix += np.diag(np.abs(matrix).sum(axis=1) * rng.uniform(1, 1.1, r) + 0.01)
-    return Pattern(*np.triu(matrix).nonzero(), np.arange(r)), centre - radius, centre + radius, matrix
+    return Pattern(*np.triu(matrix).nonzero(), r), centre - radius, centre + radius, matrix
 
 
 @jax.jit
@@ -47,6 +47,18 @@ def test_a_factor_agrees_with_numpy(seed, merge):
     assert_allclose(root @ root.T, inverse, atol=1e-11)  # so samples have the right covariance
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_quasi_definite_matrix(seed):
+    pattern, lower, upper, matrix = random_system(seed)
+    matrix[-25:, -25:] *= -1
+    solver = SparseSolver(pattern, lower, upper, leaf_size=6, negative=25)
+    b, inverse = np.random.default_rng(seed).normal(size=(len(matrix), 3)), np.linalg.inv(matrix)
+    log_det, solved, _, entries, _ = everything(solver, matrix[pattern.rows, pattern.columns], b)
+    assert_allclose(log_det, np.linalg.slogdet(matrix)[1], rtol=1e-12)
+    assert_allclose(solved, inverse @ b, atol=1e-10)
+    assert_allclose(entries, inverse[pattern.rows, pattern.columns], atol=1e-11)
+
+
 @pytest.mark.parametrize("sparse", [False, True])
 def test_an_indefinite_matrix_gives_nan(sparse):
     pattern, lower, upper, matrix = random_system(0)
@@ -64,4 +76,4 @@ def test_dissection_finds_thin_separators():
 
 def test_a_clash_of_colours_is_refused():
     with pytest.raises(ValueError, match="share a colour"):
-        Pattern(np.array([0, 0, 1]), np.array([0, 1, 1]), np.array([0, 0]))
+        Pattern(np.array([0, 0, 1]), np.array([0, 1, 1]), 2, np.array([0, 0]))

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from jaxfrk import log_likelihood
 from jaxfrk.core import EM, Data, Lattice, Model, Noise, Points, Splines, estimate, predict
 from tests import oracle
-from tests.problems import SOLVERS, problem
+from tests.problems import FUSED, SOLVERS, problem
 
 
 @pytest.fixture(params=SOLVERS)
@@ -123,7 +123,7 @@ def test_float32_inputs_give_a_float32_result(solver, x64):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowers_for_accelerators_at_full_precision_and_without_callbacks(solver, platform):
-    model, data = problem("pruned, repeats with known error", solver)
+    model, data = problem(FUSED if platform == "tpu" else "pruned, repeats with known error", solver)
     leaves, structure = jax.tree.flatten((model, data))
 
     def everything(leaves):
@@ -148,7 +148,6 @@ def test_lowers_for_accelerators_at_full_precision_and_without_callbacks(solver,
         (lambda model, data: log_likelihood(model, Data(data.coords[:, :1], data.response, data.covariates)), "2 axes"),
         (lambda model, data: Model(model.basis, Lattice([(3, 3)]), model.noise), "9 coefficients"),
         (lambda model, data: Model(model.basis, model.prior, model.noise, solver="fast"), "Unknown solver"),
-        (lambda model, data: Model(model.basis, Lattice([(model.basis.size,)]), model.noise).planner.plan, "overlap"),
     ],
 )
 def test_mismatched_pieces_are_refused(build, message):

@@ -1,7 +1,7 @@
 """Quadratic B-splines on nested lattices."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.typing import NDArray
 
-from jaxfrk.basis.abstract import AbstractBasis, Shortfall
+from jaxfrk.basis.abstract import AbstractBasis, Row, Shortfall, check_axes
 from jaxfrk.basis.grid import SPAN, Grid
+from jaxfrk.geometry.boxes import Boxes
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.indexing import take
 from jaxfrk.linalg.pattern import Pattern
@@ -71,14 +72,18 @@ class Splines(AbstractBasis):
         return Splines(self.origin, self.spacing, tuple(grids))
 
     @property
-    def size(self) -> int:
-        return sum(grid.size for grid in self.grids)
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(grid.size for grid in self.grids)
 
     @property
-    def structure(self) -> Hashable:
-        return type(self), self.grids
+    def width(self) -> int:
+        return len(self.grids) * SPAN ** len(self.grids[0].shape)
 
-    def __call__(self, point: Float[Array, " d"]) -> tuple[Int[Array, " k"], Float[Array, " k"]]:
+    @property
+    def compact(self) -> bool:
+        return True
+
+    def __call__(self, point: Float[Array, " d"]) -> Row:
         index, kept, value = self._evaluate(point)
         return index.ravel(), jnp.where(kept, value, 0).ravel()
 
@@ -110,8 +115,7 @@ class Splines(AbstractBasis):
 
     def _along_axes(self, point: Array) -> tuple[Int[Array, "lattices d 3"], Float[Array, "lattices d 3"]]:
         """Evaluate the one-dimensional splines of every lattice and axis."""
-        if point.shape != self.origin.shape:
-            raise ValueError(f"The basis has {len(self.origin)} axes, but a point has shape {point.shape}.")
+        check_axes(point, len(self.origin))
         stride = np.array([[grid.stride] for grid in self.grids], np.int32)
         start = np.array([grid.start for grid in self.grids], np.int32)
         last = np.array([grid.shape for grid in self.grids], np.int32) - SPAN
@@ -139,9 +143,13 @@ class Splines(AbstractBasis):
             columns.append(partners[upper])
             palette = (len(self.grids), *[_COLOURS] * len(grid.shape))
             colours.append(np.ravel_multi_index((level, *(grid.indices() % _COLOURS)), palette))
-        return Pattern(np.concatenate(rows), np.concatenate(columns), np.concatenate(colours))
+        return Pattern(np.concatenate(rows), np.concatenate(columns), self.size, np.concatenate(colours))
 
-    def supports(self) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
-        lower = np.concatenate([grid.corners() for grid in self.grids]).astype(float)
-        widths = np.repeat([SPAN * grid.stride for grid in self.grids], [grid.size for grid in self.grids])
-        return lower, lower + widths[:, None]
+    def supports(self) -> Boxes:
+        lower = np.concatenate([grid.corners() for grid in self.grids])
+        widths = np.repeat([SPAN * grid.stride for grid in self.grids], self.sizes)
+        origin, spacing = np.asarray(self.origin, float), np.asarray(self.spacing, float)
+        return origin + spacing * lower, origin + spacing * (lower + widths[:, None])
+
+    def centres(self) -> NDArray[np.floating]:
+        return np.mean(self.supports(), axis=0)

@@ -3,7 +3,10 @@
 import math
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
+
+from jaxfrk.geometry.manifolds import AbstractManifold
 
 _NEIGHBOURS = 4
 _SAMPLE = 5000
@@ -25,16 +28,40 @@ def label_sites(coords: NDArray[np.floating]) -> tuple[NDArray[np.integer], NDAr
     return np.flatnonzero(is_first), (np.cumsum(is_first, dtype=np.int32) - 1)[earliest]
 
 
-def typical_spacing(sites: NDArray[np.floating]) -> float:
+def typical_spacing(sites: NDArray[np.floating], axes: int | None = None) -> float:
     """Return the side of the cell that a typical one of these distinct sites has to itself.
 
-    It is the median over sites, so for clustered data it describes the clusters, not the gaps.
+    It is the median over sites, so for clustered data it describes the clusters, not the gaps. `axes`
+    is the dimension of the surface that they lie on, if they do not fill their space.
     """
     from scipy.spatial import KDTree  # slow to import, and prediction does not need it
 
-    count, d = sites.shape
-    neighbours = min(_NEIGHBOURS, count - 1)
+    count, d = len(sites), axes or sites.shape[1]
+    rank = min(_NEIGHBOURS, count - 1)
     sample = sites[np.lexsort(sites.T)[:: max(count // _SAMPLE, 1)]]
-    distance = KDTree(sites, balanced_tree=False).query(sample, [neighbours + 1])[0]
+    distance = KDTree(sites, balanced_tree=False).query(sample, [rank + 1])[0]
     ball = math.pi ** (d / 2) / math.gamma(d / 2 + 1)
-    return float(np.median(distance)) * (ball / neighbours) ** (1 / d)
+    return float(np.median(distance)) * (ball / rank) ** (1 / d)
+
+
+def neighbours(
+    sites: NDArray[np.floating], manifold: AbstractManifold, count: int
+) -> tuple[NDArray[np.integer], NDArray[np.floating]]:
+    """Return the `count` nearest others of each of two or more sites, and their distances on the manifold."""
+    from scipy.spatial import KDTree
+
+    embedded = manifold.embed(sites)
+    nearest = KDTree(embedded).query(embedded, list(range(2, min(count + 1, len(sites)) + 1)))[1]
+    return nearest, manifold.distance(sites[:, None], sites[nearest])
+
+
+def neighbour_graph(sites: NDArray[np.floating], manifold: AbstractManifold) -> scipy.sparse.csr_array:
+    """Join each site to those about as near as its d-th nearest: on a square lattice, to 2d others."""
+    n, d = sites.shape
+    if n == 1:
+        return scipy.sparse.csr_array((1, 1))
+    nearest, distance = neighbours(sites, manifold, 3 * d)
+    near = distance <= 1.3 * distance[:, :d].max(axis=1, keepdims=True)
+    rows, columns = near.nonzero()[0], nearest[near]
+    graph = scipy.sparse.csr_array(((rows != columns) * 1.0, (rows, columns)), (n, n))
+    return ((graph + graph.T) > 0).astype(float)

@@ -5,20 +5,26 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
+from jaxfrk.inference.em import EM
 from jaxfrk.inference.loop import AbstractMethod, State, Status, iterate
 from jaxfrk.inference.mle import MLE
 from jaxfrk.inference.objective import Objective
+from jaxfrk.inference.textbook import Outcome, textbook_em
+from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.products import matmul
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.posterior import Posterior
+from jaxfrk.priors.unstructured import Unstructured
 
 # Every pause costs a fresh allocation of the solver's workspace, so pauses come some seconds apart.
 _FUNCTION_STEPS_PER_REPORT = 300_000
+MOST_PARAMETERS = 2100  # of a prior, for a curvature matrix: an unstructured one on 64 functions
 
 
 class Estimate(eqx.Module):
@@ -34,19 +40,22 @@ class Estimate(eqx.Module):
     posterior: Posterior
     log_likelihood: Float[Array, ""]
     names: tuple[str, ...] = eqx.field(static=True)
-    values: Float[Array, " names"]
-    errors: Float[Array, " names"]
+    values: Float[AnyArray, " names"]
+    errors: Float[AnyArray, " names"]
     steps: Int[Array, ""]
     status: Int[Array, ""]
 
     @property
-    def parameters(self) -> dict[str, Array]:
+    def parameters(self) -> dict[str, AnyArray]:
         """The variance parameters on their natural scales, by name."""
         return {name: self.values[..., index] for index, name in enumerate(self.names)}
 
     @property
-    def standard_errors(self) -> dict[str, Array]:
-        """Their standard errors, from the penalised average information and the delta method."""
+    def standard_errors(self) -> dict[str, AnyArray]:
+        """Their standard errors, from the penalised average information and the delta method.
+
+        They are NaN after EM with an unstructured prior, which forms no information matrix.
+        """
         return {name: self.errors[..., index] for index, name in enumerate(self.names)}
 
 
@@ -56,18 +65,28 @@ def estimate(model: Model, data: Data, method: AbstractMethod | None = None, *, 
     Args:
         model: The starting values. The basis stays as it is.
         data: The measurements.
-        method: `MLE()`, the default, or `EM()`.
+        method: `MLE()` or `EM()`. The default is the first, except for an `Unstructured` prior.
         penalty: The weight of a weak pull towards the starting values, which settles parameters that the
             data barely inform. Zero gives the plain maximum of the likelihood, within wide bounds.
     """
-    return _estimate(MLE() if method is None else method, model.planner.plan, model, data, penalty)
+    method, planner = method or default_method(model), model.planner(data)
+    if isinstance(model.prior, Unstructured) and isinstance(method, EM):
+        return _from_outcome(textbook_em(method, planner.plan, planner.overlap_solver, model, data))
+    return _estimate(method, planner.plan, model, data, penalty)
+
+
+def default_method(model: Model) -> AbstractMethod:
+    """Return gradient steps, unless the prior has too many parameters for them."""
+    return EM() if isinstance(model.prior, Unstructured) else MLE()
 
 
 def estimate_in_stages(
     model: Model, data: Data, method: AbstractMethod, report: Callable[[int, float], None]
 ) -> Estimate:
     """Do what `estimate` does, but return to the host to call `report(steps, log_likelihood)` on the way."""
-    objective, state = _begin(method, model.planner.plan, model, data, 1.0)
+    if isinstance(model.prior, Unstructured) and isinstance(method, EM):
+        return estimate(model, data, method)
+    objective, state = _begin(method, model.planner(data).plan, model, data, 1.0)
     stage = max(_FUNCTION_STEPS_PER_REPORT // model.basis.size, 2)
     while int(state.status) == Status.RUNNING:
         state = _iterate(method, objective, state, int(state.steps) + stage)
@@ -83,6 +102,8 @@ def _estimate(method: AbstractMethod, plan: Plan, model: Model, data: Data, pena
 
 @jax.jit
 def _begin(method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty: float) -> tuple[Objective, State]:
+    if (count := ravel_pytree(model.prior)[0].size) > MOST_PARAMETERS:
+        raise ValueError(f"The prior has {count:,} parameters, and gradient steps take {MOST_PARAMETERS:,}. Use EM.")
     objective = Objective(plan, model, data, penalty)
     return objective, method.init(objective)
 
@@ -108,3 +129,10 @@ def _finish(objective: Objective, state: State) -> Estimate:
         steps=state.steps,
         status=state.status,
     )
+
+
+@jax.jit
+def _from_outcome(outcome: Outcome) -> Estimate:
+    described = outcome.model.describe()
+    values = jnp.stack(list(described.values()))
+    return Estimate(**outcome._asdict(), names=tuple(described), values=values, errors=jnp.full_like(values, jnp.nan))

@@ -11,7 +11,7 @@ from jaxfrk.inference.residuals import AbstractResiduals, Squares, prepare
 from jaxfrk.linalg.products import einsum, matmul
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
-from jaxfrk.models.plan import Plan
+from jaxfrk.models.plan import FactoredPrior, Plan
 from jaxfrk.models.posterior import Posterior, solve
 
 LIMIT = 6.0  # spreads that a parameter may move from its starting value
@@ -49,7 +49,7 @@ class Objective(eqx.Module):
 
     def __init__(self, plan: Plan, start: Model, data: Data, penalty: Float[Array, ""] | float):
         self.plan, self.start = plan, start
-        self.residuals = prepare(start, plan.pattern, data)
+        self.residuals = prepare(start, plan, data)
         dtype = jnp.result_type(*jax.tree.leaves(start.prior))
         self.spread = ravel_pytree((start.prior.spread(), start.noise.spread()))[0].astype(dtype)
         self.penalty = jnp.asarray(penalty, dtype)
@@ -69,36 +69,44 @@ class Objective(eqx.Module):
         """Mark the parameters that the gradient does not press against a bound."""
         return x * jnp.sign(gradient) < LIMIT * self.spread
 
-    def expected(self, x: Float[Array, " k"], traces: Float[Array, " terms"], squares: Squares) -> Float[Array, ""]:
-        """Return the penalised expectation of log p(Z, η), up to a constant: what an M-step maximises."""
+    def expected(
+        self, x: Float[Array, " k"], traces: Float[Array, " terms"], squares: Squares, near: FactoredPrior | None = None
+    ) -> Float[Array, ""]:
+        """Return the penalised expectation of log p(Z, η, ξ), up to a constant: what an M-step maximises.
+
+        With the prior factorised at x, nothing is factorised again, and only the first derivative is right.
+        """
         model = self.model(x)
-        prior = (model.prior.log_det() - matmul(model.prior.coefficients(), traces)) / 2
+        log_det = self.plan.prior_log_det(model.prior) if near is None else near.log_det(model.prior)
+        prior = (log_det - matmul(model.prior.coefficients(), traces)) / 2
         return prior + squares.expected_log_density(model.noise) - self._cost(x)
 
     def __call__(self, x: Float[Array, " k"]) -> Evaluation:
         """Evaluate at x."""
         model, plan = self.model(x), self.plan
-        sums = self.residuals.sums(model, plan.pattern)
-        solution = solve(plan, model, sums)
-        posterior = solution.posterior
+        sums, factored = self.residuals.sums(model, plan), plan.factor_prior(model.prior)
+        solution = solve(plan, model, sums, self.residuals.coords)
+        posterior, factor = solution.posterior, solution.factor
+        log_likelihood = sums.log_density(solution.log_det - factored.log_det(model.prior), solution.quadratic)
 
         coefficients = model.prior.coefficients()
         slopes = jax.jacfwd(lambda x: self.model(x).prior.coefficients())(x)[:, : ravel_pytree(model.prior)[0].size]
-        pulls = plan.times(jnp.column_stack([slopes, coefficients]), posterior.mean)
-        squares, sensitivity = self.residuals.expect(model, plan.pattern, sums, solution, pulls[:, -1])
-        traces = plan.traces(posterior.covariance, posterior.mean, len(coefficients))
+        pulls = plan.prior.times(jnp.column_stack([slopes, coefficients]), posterior.mean)
+        squares, sensitivity = self.residuals.expect(model, plan, sums, solution, pulls[:, -1])
+        traces = plan.prior.traces(solution.inverse, posterior.mean, len(coefficients))
 
         # The average information is V'Σ_Z⁻¹V / 2, where column j of V is (∂Σ_Z/∂θⱼ) Σ_Z⁻¹e.
-        by_prior = model.prior.whiten(pulls[:, :-1])
-        by_posterior = solution.factor.forward(jnp.concatenate([pulls[:, :-1], sensitivity.cross], axis=1))
+        by_prior = factored.whiten(pulls[:, :-1])
+        padded = jnp.pad(pulls[:, :-1], [(0, len(solution.multipliers)), (0, 0)])
+        by_posterior = factor.forward(jnp.concatenate([padded, sensitivity.cross], axis=1))
         information = block_diag(einsum("ra,rb->ab", by_prior, by_prior), sensitivity.square)
-        information = (information - einsum("wa,wb->ab", by_posterior, by_posterior)) / 2
+        information = (information - factor.inner(by_posterior)) / 2
 
         return Evaluation(
-            value=solution.log_likelihood - self._cost(x),
-            gradient=jax.jacfwd(self.expected)(x, traces, squares),  # Fisher's identity; shares the work of `slopes`
+            value=log_likelihood - self._cost(x),
+            gradient=jax.jacfwd(self.expected)(x, traces, squares, factored),  # Fisher's identity
             information=information + jnp.diag(self.penalty / self.spread**2),
-            log_likelihood=solution.log_likelihood,
+            log_likelihood=log_likelihood,
             posterior=posterior,
             traces=traces,
             squares=squares,

@@ -9,42 +9,33 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxfrk.linalg.pattern import Pattern
-from jaxfrk.linalg.products import einsum, matmul
+from jaxfrk.linalg.products import matmul
 from jaxfrk.models.data import Data
-from jaxfrk.models.design import Design
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
-from jaxfrk.models.posterior import Solution
-from jaxfrk.models.sites import Sites, collapse
-from jaxfrk.models.sums import Sums, accumulate
+from jaxfrk.models.plan import Plan
+from jaxfrk.models.posterior import Solution, data_sums
+from jaxfrk.models.sites import Sites, trend_columns
+from jaxfrk.models.sums import Sums, accumulate, point_design, project
 
 
 class Squares(eqx.Module):
-    """Posterior expectations of the squared residuals Z − Xβ − Sη.
+    """For each variance of the noise, the expected sum of squares of the `count` terms that have it."""
 
-    Attributes:
-        between: Those of the site means, one value per `squared_std`.
-        within: The weighted sum of squares of `count` residuals whose variance is σ²_ε alone.
-    """
-
-    squared_std: Float[Array, " sites"]
-    between: Float[Array, " sites"]
-    within: Float[Array, ""]
-    count: int = eqx.field(static=True)
+    total: Float[Array, " q"]
+    count: Float[Array, " q"]
 
     def expected_log_density(self, noise: Noise) -> Float[Array, ""]:
-        """Return the expectation of log p(Z | η), up to a constant."""
-        variance = noise.variance(self.squared_std)
-        between = jnp.sum(jnp.log(variance) + self.between / variance)
-        return -(between + self.count * jnp.log(noise.error) + self.within / noise.error) / 2
+        """Return the expectation of log p(ξ, ε), up to a constant."""
+        logs = ravel_pytree(noise)[0].astype(self.total.dtype)
+        return -jnp.sum(self.count * logs + self.total * jnp.exp(-logs)) / 2
 
 
 class Sensitivity(NamedTuple):
-    """V'D⁻¹V and S'D⁻¹V, where column j of V is (∂D/∂θⱼ) D⁻¹ times the residuals, for the noise parameters θ."""
+    """The sums of the columns (∂D/∂θⱼ) Σ_Z⁻¹e, for the noise parameters θ."""
 
+    cross: Float[Array, "r+m q"]
     square: Float[Array, "q q"]
-    cross: Float[Array, "r q"]
 
 
 class AbstractResiduals(eqx.Module):
@@ -55,13 +46,18 @@ class AbstractResiduals(eqx.Module):
     def rows(self) -> int:
         """The number of measurements."""
 
+    @property
     @abc.abstractmethod
-    def sums(self, model: Model, pattern: Pattern) -> Sums:
+    def coords(self) -> Float[Array, "sites d"] | None:
+        """The sites, if they are kept."""
+
+    @abc.abstractmethod
+    def sums(self, model: Model, plan: Plan) -> Sums:
         """Return the sums at the model's noise."""
 
     @abc.abstractmethod
     def expect(
-        self, model: Model, pattern: Pattern, sums: Sums, solution: Solution, pull: Float[Array, " r"]
+        self, model: Model, plan: Plan, sums: Sums, solution: Solution, pull: Float[Array, " r"]
     ) -> tuple[Squares, Sensitivity]:
         """Return what the E-step and the information need. `pull` is Qμ, which equals S'D⁻¹(residuals)."""
 
@@ -75,56 +71,85 @@ class Pooled(AbstractResiduals):
     def rows(self) -> int:
         return self.unit.rows
 
-    def sums(self, model: Model, pattern: Pattern) -> Sums:
+    @property
+    def coords(self) -> None:
+        return None
+
+    def sums(self, model: Model, plan: Plan) -> Sums:
         return self.unit.rescaled(model.noise.error)
 
     def expect(
-        self, model: Model, pattern: Pattern, sums: Sums, solution: Solution, pull: Float[Array, " r"]
+        self, model: Model, plan: Plan, sums: Sums, solution: Solution, pull: Float[Array, " r"]
     ) -> tuple[Squares, Sensitivity]:
         misfit = solution.quadratic - matmul(solution.posterior.mean, pull)
-        within = model.noise.error * (misfit + pattern.trace(sums.gram, solution.posterior.covariance))
-        none, q = jnp.zeros(0, pull.dtype), len(jax.tree.leaves(model.noise))
-        return Squares(none, none, within, self.rows), Sensitivity(jnp.full((q, q), misfit), pull[:, None][:, :q])
+        total = model.noise.error * (misfit + plan.pattern.trace(sums.gram, solution.posterior.covariance))
+        q = len(jax.tree.leaves(model.noise))
+        squares = Squares(jnp.full(q, total), jnp.full(q, self.rows, pull.dtype))
+        return squares, Sensitivity(pull[:, None][:, :q], jnp.full((q, q), misfit))
 
 
 class Reweighted(AbstractResiduals):
-    """For a fine-scale variance beside the measurement error: the weights change in every iteration."""
+    """For any other noise: the weights change in every iteration."""
 
-    sites: Sites
+    data: Data
 
     @property
     def rows(self) -> int:
-        return self.sites.rows
+        return len(self.data.response)
 
-    def sums(self, model: Model, pattern: Pattern) -> Sums:
-        return accumulate(model.basis, pattern, model.noise, self.sites)
+    @property
+    def coords(self) -> Float[Array, "sites d"]:
+        return jnp.asarray(self.data.coords)
+
+    def sums(self, model: Model, plan: Plan) -> Sums:
+        return data_sums(plan, model, self.data)
 
     def expect(
-        self, model: Model, pattern: Pattern, sums: Sums, solution: Solution, pull: Float[Array, " r"]
+        self, model: Model, plan: Plan, sums: Sums, solution: Solution, pull: Float[Array, " r"]
     ) -> tuple[Squares, Sensitivity]:
-        sites, posterior = self.sites, solution.posterior
-        design = Design(model.basis, pattern, sites.coords)
-        contrast = jnp.append(model.beta - posterior.beta, 1)
-        smooth, uncertainty = design.moments(posterior.mean[:, None], posterior.covariance)
-        residual = matmul(sites.columns, contrast) - smooth[:, 0]
-        within = einsum("a,ab,b", contrast, sites.scatter, contrast)
-
-        parameters, rebuild = ravel_pytree(model.noise)
-        variance = model.noise.variance(sites.squared_std)
-        relative = jax.jacfwd(lambda x: jnp.log(rebuild(x).variance(sites.squared_std)))(parameters)
-        relative_error = jax.jacfwd(lambda x: jnp.log(jnp.asarray(rebuild(x).error, x.dtype)))(parameters)
-        weighted = relative * (residual / variance)[:, None]
-        square = einsum("na,n,nb->ab", weighted, variance, weighted)
-        square += jnp.outer(relative_error, relative_error) * within / model.noise.error
-        return (
-            Squares(sites.squared_std, residual**2 + uncertainty, within, sites.repeats),
-            Sensitivity(square, design.transpose_times(weighted)),
+        data, noise, posterior = self.data, model.noise, solution.posterior
+        sites, residual = Sites(noise, data), trend_columns(data, posterior.beta)[:, -1:]
+        weight, field, fine_scale, means = sites.weight, sites.field, sites.fine_scale, sites.means(residual)[:, 0]
+        smooth, uncertainty = point_design(model.basis, plan, data).moments(
+            posterior.mean[:, None], posterior.covariance
         )
+        smooth, uncertainty = (jnp.pad(x, (0, len(means) - len(x))) for x in (smooth[:, 0], uncertainty))
+        areal = posterior.areal
+        drawn, across, own = (0, 0, 0) if areal is None else (areal.mean, areal.across, areal.own)
+
+        # Given the data, ξ has the mean σ²v g and the variance σ²v + (σ²v)² h.
+        g = weight * (means - smooth) - field * drawn
+        h = weight * (weight * uncertainty + 2 * field * across - 1) + field**2 * own
+        gap = field * (means - smooth + fine_scale * drawn)
+        fine, errors = (
+            sites.at_points(fine_scale * g),
+            residual[: data.points, 0] - sites.at_points(means) + sites.at_points(gap),
+        )
+        variances = sites.at_points(
+            field * fine_scale + field**2 * (uncertainty + fine_scale * (fine_scale * own - 2 * across))
+        )
+        if plan.links is not None:
+            error = sites.error[data.points :]
+            fine = jnp.append(fine, plan.links.times((fine_scale * g)[:, None]))
+            errors = jnp.append(errors, -error * solution.multipliers)
+            variances = jnp.append(variances, error + error**2 * plan.links.split(solution.inverse)[1][: len(error)])
+
+        parts = [(jnp.zeros((len(errors), 0), errors.dtype), errors[:0], errors[:0])]
+        if noise.log_fine_scale is not None:
+            total = noise.fine_scale * (len(g) + jnp.sum(fine_scale * (g**2 + h)))
+            parts.append((fine[:, None], total[None], jnp.full(1, len(g), g.dtype)))
+        if noise.log_error is not None:
+            source = jnp.zeros(len(errors), jnp.int32) if data.source is None else data.source
+            member = (source[:, None] == jnp.arange(noise.log_error.size)[None]).astype(errors.dtype)
+            total = jnp.ravel(noise.error) * matmul((errors**2 + variances) / sites.error, member)
+            parts.append((errors[:, None] * member, total, member.sum(axis=0)))
+        columns, totals, counts = (jnp.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+        return Squares(totals, counts), Sensitivity(*project(model.basis, plan, data, sites, columns))
 
 
-def prepare(model: Model, pattern: Pattern, data: Data) -> AbstractResiduals:
+def prepare(model: Model, plan: Plan, data: Data) -> AbstractResiduals:
     """Do the work on the data that the variance parameters do not affect."""
-    sites = collapse(data, model.beta)
-    if model.noise.log_fine_scale is None:
-        return Pooled(accumulate(model.basis, pattern, Noise(), sites))
-    return Reweighted(sites)
+    if model.noise.log_fine_scale is None and data.source is None and data.footprints is None:
+        model.noise.error_factor(None)  # refuses several variances
+        return Pooled(accumulate(model.basis, plan, data, Sites(Noise(), data), trend_columns(data, model.beta)))
+    return Reweighted(data)

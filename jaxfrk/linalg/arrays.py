@@ -15,3 +15,8 @@ def namespace(*values: object) -> ModuleType:
     Plain numbers then keep float64 whatever JAX's setting is, and nothing is compiled for them.
     """
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+def like(values: object, point: AnyArray) -> jax.Array:
+    """Return constants in the floating-point precision of an array."""
+    return jnp.asarray(values, jnp.result_type(point, 1.0))

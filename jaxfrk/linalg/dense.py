@@ -4,27 +4,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.linalg.pattern import Pattern
+from jaxfrk.linalg.pattern import Pairs
 from jaxfrk.linalg.products import matmul
 from jaxfrk.linalg.solver import AbstractFactor, AbstractSolver
 
 
 class DenseSolver(AbstractSolver):
-    """Stores all r × r entries, whatever the pattern."""
+    """For positive-definite matrices. Stores all r × r entries, whatever the pattern."""
 
-    pattern: Pattern
+    pattern: Pairs
 
     def factor(self, entries: Float[Array, " entries"]) -> "DenseFactor":
-        pattern = self.pattern
-        matrix = jnp.zeros((pattern.size, pattern.size), entries.dtype)
-        matrix = matrix.at[pattern.rows, pattern.columns].set(entries).at[pattern.columns, pattern.rows].set(entries)
-        return DenseFactor(pattern, inverse_cholesky(matrix))
+        return DenseFactor(self.pattern, inverse_cholesky(self.pattern.matrix(entries)))
 
 
 class DenseFactor(AbstractFactor):
     """The inverse L⁻¹ of the Cholesky factor."""
 
-    pattern: Pattern
+    pattern: Pairs
     inverse: Float[Array, "r r"]
 
     @property
@@ -36,6 +33,9 @@ class DenseFactor(AbstractFactor):
 
     def forward(self, b: Float[Array, "r k"]) -> Float[Array, "r k"]:
         return matmul(self.inverse, b)
+
+    def signed(self, y: Float[Array, "r k"]) -> Float[Array, "r k"]:
+        return y
 
     def backward(self, y: Float[Array, "r k"]) -> Float[Array, "r k"]:
         return matmul(self.inverse.T, y)

@@ -6,19 +6,19 @@ Boxes are numbered as in a heap: the root is 1, and box b splits into 2b and 2b 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfrk.linalg.pattern import Pattern
+from jaxfrk.linalg.pattern import Pairs
 
 Indices = NDArray[np.int64]
 
 
 def dissect(
-    pattern: Pattern, lower: NDArray[np.floating], upper: NDArray[np.floating], leaf_size: int, merge: int
+    pattern: Pairs, lower: NDArray[np.floating], upper: NDArray[np.floating], leaf_size: int, merge: int
 ) -> tuple[Indices, Indices]:
     """Assign each variable to the smallest box of a space partition that holds its support.
 
     Args:
         pattern: The couplings between variables.
-        lower: One corner of each variable's support, r × d.
+        lower: One corner of each variable's support, r × d. It is infinite for a variable that reaches everywhere.
         upper: The opposite corner.
         leaf_size: The most variables, on average, that an undivided box holds.
         merge: How many successive splits are eliminated as one front.
@@ -27,7 +27,7 @@ def dissect(
         Each variable's box, and that box's depth. Coupled variables are in nested boxes.
     """
     box = np.ones(len(lower), np.int64)
-    inside = np.arange(len(lower))
+    inside = np.flatnonzero(np.isfinite(lower).all(axis=1))
     leaf_depth = 0
     while len(inside) > leaf_size << leaf_depth:
         inside = inside[np.argsort(box[inside], kind="stable")]

@@ -2,7 +2,8 @@
 
 A front eliminates its `own` variables, which are coupled to the later variables on its `edge`. Its
 panel is the own × (own + edge) block of the matrix. The fronts of one tree level are padded to one
-shape, and all panels lie end to end in one buffer, leaves first.
+shape, and all panels lie end to end in one buffer, leaves first. Variables with negative pivots
+get levels of their own, each just after the positive level of the same depth.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,9 @@ from numpy.typing import NDArray
 
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.dissection import Indices
-from jaxfrk.linalg.pattern import Pattern
+from jaxfrk.linalg.pattern import Pairs
+
+_Group = tuple[int, Indices, int, int]  # the depth, boxes, front size and sign of a level
 
 
 class Level(eqx.Module):
@@ -26,10 +29,12 @@ class Level(eqx.Module):
 
     Attributes:
         own: The padded number of variables that each front eliminates.
+        sign: That of their pivots.
         edge: The places of each front's edge variables in the padded elimination order.
     """
 
     own: int = eqx.field(static=True)
+    sign: int = eqx.field(static=True)
     edge: Int[AnyArray, "fronts edge"]
     row: Int[AnyArray, "fronts edge"]
     ancestor: Int[AnyArray, "fronts edge"]
@@ -49,12 +54,14 @@ class Layout(eqx.Module):
         place: Each variable's place in the padded elimination order.
         address: Where each entry of the pattern is stored in the buffer of panels.
         padding: Where the diagonal entries of the padding variables are stored.
+        padding_sign: Their values.
     """
 
     levels: tuple[Level, ...]
     place: Int[AnyArray, " r"]
     address: Int[AnyArray, " entries"]
     padding: Int[AnyArray, " padding"]
+    padding_sign: Int[AnyArray, " padding"]
 
 
 class _Fronts(NamedTuple):
@@ -64,13 +71,15 @@ class _Fronts(NamedTuple):
     boxes: Indices
     start: int
     own: int
+    sign: int
     edge: scipy.sparse.csr_array
 
 
-def analyse(pattern: Pattern, box: Indices, depth: Indices) -> Layout:
-    """Lay out the factorisation for the boxes of `dissect`."""
-    place, groups = _order(box, depth)
-    width = sum(len(boxes) * own for _, boxes, own in groups)
+def analyse(pattern: Pairs, box: Indices, depth: Indices, negative: int) -> Layout:
+    """Lay out the factorisation for the boxes of `dissect`. The last `negative` variables have negative pivots."""
+    place, groups = _order(box, depth, np.arange(len(box)) < len(box) - negative)
+    signs = np.concatenate([np.full(len(boxes) * own, sign) for _, boxes, own, sign in groups])
+    width = len(signs)
     first, second = place[pattern.rows], place[pattern.columns]
     first, second = np.minimum(first, second), np.maximum(first, second)
     fronts = _edges(groups, first, second, width)
@@ -82,34 +91,35 @@ def analyse(pattern: Pattern, box: Indices, depth: Indices) -> Layout:
         tuple(storage.level(index) for index in range(len(fronts))),
         *(
             index.astype(np.int32)
-            for index in (place, storage.address(first, second), storage.address(padding, padding))
+            for index in (place, storage.address(first, second), storage.address(padding, padding), signs[padding])
         ),
     )
 
 
-def _order(box: Indices, depth: Indices) -> tuple[Indices, list[tuple[int, Indices, int]]]:
-    """Give each variable its padded place, and list each level's depth, boxes and front size."""
+def _order(box: Indices, depth: Indices, positive: NDArray[np.bool_]) -> tuple[Indices, list[_Group]]:
+    """Give each variable its padded place, and list the levels."""
     place = np.empty(len(box), np.int64)
     groups, start = [], 0
-    for level in np.unique(depth)[::-1]:
+    for stage in np.unique(2 * depth + positive)[::-1]:
+        level = stage // 2
         deeper = depth >= level
         boxes = np.unique(box[deeper] >> (depth[deeper] - level))
-        members = np.flatnonzero(depth == level)
+        members = np.flatnonzero(2 * depth + positive == stage)
         members = members[np.argsort(box[members], kind="stable")]
         front = np.searchsorted(boxes, box[members])
         rank = np.arange(len(members)) - np.searchsorted(front, front)
         own = int(rank.max()) + 1
         place[members] = start + front * own + rank
-        groups.append((int(level), boxes, own))
+        groups.append((int(level), boxes, own, 1 if stage % 2 else -1))
         start += len(boxes) * own
     return place, groups
 
 
-def _edges(groups: list[tuple[int, Indices, int]], first: Indices, second: Indices, width: int) -> list[_Fronts]:
+def _edges(groups: list[_Group], first: Indices, second: Indices, width: int) -> list[_Fronts]:
     """Find each front's edge: the later neighbours of its own variables, and its children's edges."""
     fronts: list[_Fronts] = []
     start = 0
-    for depth, boxes, own in groups:
+    for depth, boxes, own, sign in groups:
         stop = start + len(boxes) * own
         direct = (first >= start) & (first < stop) & (second >= stop)
         front, later = (first[direct] - start) // own, second[direct]
@@ -121,7 +131,7 @@ def _edges(groups: list[tuple[int, Indices, int]], first: Indices, second: Indic
             front, later = np.r_[front, parent[inherited.row[remains]]], np.r_[later, inherited.col[remains]]
         edge = scipy.sparse.csr_array((np.ones(len(front), bool), (front, later)), shape=(len(boxes), width))
         edge.sum_duplicates()
-        fronts.append(_Fronts(depth, boxes, start, own, edge))
+        fronts.append(_Fronts(depth, boxes, start, own, sign, edge))
         start = stop
     return fronts
 
@@ -170,4 +180,5 @@ class _Storage:
             ancestors[:, step] = self.first_front[index + 1 + step] + front
         ancestor = np.searchsorted([above.start for above in later], edge, side="right") - 1
         column = self.column(ancestors[:, :, None], edge[:, None, :])
-        return Level(level.own, *(table.astype(np.int32) for table in (edge, self.row[edge], ancestor, column)))
+        tables = edge, self.row[edge], ancestor, column
+        return Level(level.own, level.sign, *(table.astype(np.int32) for table in tables))

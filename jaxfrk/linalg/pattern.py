@@ -1,5 +1,7 @@
 """The places where a symmetric matrix may be non-zero."""
 
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -8,35 +10,18 @@ from numpy.typing import NDArray
 
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.indexing import add_at, take
+from jaxfrk.linalg.lookup import AbstractLookup, ColourTable, SortedRows
+from jaxfrk.linalg.products import einsum, matmul
+
+_DENSE_ROWS = 6  # a row with more than one in this many functions is quicker in a dense product
 
 
-class Pattern(eqx.Module):
-    """The upper triangle of a symmetric matrix, listed by row and then by column.
-
-    A matrix is a vector of entries in that order. The columns within one row have distinct colours,
-    so `table[row, colour[column]]` finds an entry in constant time, on the device.
-    """
+class Pairs(eqx.Module):
+    """The upper triangle of a symmetric matrix of order `size`. A matrix is a vector with one entry per pair."""
 
     rows: Int[AnyArray, " entries"]
     columns: Int[AnyArray, " entries"]
-    colour: Int[AnyArray, " r"]
-    table: Int[AnyArray, "r colours"]
-
-    def __init__(self, rows: NDArray[np.integer], columns: NDArray[np.integer], colour: NDArray[np.integer]):
-        """Index the sorted, distinct pairs `rows <= columns`."""
-        slots = np.arange(len(rows), dtype=np.int32)
-        table = np.zeros((len(colour), colour.max() + 1), np.int32)
-        table[rows, colour[columns]] = slots
-        if not np.array_equal(table[rows, colour[columns]], slots):
-            raise ValueError("Two columns of one row share a colour. Give overlapping functions distinct colours.")
-        self.rows, self.columns, self.colour, self.table = (
-            np.asarray(index, np.int32) for index in (rows, columns, colour, table)
-        )
-
-    @property
-    def size(self) -> int:
-        """The order r of the matrix."""
-        return self.colour.shape[0]
+    size: int = eqx.field(static=True)
 
     def trace(self, a: Float[Array, " entries"], b: Float[Array, " entries"]) -> Float[Array, ""]:
         """Return tr(AB)."""
@@ -46,6 +31,52 @@ class Pattern(eqx.Module):
         """Return the entries of xx'."""
         return take(x, self.rows) * take(x, self.columns)
 
+    def matrix(self, entries: Float[Array, " entries"]) -> Float[Array, "r r"]:
+        """Return the whole matrix."""
+        matrix = jnp.zeros((self.size, self.size), entries.dtype)
+        return matrix.at[self.rows, self.columns].set(entries).at[self.columns, self.rows].set(entries)
+
+    def including(self, rows: NDArray[np.integer], columns: NDArray[np.integer]) -> tuple["Pairs", NDArray[np.int32]]:
+        """Append, on the host, those of these pairs that a sorted list lacks. Also return the place of each."""
+        known = np.asarray(self.rows, np.int64) * self.size + self.columns
+        keys = rows.astype(np.int64) * self.size + columns
+        slots = np.searchsorted(known, keys)
+        absent = np.append(known, -1)[slots] != keys
+        extra, place = np.unique(keys[absent], return_inverse=True)
+        slots[absent] = len(known) + place
+        rows, columns = (
+            np.append(*both).astype(np.int32)
+            for both in zip((self.rows, self.columns), np.divmod(extra, self.size), strict=True)
+        )
+        return Pairs(rows, columns, self.size), slots.astype(np.int32)
+
+
+class Pattern(Pairs):
+    """Pairs listed by row and then by column, whose places can be looked up on the device."""
+
+    lookup: AbstractLookup
+
+    def __init__(
+        self,
+        rows: NDArray[np.integer],
+        columns: NDArray[np.integer],
+        size: int,
+        colour: NDArray[np.integer] | None = None,
+    ):
+        """Index the sorted, distinct pairs `rows <= columns`. Colours, as in `ColourTable`, make lookups quicker."""
+        self.rows, self.columns, self.size = np.asarray(rows, np.int32), np.asarray(columns, np.int32), int(size)
+        self.lookup = SortedRows(rows, columns, size) if colour is None else ColourTable(rows, columns, colour)
+
+    @classmethod
+    def of(cls, rows: NDArray[np.integer], columns: NDArray[np.integer], size: int) -> Self:
+        """Index pairs that come in any order, either way round and with repeats."""
+        keys = np.sort(np.minimum(rows, columns).astype(np.int64) * size + np.maximum(rows, columns))
+        return cls(*np.divmod(keys[np.diff(keys, prepend=-1) > 0], size), size)
+
+    def cost(self, k: int) -> int:
+        """Return how many numbers `add_outer` and `quadratic` hold for each row of k non-zeros."""
+        return self.size if self.size <= _DENSE_ROWS * k else k * (k + 1) // 2
+
     def add_outer(
         self,
         entries: Float[Array, " entries"],
@@ -54,6 +85,9 @@ class Pattern(eqx.Module):
         weight: Float[Array, " n"],
     ) -> Float[Array, " entries"]:
         """Add S'WS to a matrix, for sparse rows S and diagonal weights W."""
+        if self.size <= _DENSE_ROWS * index.shape[1]:
+            rows = self._spread(index, value)
+            return entries + einsum("na,nb->ab", rows * weight[:, None], rows)[self.rows, self.columns]
         slots, products, _ = self._pairs(index, value)
         return add_at(entries, slots, products * weight[:, None])
 
@@ -61,15 +95,21 @@ class Pattern(eqx.Module):
         self, entries: Float[Array, " entries"], index: Int[Array, "n k"], value: Float[Array, "n k"]
     ) -> Float[Array, " n"]:
         """Return the diagonal of SAS', for sparse rows S."""
+        if self.size <= _DENSE_ROWS * index.shape[1]:
+            rows = self._spread(index, value)
+            return jnp.sum(matmul(rows, self.matrix(entries)) * rows, axis=1)
         slots, products, count = self._pairs(index, value)
         return jnp.sum(take(entries, slots) * products * count.astype(products.dtype)[None], axis=1)
 
+    def _spread(self, index: Array, value: Array) -> Float[Array, "n r"]:
+        flat = index + self.size * jnp.arange(len(index), dtype=index.dtype)[:, None]
+        return add_at(jnp.zeros(len(index) * self.size, value.dtype), flat, value).reshape(-1, self.size)
+
     def _pairs(self, index: Array, value: Array) -> tuple[Array, Array, NDArray[np.integer]]:
-        """Locate and multiply the pairs within each row, whose indices must ascend.
+        """Locate and multiply the pairs within each row, whose indices must not descend.
 
         A pair outside the pattern gets an arbitrary slot, so one of its values must be zero.
         """
         first, second = np.triu_indices(index.shape[1])
-        colour = take(jnp.asarray(self.colour), index)
-        slots = take(jnp.ravel(self.table), index[:, first] * self.table.shape[1] + colour[:, second])
+        slots = self.lookup.find(index[:, first], self.lookup.key(index)[:, second])
         return slots, value[:, first] * value[:, second], 2 - (first == second)

@@ -4,17 +4,16 @@ import abc
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfrk.linalg.pattern import Pattern
+from jaxfrk.linalg.pattern import Pairs
 from jaxfrk.linalg.products import einsum
 
 
 class AbstractFactor(eqx.Module):
-    """A factorisation P = LL'. If P is not positive definite, every result is NaN.
+    """A factorisation P = LJL', where J is a diagonal of signs. If none exists, every result is NaN.
 
-    L is r × w, where the width w may exceed r by a solver's padding.
+    L is r × w, where the width w may exceed r by a solver's padding. For a positive-definite P, J = I.
     """
 
     @property
@@ -24,15 +23,19 @@ class AbstractFactor(eqx.Module):
 
     @abc.abstractmethod
     def log_det(self) -> Float[Array, ""]:
-        """Return log|P|."""
+        """Return the log of the absolute determinant."""
 
     @abc.abstractmethod
     def forward(self, b: Float[Array, "r k"]) -> Float[Array, "w k"]:
-        """Return y = L⁻¹b, so that y'y = b'P⁻¹b."""
+        """Return y = L⁻¹b, so that y'Jy = b'P⁻¹b."""
+
+    @abc.abstractmethod
+    def signed(self, y: Float[Array, "w k"]) -> Float[Array, "w k"]:
+        """Return Jy."""
 
     @abc.abstractmethod
     def backward(self, y: Float[Array, "w k"]) -> Float[Array, "r k"]:
-        """Return L'⁻¹y."""
+        """Return L'⁻¹Jy."""
 
     @abc.abstractmethod
     def inverse_entries(self) -> Float[Array, " entries"]:
@@ -42,15 +45,19 @@ class AbstractFactor(eqx.Module):
         """Return P⁻¹b."""
         return self.backward(self.forward(b))
 
+    def inner(self, y: Float[Array, "w k"]) -> Float[Array, "k k"]:
+        """Return y'Jy."""
+        return einsum("wa,wb->ab", y, self.signed(y))
+
     def sample(self, key: Array, draws: int) -> Float[Array, "r draws"]:
-        """Draw from N(0, P⁻¹)."""
+        """Draw from N(0, P⁻¹), for a positive-definite P."""
         return self.backward(jax.random.normal(key, (self.width, draws), self.log_det().dtype))
 
 
 class AbstractSolver(eqx.Module):
-    """Factorises the symmetric positive-definite matrices of one pattern."""
+    """Factorises the symmetric matrices of one pattern."""
 
-    pattern: eqx.AbstractVar[Pattern]
+    pattern: eqx.AbstractVar[Pairs]
 
     @abc.abstractmethod
     def factor(self, entries: Float[Array, " entries"]) -> AbstractFactor:
@@ -66,7 +73,7 @@ def log_det_and_quadratic(
     First derivatives come from the selected inverse, not from a tape of the factorisation.
     """
     factor = solver.factor(entries)
-    return factor.log_det(), jnp.sum(factor.forward(b[:, None]) ** 2)
+    return factor.log_det(), factor.inner(factor.forward(b[:, None]))[0, 0]
 
 
 @log_det_and_quadratic.defjvp
@@ -80,4 +87,4 @@ def _log_det_and_quadratic_jvp(
     x = factor.backward(whitened)[:, 0]
     d_log_det = solver.pattern.trace(factor.inverse_entries(), d_entries)
     d_quadratic = 2 * einsum("r,r", x, d_b) - solver.pattern.trace(solver.pattern.outer(x), d_entries)
-    return (factor.log_det(), jnp.sum(whitened**2)), (d_log_det, d_quadratic)
+    return (factor.log_det(), factor.inner(whitened)[0, 0]), (d_log_det, d_quadratic)

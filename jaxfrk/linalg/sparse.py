@@ -12,7 +12,7 @@ from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.dissection import dissect
 from jaxfrk.linalg.fronts import Layout, Level, analyse
 from jaxfrk.linalg.indexing import add_at, subtract_at, take
-from jaxfrk.linalg.pattern import Pattern
+from jaxfrk.linalg.pattern import Pairs
 from jaxfrk.linalg.products import einsum
 from jaxfrk.linalg.solver import AbstractFactor, AbstractSolver
 
@@ -20,25 +20,30 @@ _MERGE_LIMIT = 80_000  # variables in the plane
 
 
 class SparseSolver(AbstractSolver):
-    """For variables with compact supports that are coupled only to those nearby."""
+    """For variables with compact supports that are coupled only to those nearby.
 
-    pattern: Pattern
+    The matrix is positive definite, or it is [[A, B'], [B, −D]] with A and D both so. Such a quasi-definite
+    matrix can be factorised in any order without pivoting (Vanderbei, 1995).
+    """
+
+    pattern: Pairs
     layout: Layout
 
     def __init__(
         self,
-        pattern: Pattern,
+        pattern: Pairs,
         lower: NDArray[np.floating],
         upper: NDArray[np.floating],
         leaf_size: int = 48,
         merge: int | None = None,
+        negative: int = 0,
     ):
-        """Plan the elimination. The arguments are those of `dissect`; they affect the cost alone."""
+        """Plan the elimination. `negative` is the order of D. The other arguments, those of `dissect`, set the cost."""
         self.pattern = pattern
         if merge is None:
             # Merged levels halve the compilation and add arithmetic, which pays only while fronts are small.
             merge = 2 if lower.shape[1] == 1 or (lower.shape[1] == 2 and pattern.size < _MERGE_LIMIT) else 1
-        self.layout = analyse(pattern, *dissect(pattern, lower, upper, leaf_size, merge))
+        self.layout = analyse(pattern, *dissect(pattern, lower, upper, leaf_size, merge), negative)
 
     def factor(self, entries: Float[Array, " entries"]) -> "SparseFactor":
         # Each pair of variables has one address, which holds the sum of its two symmetric entries. So a
@@ -46,15 +51,16 @@ class SparseSolver(AbstractSolver):
         layout, pattern = self.layout, self.pattern
         buffer = jnp.zeros(sum(math.prod(level.panel_shape) for level in layout.levels), entries.dtype)
         buffer = add_at(buffer, layout.address, jnp.where(pattern.rows == pattern.columns, entries, 2 * entries))
-        buffer = add_at(buffer, layout.padding, jnp.ones(layout.padding.shape, entries.dtype))
+        buffer = add_at(buffer, layout.padding, jnp.asarray(layout.padding_sign, entries.dtype))
         inverses, couplings, start = [], [], 0
         for level in layout.levels:
             stop = start + math.prod(level.panel_shape)
             panel = buffer[start:stop].reshape(level.panel_shape)
-            inverse = inverse_cholesky(panel[:, :, : level.own])
+            inverse = inverse_cholesky(_signed(level, panel[:, :, : level.own]))
             coupling = einsum("fij,fje->fie", inverse, panel[:, :, level.own :] / 2)
             if coupling.size:
-                buffer = subtract_at(buffer, _edge_addresses(level), einsum("fia,fib->fab", coupling, coupling))
+                update = einsum("fia,fib->fab", _signed(level, coupling), coupling)
+                buffer = subtract_at(buffer, _edge_addresses(level), update)
             inverses.append(inverse)
             couplings.append(coupling)
             start = stop
@@ -87,10 +93,17 @@ class SparseFactor(AbstractFactor):
             stop = start + len(inverse) * level.own
             y = einsum("fij,fjk->fik", inverse, rest[start:stop].reshape(-1, level.own, columns))
             if coupling.size:
-                rest = subtract_at(rest, level.edge, einsum("fie,fik->fek", coupling, y))
+                rest = subtract_at(rest, level.edge, einsum("fie,fik->fek", coupling, _signed(level, y)))
             parts.append(y.reshape(-1, columns))
             start = stop
         return jnp.concatenate(parts)
+
+    def signed(self, y: Float[Array, "w k"]) -> Float[Array, "w k"]:
+        levels = self.layout.levels
+        if all(level.sign > 0 for level in levels):
+            return y
+        parts = jnp.split(y, np.cumsum([len(level.edge) * level.own for level in levels[:-1]]))
+        return jnp.concatenate(list(map(_signed, levels, parts)))
 
     def backward(self, y: Float[Array, "w k"]) -> Float[Array, "r k"]:
         columns, stop = y.shape[1], self.width
@@ -99,7 +112,8 @@ class SparseFactor(AbstractFactor):
             part = y[start:stop].reshape(-1, level.own, columns)
             if coupling.size:
                 part -= einsum("fie,fek->fik", coupling, take(y, level.edge))
-            y = lax.dynamic_update_slice(y, einsum("fij,fik->fjk", inverse, part).reshape(-1, columns), (start, 0))
+            part = einsum("fij,fik->fjk", inverse, _signed(level, part))
+            y = lax.dynamic_update_slice(y, part.reshape(-1, columns), (start, 0))
             stop = start
         return take(y, self.layout.place)
 
@@ -107,10 +121,10 @@ class SparseFactor(AbstractFactor):
         stop = sum(math.prod(level.panel_shape) for level in self.layout.levels)
         buffer = jnp.zeros(stop, self.inverses[0].dtype)
         for level, inverse, coupling in self._from_root():
-            panel = einsum("fia,fib->fab", inverse, inverse)
+            panel = einsum("fia,fib->fab", _signed(level, inverse), inverse)
             if coupling.size:
                 edge_block = take(buffer, _edge_addresses(level))
-                gain = einsum("fij,fie->fje", inverse, coupling)
+                gain = einsum("fij,fie->fje", _signed(level, inverse), coupling)
                 cross = einsum("fia,fab->fib", gain, edge_block)
                 panel = jnp.concatenate([panel + einsum("fie,fje->fij", cross, gain), -cross], axis=2)
             stop -= panel.size
@@ -119,6 +133,10 @@ class SparseFactor(AbstractFactor):
 
     def _from_root(self) -> list[tuple[Level, Array, Array]]:
         return list(zip(self.layout.levels, self.inverses, self.couplings, strict=True))[::-1]
+
+
+def _signed(level: Level, array: Array) -> Array:
+    return array if level.sign > 0 else -array
 
 
 def _edge_addresses(level: Level) -> Int[Array, "fronts edge edge"]:

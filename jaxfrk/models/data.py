@@ -1,39 +1,67 @@
 """Observations as arrays."""
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.models.footprints import Footprints
 
 
 class Data(eqx.Module):
-    """Measurements at points. All values must be finite.
+    """Measurements at points, followed by any over footprints. All values must be finite.
 
     Attributes:
-        coords: The sites.
+        coords: The sites. Those of the points come before those that only footprints use.
         response: The measurements.
         covariates: The design matrix of the trend, with a column of ones for an intercept; None for no trend.
         std: Each measurement's error, which `Noise` may rescale; None for all ones.
-        site: Each measurement's row of `coords`, every one of which must be used. Measurements at one site
-            share its fine-scale variation. None if there is one row of `coords` per measurement.
+        site: Each point measurement's row of `coords`. Measurements that use one site share its fine-scale
+            variation. None if there is one row of `coords` per measurement.
+        fine_scale_weight: The known factor v of each site's fine-scale variance; None for all ones.
+        source: Which of the error variances of `Noise` rescales each measurement's `std`, or -1 for none.
+        footprints: The weights with which the last measurements combine the sites.
     """
 
     coords: Float[AnyArray, "sites d"]
     response: Float[AnyArray, " n"]
     covariates: Float[AnyArray, "n p"] | None = None
     std: Float[AnyArray, " n"] | None = None
-    site: Int[AnyArray, " n"] | None = None
+    site: Int[AnyArray, " points"] | None = None
+    fine_scale_weight: Float[AnyArray, " sites"] | None = None
+    source: Int[AnyArray, " n"] | None = None
+    footprints: Footprints | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
-        rows = self.response.shape
+        rows, sites = self.response.shape, self.coords.shape[:-1]
         if self.coords.ndim != len(rows) + 1:
             raise ValueError("`coords` needs one row per site and one column per axis; on a line, use x[:, None].")
         shapes = {
-            "coords": self.coords.shape[:-1] if self.site is None else rows,
-            "covariates": rows if self.covariates is None else self.covariates.shape[:-1],
-            "std": rows if self.std is None else self.std.shape,
-            "site": rows if self.site is None else self.site.shape,
+            "coords": (sites, rows) if self.site is None and self.footprints is None else None,
+            "covariates": None if self.covariates is None else (self.covariates.shape[:-1], rows),
+            "std": None if self.std is None else (self.std.shape, rows),
+            "site": None if self.site is None else (self.site.shape, (*rows[:-1], self.points)),
+            "fine_scale_weight": None if self.fine_scale_weight is None else (self.fine_scale_weight.shape, sites),
+            "source": None if self.source is None else (self.source.shape, rows),
         }
-        for name, shape in shapes.items():
-            if shape != rows:
-                raise ValueError(f"`{name}` needs one row per measurement: it has {shape}, and `response` has {rows}.")
+        for name, both in shapes.items():
+            if both is not None and both[0] != both[1]:
+                raise ValueError(f"`{name}` needs one row for each of {both[1]}, but has {both[0]}.")
+        if self.footprints is None:
+            return
+        if self.footprints.site.max() >= sites[-1]:
+            raise ValueError("The footprints use sites that `coords` lacks. Build them with the same `coords`.")
+        if self.site is None and self.points:
+            raise ValueError(f"There are {self.footprints.count} footprints. Give the other measurements a `site`.")
+        if isinstance(self.site, np.ndarray) and np.any(self.site >= self.points):
+            raise ValueError("In `coords`, put the sites of the points before those that only footprints use.")
+
+    @property
+    def points(self) -> int:
+        """The number of measurements at points."""
+        return self.response.shape[-1] - (0 if self.footprints is None else self.footprints.count)
+
+    @property
+    def point_sites(self) -> int:
+        """A number of leading sites that includes those of all points."""
+        return min(self.points, self.coords.shape[-2])

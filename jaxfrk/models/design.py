@@ -14,6 +14,7 @@ from jaxfrk.linalg.indexing import add_at, take
 from jaxfrk.linalg.pattern import Pattern
 
 _CHUNK = 2048  # rows; their pairs of functions stay in a processor's cache
+_NUMBERS = 2**22  # the most in a chunk of rows that have many functions
 
 Total = TypeVar("Total")
 
@@ -63,22 +64,34 @@ class Design(eqx.Module):
         return jnp.zeros((self.pattern.size, columns.shape[1]), columns.dtype)
 
     def _scan(self, visit: Callable[..., tuple[Total, Any]], total: Total, *rows: Array) -> tuple[Total, Any]:
-        """Call `visit(total, index, value, *rows)` on each chunk. The last is padded with zeros."""
+        cost = self.pattern.cost(self.basis.width)
+        return scan_rows(self.basis, self.coords, visit, total, *rows, cost=cost)
 
-        def step(total: Total, chunk: tuple[Any, ...]) -> tuple[Total, Any]:
-            return visit(total, *jax.vmap(self.basis)(chunk[0]), *chunk[1:])
 
-        n = len(self.coords)
-        if n <= _CHUNK:
-            return step(total, (self.coords, *rows))
-        count = -(-n // _CHUNK)
-        size = -(-n // count)
-        chunks = tuple(
-            jnp.pad(array, [(0, count * size - n)] + [(0, 0)] * (array.ndim - 1)).reshape(count, size, *array.shape[1:])
-            for array in (self.coords, *rows)
-        )
-        total, results = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), total, chunks)
-        return total, jax.tree.map(lambda array: array.reshape(count * size, *array.shape[2:])[:n], results)
+def scan_rows(
+    basis: AbstractBasis,
+    coords: Float[AnyArray, "n d"],
+    visit: Callable[..., tuple[Total, Any]],
+    total: Total,
+    *rows: AnyArray,
+    cost: int = 0,
+) -> tuple[Total, Any]:
+    """Call `visit(total, index, value, *rows)` on chunks, the last padded with zeros. It holds `cost` numbers a row."""
+
+    def step(total: Total, arrays: tuple[Any, ...]) -> tuple[Total, Any]:
+        return visit(total, *jax.vmap(basis)(arrays[0]), *arrays[1:])
+
+    n, chunk = len(coords), min(_CHUNK, max(_NUMBERS // max(cost, basis.width), 16))
+    if n <= chunk:
+        return step(total, (coords, *rows))
+    count = -(-n // chunk)
+    size = -(-n // count)
+    chunks = tuple(
+        jnp.pad(array, [(0, count * size - n)] + [(0, 0)] * (array.ndim - 1)).reshape(count, size, *array.shape[1:])
+        for array in (coords, *rows)
+    )
+    total, results = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), total, chunks)
+    return total, jax.tree.map(lambda array: array.reshape(count * size, *array.shape[2:])[:n], results)
 
 
 def _combine(coefficients: Array, index: Array, value: Array) -> Array:

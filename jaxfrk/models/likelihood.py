@@ -7,7 +7,7 @@ from jaxfrk.linalg.solver import log_det_and_quadratic
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
-from jaxfrk.models.sites import collapse
+from jaxfrk.models.sites import Sites, trend_columns
 from jaxfrk.models.sums import accumulate
 
 
@@ -17,14 +17,14 @@ def log_likelihood(model: Model, data: Data) -> Float[Array, ""]:
     It is pure: `jit`, `vmap`, `grad`, `jvp` and `hessian` apply, to the model and to the data. It
     computes in the precision of its inputs, and is NaN where the factorisation breaks down.
     """
-    return _log_likelihood(model.planner.plan, model, data)
+    return _log_likelihood(model.planner(data).plan, model, data)
 
 
 @jax.jit
 def _log_likelihood(plan: Plan, model: Model, data: Data) -> Float[Array, ""]:
     # Under an outer jit the plan is a constant; this keeps the compiler from folding its large gathers.
     plan = jax.lax.optimization_barrier(plan)
-    sums = accumulate(model.basis, plan.pattern, model.noise, collapse(data, model.beta))
-    precision = plan.add_prior(sums.gram, model.prior.coefficients())
-    log_det, explained = log_det_and_quadratic(plan.solver, precision, sums.cross[:, -1])
-    return sums.log_density(log_det - model.prior.log_det(), sums.square[-1, -1] - explained)
+    sums = accumulate(model.basis, plan, data, Sites(model.noise, data), trend_columns(data, model.beta)[:, -1:])
+    system = sums.system(plan, model.prior.coefficients())
+    log_det, explained = log_det_and_quadratic(plan.solver, system, sums.cross[:, 0])
+    return sums.log_density(log_det - plan.prior_log_det(model.prior), sums.square[0, 0] - explained)

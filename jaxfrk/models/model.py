@@ -7,8 +7,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.linalg.arrays import namespace
+from jaxfrk.models.data import Data
 from jaxfrk.models.noise import Noise
-from jaxfrk.models.plan import Planner
+from jaxfrk.models.planner import Planner
 from jaxfrk.priors.abstract import AbstractPrior
 
 
@@ -39,10 +40,9 @@ class Model(eqx.Module):
         self.beta = xp.atleast_1d(xp.asarray(() if beta is None else beta)) * 1.0
         self.solver = Planner(basis, prior, solver).solver
 
-    @property
-    def planner(self) -> Planner:
-        """The way to the index tables for this basis, prior and solver."""
-        return Planner(self.basis, self.prior, self.solver)
+    def planner(self, data: Data | None = None) -> Planner:
+        """Return the way to the index tables for this basis, prior and solver, and for the data's footprints."""
+        return Planner(self.basis, self.prior, self.solver, None if data is None else data.footprints)
 
     def describe(self) -> dict[str, Float[Array, ""]]:
         """Return the variance parameters on their natural scales, by name. Resolution 1 is the finest."""

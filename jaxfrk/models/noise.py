@@ -6,21 +6,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxfrk.linalg.arrays import namespace
+from jaxfrk.linalg.arrays import AnyArray, namespace
 
 
 class Noise(eqx.Module):
-    """Fine-scale variation of the process, with variance σ²_ξ, and measurement error, with variance σ²_ε std².
+    """Fine-scale variation of the process, with variance σ²_ξ v, and measurement error, with variance σ²_ε std².
 
     Attributes:
         log_fine_scale: The log of σ²_ξ, or None for no fine-scale variation.
-        log_error: The log of σ²_ε, or None if the data's `std` is the whole error.
+        log_error: The log of σ²_ε, once or for each `source` of the data, or None if `std` is the whole error.
     """
 
     log_fine_scale: Float[Array, ""] | None
-    log_error: Float[Array, ""] | None
+    log_error: Float[Array, "*sources"] | None
 
     def __init__(self, *, fine_scale: ArrayLike | None = None, error: ArrayLike | None = None):
         """Take the variances σ²_ξ and σ²_ε. Those that are given are parameters."""
@@ -32,24 +32,30 @@ class Noise(eqx.Module):
         return 0.0 if self.log_fine_scale is None else jnp.exp(self.log_fine_scale)
 
     @property
-    def error(self) -> Float[Array, ""] | float:
+    def error(self) -> Float[Array, "*sources"] | float:
         """σ²_ε."""
         return 1.0 if self.log_error is None else jnp.exp(self.log_error)
 
-    def variance(self, squared_std: Float[Array, " n"]) -> Float[Array, " n"]:
-        """Return the variance of a measurement about the smooth field."""
-        return self.fine_scale + self.error * squared_std
+    def error_factor(self, source: Int[AnyArray, " n"] | None) -> Float[Array, "*n"] | float:
+        """Return what multiplies each measurement's std²."""
+        if source is None and jnp.ndim(self.error):
+            raise ValueError("The noise has several error variances. Say which applies where, in the data's `source`.")
+        return self.error if source is None or self.log_error is None else jnp.append(self.error, 1)[source]
 
     def spread(self) -> Self:
         """Return, for each parameter, the standard deviation of a weak penalty around its starting value."""
-        return jax.tree.map(lambda _: np.asarray(3.0), self)
+        return jax.tree.map(lambda leaf: np.full(leaf.shape, 3.0), self)
 
     def describe(self) -> dict[str, Float[Array, ""]]:
         """Return the parameters on their natural scales, by name."""
-        logs = {"fine-scale variance": self.log_fine_scale, "error variance": self.log_error}
-        return {name: jnp.exp(value) for name, value in logs.items() if value is not None}
+        described = {} if self.log_fine_scale is None else {"fine-scale variance": jnp.exp(self.log_fine_scale)}
+        if self.log_error is None:
+            return described
+        if self.log_error.ndim == 0:
+            return described | {"error variance": jnp.exp(self.log_error)}
+        return described | {f"error variance {source}": value for source, value in enumerate(jnp.exp(self.log_error))}
 
 
 def _log(variance: ArrayLike | None) -> Array | None:
     xp = namespace(variance)
-    return None if variance is None else xp.asarray(xp.log(variance))
+    return None if variance is None else xp.asarray(xp.log(xp.asarray(variance)))

@@ -1,39 +1,27 @@
-"""The index work that a basis and a prior need once, before any arithmetic."""
+"""The index tables that the arithmetic needs."""
 
-import functools
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.linalg.dense import DenseSolver
 from jaxfrk.linalg.indexing import add_at, take
 from jaxfrk.linalg.pattern import Pattern
-from jaxfrk.linalg.solver import AbstractSolver
-from jaxfrk.linalg.sparse import SparseSolver
+from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.solver import AbstractFactor, AbstractSolver, log_det_and_quadratic
+from jaxfrk.models.links import Links
 from jaxfrk.priors.abstract import AbstractPrior, Terms
 
-_DENSE_LIMIT = 1000  # functions; below this the sparse solver does not repay its longer compilation
-_PLANS_KEPT = 4
 
+class PlacedTerms(eqx.Module):
+    """The prior's terms Tₜ, and the places of their entries in some pattern."""
 
-class Plan(eqx.Module):
-    """A solver, and the places of the prior's terms Tₜ in its pattern."""
-
-    solver: AbstractSolver
     terms: Terms
     slots: Int[AnyArray, " term_entries"]
 
-    @property
-    def pattern(self) -> Pattern:
-        """The pattern of the posterior precision."""
-        return self.solver.pattern
-
-    def add_prior(self, entries: Float[Array, " entries"], coefficients: Float[Array, " terms"]) -> Array:
+    def add_to(self, entries: Float[Array, " entries"], coefficients: Float[Array, " terms"]) -> Array:
         """Add Q = Σ cₜTₜ to a matrix."""
         return add_at(entries, self.slots, take(coefficients, self.terms.term) * self._weights(coefficients))
 
@@ -54,49 +42,54 @@ class Plan(eqx.Module):
         return jnp.asarray(self.terms.weight, like.dtype)
 
 
-class Planner:
-    """Builds a model's plan when it is first needed. The last few plans are kept.
+class FactoredPrior(NamedTuple):
+    """Q at one point: its factor and tr(Q⁻¹Tₜ), or None for both if the prior has closed forms."""
 
-    Planners of models with one structure are equal. So the plan needs no place among a model's leaves, and
-    new parameter values neither plan nor trace anything again.
+    prior: AbstractPrior
+    factor: AbstractFactor | None
+    traces: Float[Array, " terms"] | None
+
+    def log_det(self, prior: AbstractPrior) -> Float[Array, ""]:
+        """Return log|Q|. At this point, its value and first derivative are exact."""
+        if self.factor is None or self.traces is None:
+            return prior.log_det()
+        return self.factor.log_det() + matmul(self.traces, prior.coefficients() - self.prior.coefficients())
+
+    def whiten(self, v: Float[Array, "r k"]) -> Float[Array, "w k"]:
+        """Return a u with u'u = v'Q⁻¹v."""
+        return self.prior.whiten(v) if self.factor is None else self.factor.forward(v)
+
+
+class Plan(eqx.Module):
+    """A solver, whose entries are the overlaps of the basis, other pairs of the prior, and any links, in that order.
+
+    Attributes:
+        pattern: The overlaps.
+        alone: For a prior without closed forms, a solver for Q and the places of the terms in it.
     """
 
-    def __init__(self, basis: AbstractBasis, prior: AbstractPrior, solver: str):
-        if basis.size != prior.size:
-            raise ValueError(f"The basis has {basis.size} functions, but the prior has {prior.size} coefficients.")
-        if solver not in ("auto", "dense", "sparse"):
-            raise ValueError(f"Unknown solver {solver!r}. Use 'auto', 'dense' or 'sparse'.")
-        self.solver = ("dense" if basis.size <= _DENSE_LIMIT else "sparse") if solver == "auto" else solver
-        self._key = (basis.structure, prior.structure, self.solver)
-        self.basis, self.prior = jax.tree.map(lambda _: None, (basis, prior))  # their structure alone
+    solver: AbstractSolver
+    pattern: Pattern
+    prior: PlacedTerms
+    alone: tuple[AbstractSolver, PlacedTerms] | None
+    links: Links | None
 
-    def __hash__(self) -> int:
-        return hash(self._key)
+    def prior_log_det(self, prior: AbstractPrior) -> Float[Array, ""]:
+        """Return log|Q|."""
+        if self.alone is None:
+            return prior.log_det()
+        entries = _precision(*self.alone, prior.coefficients())
+        return log_det_and_quadratic(self.alone[0], entries, jnp.zeros(prior.size, entries.dtype))[0]
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Planner) and self._key == other._key
-
-    @property
-    def pattern(self) -> Pattern:
-        """The part of the plan that prediction needs."""
-        return _pattern(self)
-
-    @property
-    def plan(self) -> Plan:
-        """The whole plan."""
-        return _plan(self)
+    def factor_prior(self, prior: AbstractPrior) -> FactoredPrior:
+        """Factorise Q once for several uses."""
+        if self.alone is None:
+            return FactoredPrior(prior, None, None)
+        (solver, placed), coefficients = self.alone, prior.coefficients()
+        factor = solver.factor(_precision(solver, placed, coefficients))
+        zeros = jnp.zeros(prior.size, coefficients.dtype)
+        return FactoredPrior(prior, factor, placed.traces(factor.inverse_entries(), zeros, len(coefficients)))
 
 
-@functools.lru_cache(maxsize=_PLANS_KEPT)
-def _pattern(planner: Planner) -> Pattern:
-    return planner.basis.pattern()
-
-
-@functools.lru_cache(maxsize=_PLANS_KEPT)
-def _plan(planner: Planner) -> Plan:
-    pattern, terms = planner.pattern, planner.prior.terms()
-    slots = pattern.table[terms.rows, pattern.colour[terms.columns]]
-    if not (np.array_equal(pattern.rows[slots], terms.rows) and np.array_equal(pattern.columns[slots], terms.columns)):
-        raise ValueError("The prior couples functions that do not overlap. Build it with the shapes of the basis.")
-    solver = DenseSolver(pattern) if planner.solver == "dense" else SparseSolver(pattern, *planner.basis.supports())
-    return Plan(solver, terms, slots)
+def _precision(solver: AbstractSolver, placed: PlacedTerms, coefficients: Array) -> Array:
+    return placed.add_to(jnp.zeros(solver.pattern.rows.shape, coefficients.dtype), coefficients)

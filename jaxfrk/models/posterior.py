@@ -6,14 +6,29 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
+from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.linalg.products import einsum, matmul
+from jaxfrk.linalg.products import matmul
 from jaxfrk.linalg.solver import AbstractFactor
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
-from jaxfrk.models.sites import collapse
+from jaxfrk.models.sites import Sites, trend_columns
 from jaxfrk.models.sums import Sums, accumulate
+
+
+class Areal(eqx.Module):
+    """What the footprints say about ξ at each site.
+
+    Attributes:
+        mean: C'λ, which moves by −`gain` (β − beta) as η does.
+        across: With `own`, the two results of `Links.moments`.
+    """
+
+    mean: Float[Array, " sites"]
+    gain: Float[Array, "sites p"]
+    across: Float[Array, " sites"]
+    own: Float[Array, " sites"]
 
 
 class Posterior(eqx.Module):
@@ -27,39 +42,55 @@ class Posterior(eqx.Module):
     mean: Float[Array, " r"]
     gain: Float[Array, "r p"]
     covariance: Float[Array, " entries"]
+    areal: Areal | None
 
 
 class Solution(NamedTuple):
-    """What one factorisation yields. `quadratic` is e'Σ_Z⁻¹e; it and the likelihood are at the best β."""
+    """What one factorisation yields, at the best β.
+
+    Attributes:
+        inverse: The inverse of the whole system, on its pattern.
+        multipliers: λ, which is −Σ_Z⁻¹e in the rows of the footprints.
+        log_det: That of the whole system.
+        quadratic: e'Σ_Z⁻¹e.
+    """
 
     posterior: Posterior
     factor: AbstractFactor
-    log_likelihood: Float[Array, ""]
+    inverse: Float[Array, " all_entries"]
+    multipliers: Float[Array, " m"]
+    log_det: Float[Array, ""]
     quadratic: Float[Array, ""]
 
 
-def solve(plan: Plan, model: Model, sums: Sums) -> Solution:
-    """Factorise the posterior precision, and fit β by generalised least squares."""
-    factor = plan.solver.factor(plan.add_prior(sums.gram, model.prior.coefficients()))
+def solve(plan: Plan, model: Model, sums: Sums, coords: Float[AnyArray, "sites d"] | None) -> Solution:
+    """Factorise the posterior precision, and fit β by generalised least squares. Only footprints need `coords`."""
+    factor = plan.solver.factor(sums.system(plan, model.prior.coefficients()))
     whitened = factor.forward(sums.cross)
-    square = sums.square - einsum("wa,wb->ab", whitened, whitened)
+    square = sums.square - factor.inner(whitened)
     root = inverse_cholesky(square[:-1, :-1])
     beta_covariance = matmul(root.T, root)
     shift = matmul(beta_covariance, square[:-1, -1])
     quadratic = square[-1, -1] - matmul(shift, square[:-1, -1])
-    solved = factor.backward(whitened)
+    solved, inverse, r = factor.backward(whitened), factor.inverse_entries(), plan.pattern.size
     gain = solved[:, :-1]
     mean = solved[:, -1] - matmul(gain, shift)
-    posterior = Posterior(model.beta + shift, beta_covariance, mean, gain, factor.inverse_entries())
-    return Solution(posterior, factor, sums.log_density(factor.log_det() - model.prior.log_det(), quadratic), quadratic)
+    areal = None
+    if plan.links is not None and coords is not None:
+        spread = plan.links.transpose_times(solved[r:], len(coords))
+        moments = plan.links.moments(model.basis, coords, inverse)
+        areal = Areal(spread[:, -1] - matmul(spread[:, :-1], shift), spread[:, :-1], *moments)
+    covariance = inverse[: len(plan.pattern.rows)]
+    posterior = Posterior(model.beta + shift, beta_covariance, mean[:r], gain[:r], covariance, areal)
+    return Solution(posterior, factor, inverse, mean[r:], factor.log_det(), quadratic)
 
 
-def condition(model: Model, data: Data) -> Posterior:
-    """Return the posterior of β and η at the model's variance parameters."""
-    return _condition(model.planner.plan, model, data)
+def data_sums(plan: Plan, model: Model, data: Data) -> Sums:
+    """Return the sums at the model's parameters."""
+    return accumulate(model.basis, plan, data, Sites(model.noise, data), trend_columns(data, model.beta))
 
 
 @jax.jit
-def _condition(plan: Plan, model: Model, data: Data) -> Posterior:
-    sums = accumulate(model.basis, plan.pattern, model.noise, collapse(data, model.beta))
-    return solve(plan, model, sums).posterior
+def condition(plan: Plan, model: Model, data: Data) -> tuple[Posterior, AbstractFactor]:
+    """Return the posterior of β and η at the model's variance parameters, and the factor behind it."""
+    return solve(plan, model, data_sums(plan, model, data), data.coords)[:2]

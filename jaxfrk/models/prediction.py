@@ -1,125 +1,117 @@
-"""Universal kriging and conditional simulation of the process Y = x'β + φ'η + ξ."""
+"""Kriging of the process Y = x'β + φ'η + ξ, at points and over regions."""
 
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.linalg.decompositions import inverse_cholesky
+from jaxfrk.linalg.indexing import add_at
 from jaxfrk.linalg.pattern import Pattern
-from jaxfrk.linalg.products import einsum, matmul
+from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.solver import AbstractFactor
 from jaxfrk.models.data import Data
-from jaxfrk.models.design import Design
+from jaxfrk.models.design import Design, scan_rows
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
-from jaxfrk.models.posterior import Posterior, condition, solve
-from jaxfrk.models.sites import collapse
-from jaxfrk.models.sums import accumulate
-
-_DRAWS_AT_ONCE = 32
-
-
-class Points(eqx.Module):
-    """Where to predict.
-
-    Attributes:
-        covariates: The design matrix of the trend, as in `Data`.
-        site: For a point at a site of the data, its row of `data.coords`; larger numbers label new sites.
-            Points with one label share their fine-scale variation. None if all are new and distinct.
-    """
-
-    coords: Float[AnyArray, "n d"]
-    covariates: Float[AnyArray, "n p"] | None = None
-    site: Int[AnyArray, " n"] | None = None
+from jaxfrk.models.posterior import Posterior, condition
+from jaxfrk.models.targets import Points, Recipe, Regions, recipe_for
 
 
 class Prediction(NamedTuple):
-    """The moments of Y. `coverage` is 1 where every resolution of the basis reaches, and falls to 0 beyond."""
+    """The moments of Y. `coverage` is 1 within the reach of the basis, and falls to 0 beyond."""
 
     mean: Float[Array, " n"]
     variance: Float[Array, " n"]
     coverage: Float[Array, " n"]
 
 
-class _Recipe(NamedTuple):
-    """Given the data, β and η: Y = offset + trend β + field φ'η + independent noise of this variance."""
+def predict(
+    model: Model, data: Data, where: Points | Regions, posterior: Posterior | None = None, *, universal: bool = True
+) -> Prediction:
+    """Return the mean and variance of the process given the data.
 
-    offset: Float[Array, " n"]
-    trend: Float[Array, "n p"]
-    field: Float[Array, " n"]
-    variance: Float[Array, " n"]
-    coverage: Float[Array, " n"]
-
-
-def predict(model: Model, data: Data, points: Points, posterior: Posterior | None = None) -> Prediction:
-    """Return the mean and variance of the process given the data, with the uncertainty of β carried.
-
-    With the `posterior` of an `Estimate` nothing is factorised again.
+    Args:
+        model: The parameters.
+        data: The measurements.
+        where: Points, or regions. Each region costs one solve.
+        posterior: That of an `Estimate`. With it, points need no factorisation.
+        universal: Estimate β and carry its uncertainty. Otherwise take `model.beta` as known: simple kriging.
     """
-    return _predict(
-        model.planner.pattern, model, data, points, condition(model, data) if posterior is None else posterior
-    )
+    planner = model.planner(data)
+    if isinstance(where, Regions):
+        return predict_regions(planner.plan, model, data, where, *condition(planner.plan, model, data), universal)
+    if posterior is None:
+        posterior = condition(planner.plan, model, data)[0]
+    return _predict_points(planner.pattern, model, data, where, posterior, universal)
 
 
-def simulate(model: Model, data: Data, points: Points, key: Array, draws: int) -> Float[Array, "draws n"]:
-    """Draw the process jointly at the points, given the data."""
-    return _simulate(model.planner.plan, model, data, points, key, draws)
-
-
-@jax.jit
-def _predict(pattern: Pattern, model: Model, data: Data, points: Points, posterior: Posterior) -> Prediction:
-    recipe = _recipe(model, data, points)
+@functools.partial(jax.jit, static_argnames="universal")
+def _predict_points(
+    pattern: Pattern, model: Model, data: Data, points: Points, posterior: Posterior, universal: bool
+) -> Prediction:
+    recipe = recipe_for(model, data, points)
     coefficients = jnp.column_stack([posterior.gain, posterior.mean])
     smooth, variance = Design(model.basis, pattern, points.coords).moments(coefficients, posterior.covariance)
-    smooth *= recipe.field[:, None]
-    loading = recipe.trend - smooth[:, :-1]
-    from_beta = jnp.sum(matmul(loading, posterior.beta_covariance) * loading, axis=1)
-    return Prediction(
-        recipe.offset + matmul(recipe.trend, posterior.beta) + smooth[:, -1],
-        recipe.field**2 * jnp.maximum(variance, 0) + from_beta + recipe.variance,
-        recipe.coverage,
-    )
+    variance = recipe.field**2 * variance + recipe.fine_scale
+    if (areal := posterior.areal) is not None:
+        variance += recipe.tied * (recipe.tied * areal.own[recipe.site] - 2 * recipe.field * areal.across[recipe.site])
+    mean, loading = _mean_and_loading(recipe, smooth, posterior)
+    variance = jnp.maximum(variance, 0) + recipe.beyond
+    return Prediction(*_with_beta(model, posterior, mean, variance, loading, universal), recipe.coverage)
 
 
-@functools.partial(jax.jit, static_argnames="draws")
-def _simulate(plan: Plan, model: Model, data: Data, points: Points, key: Array, draws: int) -> Array:
-    sums = accumulate(model.basis, plan.pattern, model.noise, collapse(data, model.beta))
-    posterior, factor, _, _ = solve(plan, model, sums)
-    recipe, design = _recipe(model, data, points), Design(model.basis, plan.pattern, points.coords)
-    labels = jnp.arange(len(points.coords)) if points.site is None else points.site
-    root = matmul(posterior.beta_covariance, inverse_cholesky(posterior.beta_covariance).T)
-    count = min(draws, _DRAWS_AT_ONCE)
+@functools.partial(jax.jit, static_argnames="universal")
+def predict_regions(
+    plan: Plan,
+    model: Model,
+    data: Data,
+    regions: Regions,
+    posterior: Posterior,
+    factor: AbstractFactor,
+    universal: bool,
+) -> Prediction:
+    """Predict over regions, with the results of `condition`."""
+    points, count, r = regions.points, regions.count, plan.pattern.size
+    recipe, weight = recipe_for(model, data, points), jnp.asarray(regions.weight)
+    smooth = Design(model.basis, plan.pattern, points.coords).times(jnp.column_stack([posterior.gain, posterior.mean]))
+    mean, loading = map(regions.sum, _mean_and_loading(recipe, smooth, posterior))
 
-    def batch(key: Array) -> Array:
-        for_beta, for_field, for_sites = jax.random.split(key, 3)
-        shift = matmul(root, jax.random.normal(for_beta, (len(root), count), root.dtype))
-        coefficients = posterior.mean[:, None] - matmul(posterior.gain, shift) + factor.sample(for_field, count)
-        fine = jax.vmap(lambda label: jax.random.normal(jax.random.fold_in(for_sites, label), (count,), root.dtype))
-        return (
-            recipe.offset[None]
-            + einsum("np,pk->kn", recipe.trend, posterior.beta[:, None] + shift)
-            + (recipe.field[:, None] * design.times(coefficients) + jnp.sqrt(recipe.variance)[:, None] * fine(labels)).T
+    def visit(total: Array, index: Array, value: Array, region: Array, weight: Array) -> tuple[Array, None]:
+        return add_at(total, index * count + region[:, None], value * weight[:, None]), None
+
+    zeros = jnp.zeros(r * count, mean.dtype)
+    sums = scan_rows(model.basis, points.coords, visit, zeros, regions.region, weight * recipe.field)[0].reshape(r, -1)
+    if plan.links is not None:
+        tied = (
+            jnp.zeros((len(data.coords), count), mean.dtype).at[recipe.site, regions.region].add(weight * recipe.tied)
         )
+        sums = jnp.concatenate([sums, -plan.links.times(tied)])
+    whitened = factor.forward(sums)
+    variance = jnp.sum(whitened * factor.signed(whitened), axis=0) + regions.sum(weight * recipe.fine_scale)
+    # Beyond the basis nothing says how fast the field varies, so there it is not allowed to average out.
+    within = recipe.beyond * recipe.coverage
+    local = within if points.fine_scale_weight is None else within * jnp.maximum(points.fine_scale_weight, 1)
+    distant = regions.sum(jnp.sign(weight) * jnp.sqrt(jnp.maximum(recipe.beyond - within, jnp.finfo(mean.dtype).tiny)))
+    variance = jnp.maximum(variance, 0) + regions.sum(weight * local) + distant**2
+    coverage = regions.sum(jnp.sign(weight) * recipe.coverage) / jnp.maximum(
+        regions.sum(jnp.sign(weight)), jnp.finfo(mean.dtype).tiny
+    )
+    return Prediction(*_with_beta(model, posterior, mean, variance, loading, universal), coverage)
 
-    return jax.lax.map(batch, jax.random.split(key, -(-draws // count))).reshape(-1, len(labels))[:draws]
+
+def _mean_and_loading(recipe: Recipe, smooth: Float[Array, "n p+1"], posterior: Posterior) -> tuple[Array, Array]:
+    """Return the mean at the best β and its derivative in β, given Φ times the gain and the mean."""
+    smooth *= recipe.field[:, None]
+    if (areal := posterior.areal) is not None:
+        smooth -= recipe.tied[:, None] * jnp.column_stack([areal.gain, areal.mean])[recipe.site]
+    return recipe.offset + matmul(recipe.trend, posterior.beta) + smooth[:, -1], recipe.trend - smooth[:, :-1]
 
 
-def _recipe(model: Model, data: Data, points: Points) -> _Recipe:
-    shortfall = jax.vmap(model.basis.shortfall)(jnp.asarray(points.coords))
-    # Where a resolution has no functions, the variation that it stands for is still there.
-    beyond = matmul(shortfall.variance, model.prior.variance())
-    trend = jnp.zeros((len(beyond), 0), beyond.dtype) if points.covariates is None else jnp.asarray(points.covariates)
-    if trend.shape != (len(beyond), len(model.beta)):
-        raise ValueError(f"The points need covariates of shape {len(beyond), len(model.beta)}; got {trend.shape}.")
-    share = offset = jnp.zeros_like(beyond)
-    if points.site is not None and model.noise.log_fine_scale is not None:
-        # At a site of the data, ξ takes its share of the residual there.
-        sites = collapse(data, jnp.zeros_like(model.beta))
-        observed, site = points.site < len(sites.coords), jnp.minimum(points.site, len(sites.coords) - 1)
-        share = jnp.where(observed, model.noise.fine_scale / model.noise.variance(sites.squared_std[site]), 0)
-        offset, trend = share * sites.columns[site, -1], trend - share[:, None] * sites.columns[site, :-1]
-    return _Recipe(offset, trend, 1 - share, model.noise.fine_scale * (1 - share) + beyond, shortfall.coverage)
+def _with_beta(
+    model: Model, posterior: Posterior, mean: Array, variance: Array, loading: Array, universal: bool
+) -> tuple[Array, Array]:
+    if universal:
+        return mean, variance + jnp.sum(matmul(loading, posterior.beta_covariance) * loading, axis=1)
+    return mean + matmul(loading, model.beta - posterior.beta), variance

@@ -1,57 +1,95 @@
-"""Measurements reduced to one row per site.
+"""Point measurements reduced to one row per site.
 
 Rows at one site share their basis functions and their fine-scale term. Their weighted mean carries all
 that they say about the field, and their scatter about it depends on the measurement error alone. So
-the block-diagonal covariance of repeated sites becomes a diagonal one, exactly.
+the block-diagonal covariance of repeated sites becomes a diagonal one, exactly. Footprints are then
+conditioned on those means, which accounts for the fine-scale terms that they share with points.
 """
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.indexing import add_at, take
 from jaxfrk.linalg.products import einsum
 from jaxfrk.models.data import Data
+from jaxfrk.models.noise import Noise
 
 
 class Sites(eqx.Module):
-    """The columns [X, Z − Xβ], averaged within each site.
+    """The noise at each site.
+
+    Given β, η and the mean residual ē of a site's points, its φ'η + ξ has the mean `share` ē + `field` φ'η
+    and the variance `field` × `fine_scale`.
 
     Attributes:
-        squared_std: The error variance of each site's mean, in units of σ²_ε.
-        scatter: The weighted sums of squares and products about the site means.
-        log_det: The scatter's part of log|D|, at σ²_ε = 1.
-        rows: The number of measurements.
+        error: The error variance of each measurement.
+        precision: The sum of 1 / `error` over each site's points; zero where it has none.
+        fine_scale: σ²_ξ v.
     """
 
-    coords: Float[AnyArray, "sites d"]
-    columns: Float[Array, "sites p+1"]
-    squared_std: Float[Array, " sites"]
-    scatter: Float[Array, "p+1 p+1"]
-    log_det: Float[Array, ""]
-    rows: int = eqx.field(static=True)
+    error: Float[Array, " n"]
+    precision: Float[Array, " sites"]
+    fine_scale: Float[Array, " sites"]
+    site: Int[AnyArray, " points"] | None
+    points: int = eqx.field(static=True)
+
+    def __init__(self, noise: Noise, data: Data):
+        dtype, count = jnp.result_type(data.response, data.coords), len(data.coords)
+        squared_std = jnp.ones(len(data.response), dtype) if data.std is None else jnp.square(data.std)
+        self.error, self.points = noise.error_factor(data.source) * squared_std, data.points
+        self.site = data.site if self.points else jnp.zeros(0, jnp.int32)
+        self.precision = 1 / self.error[: self.points]
+        if self.site is not None:
+            self.precision = add_at(jnp.zeros(count, self.error.dtype), self.site, self.precision)
+        weight = jnp.ones(count, dtype) if data.fine_scale_weight is None else jnp.asarray(data.fine_scale_weight)
+        self.fine_scale = noise.fine_scale * weight
 
     @property
-    def repeats(self) -> int:
-        """The number of measurements beyond the first at each site."""
-        return self.rows - self.coords.shape[0]
+    def field(self) -> Float[Array, " sites"]:
+        """1 − `share`."""
+        return 1 / (1 + self.fine_scale * self.precision)
+
+    @property
+    def weight(self) -> Float[Array, " sites"]:
+        """The precision of ē about the smooth field."""
+        return self.precision * self.field
+
+    @property
+    def share(self) -> Float[Array, " sites"]:
+        """How much of the residual about the smooth field ξ takes."""
+        return self.fine_scale * self.weight
+
+    def log_det(self) -> Float[Array, ""]:
+        """Return log|D| for the points."""
+        return jnp.sum(jnp.log(self.error[: self.points])) + jnp.sum(jnp.log1p(self.fine_scale * self.precision))
+
+    def at_points(self, values: Float[Array, "sites ..."]) -> Float[Array, "points ..."]:
+        """Return the value at each point's site."""
+        return values if self.site is None else take(values, self.site)
+
+    def means(self, columns: Float[Array, "n k"]) -> Float[Array, "sites k"]:
+        """Average columns over each site's points."""
+        if self.site is None:
+            return columns
+        weight = 1 / (self.error[: self.points] * self.at_points(self.precision))
+        zeros = jnp.zeros((len(self.precision), columns.shape[1]), columns.dtype)
+        return add_at(zeros, self.site, columns[: self.points] * weight[:, None])
+
+    def square(self, columns: Float[Array, "n k"], means: Float[Array, "sites k"]) -> Float[Array, "k k"]:
+        """Return V'D⁻¹V over the points, for columns V."""
+        square = einsum("na,nb->ab", means * self.weight[:, None], means)
+        if self.site is None:
+            return square
+        deviations = columns[: self.points] - self.at_points(means)
+        return square + einsum("na,nb->ab", deviations / self.error[: self.points, None], deviations)
 
 
-def collapse(data: Data, beta: Float[Array, " p"]) -> Sites:
-    """Reduce the data to sites. Subtracting a good trend Xβ first keeps later sums from cancelling."""
-    rows, dtype = len(data.response), jnp.result_type(data.response, beta)
-    covariates = jnp.zeros((rows, 0), dtype) if data.covariates is None else data.covariates
+def trend_columns(data: Data, beta: Float[Array, " p"]) -> Float[Array, "n p+1"]:
+    """Return [X, Z − Xβ]. Subtracting a good trend first keeps later sums from cancelling."""
+    dtype = jnp.result_type(data.response, beta)
+    covariates = jnp.zeros((len(data.response), 0), dtype) if data.covariates is None else data.covariates
     if covariates.shape[1] != len(beta):
         raise ValueError(f"The data has {covariates.shape[1]} covariates, but the model's beta has {len(beta)} values.")
-    columns = jnp.column_stack([covariates, data.response - einsum("np,p->n", covariates, beta)])
-    squared_std = jnp.ones(rows, dtype) if data.std is None else jnp.square(data.std)
-    if data.site is None:
-        scatter = jnp.zeros((columns.shape[1],) * 2, dtype)
-        return Sites(data.coords, columns, squared_std, scatter, jnp.zeros((), dtype), rows)
-    count, weight = len(data.coords), 1 / squared_std
-    total = add_at(jnp.zeros(count, dtype), data.site, weight)
-    means = add_at(jnp.zeros((count, columns.shape[1]), dtype), data.site, columns * weight[:, None]) / total[:, None]
-    deviations = columns - take(means, data.site)
-    scatter = einsum("na,n,nb->ab", deviations, weight, deviations)
-    return Sites(data.coords, means, 1 / total, scatter, jnp.sum(jnp.log(total)) - jnp.sum(jnp.log(weight)), rows)
+    return jnp.column_stack([covariates, data.response - einsum("np,p->n", covariates, beta)])

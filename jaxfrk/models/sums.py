@@ -5,36 +5,76 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
-from jaxfrk.linalg.pattern import Pattern
-from jaxfrk.linalg.products import einsum
+from jaxfrk.models.data import Data
 from jaxfrk.models.design import Design
-from jaxfrk.models.noise import Noise
+from jaxfrk.models.links import Links
+from jaxfrk.models.plan import Plan
 from jaxfrk.models.sites import Sites
 
 
 class Sums(eqx.Module):
-    """S'D⁻¹S, S'D⁻¹C, C'D⁻¹C and log|D|, for the columns C = [X, Z − Xβ]."""
+    """S'D⁻¹S, S'D⁻¹V, V'D⁻¹V and log|D| over the points, for the columns V = [X, Z − Xβ].
+
+    With footprints, `links` holds their entries of the system, and `cross` ends with their rows.
+    """
 
     gram: Float[Array, " entries"]
-    cross: Float[Array, "r p+1"]
+    links: Float[Array, " links"]
+    cross: Float[Array, "r+m p+1"]
     square: Float[Array, "p+1 p+1"]
     log_det: Float[Array, ""]
     rows: int = eqx.field(static=True)
 
     def rescaled(self, factor: Float[Array, ""] | float) -> "Sums":
-        """Return the sums for D multiplied by a factor."""
+        """Return the sums for D multiplied by a factor, if there are no footprints."""
         log_det = self.log_det + self.rows * jnp.log(factor)
-        return Sums(self.gram / factor, self.cross / factor, self.square / factor, log_det, self.rows)
+        return Sums(self.gram / factor, self.links, self.cross / factor, self.square / factor, log_det, self.rows)
+
+    def system(self, plan: Plan, coefficients: Float[Array, " terms"]) -> Float[Array, " all_entries"]:
+        """Return the entries of the matrix to factorise, for the prior's coefficients."""
+        between = len(plan.solver.pattern.rows) - len(self.gram) - len(self.links)
+        entries = jnp.concatenate([self.gram, jnp.zeros(between, self.gram.dtype), self.links])
+        return plan.prior.add_to(entries, coefficients)
 
     def log_density(self, log_det_ratio: Float[Array, ""], quadratic: Float[Array, ""]) -> Float[Array, ""]:
         """Return the log-likelihood, given log|P| − log|Q| and e'Σ_Z⁻¹e."""
         return -(self.rows * jnp.log(2 * jnp.pi) + self.log_det + log_det_ratio + quadratic) / 2
 
 
-def accumulate(basis: AbstractBasis, pattern: Pattern, noise: Noise, sites: Sites) -> Sums:
+def accumulate(basis: AbstractBasis, plan: Plan, data: Data, sites: Sites, columns: Float[Array, "n k"]) -> Sums:
     """Form the sums in one pass over the sites."""
-    variance = noise.variance(sites.squared_std)
-    gram, cross = Design(basis, pattern, sites.coords).gram(1 / variance, sites.columns)
-    square = einsum("na,nb->ab", sites.columns / variance[:, None], sites.columns) + sites.scatter / noise.error
-    log_det = jnp.sum(jnp.log(variance)) + sites.log_det + sites.repeats * jnp.log(noise.error)
-    return Sums(gram, cross, square, log_det, sites.rows)
+    means, used = sites.means(columns), data.point_sites
+    gram, cross = point_design(basis, plan, data).gram(sites.weight[:used], means[:used])
+    links = jnp.zeros(0, gram.dtype)
+    if plan.links is not None:
+        links = jnp.concatenate([plan.links.design(basis, data.coords, sites.field), -areal_noise(plan.links, sites)])
+        cross = jnp.concatenate([cross, areal_columns(plan.links, sites, columns, means)])
+    return Sums(gram, links, cross, sites.square(columns, means), sites.log_det(), len(columns))
+
+
+def project(
+    basis: AbstractBasis, plan: Plan, data: Data, sites: Sites, columns: Float[Array, "n k"]
+) -> tuple[Float[Array, "r+m k"], Float[Array, "k k"]]:
+    """Return `cross` and `square` alone, for any columns."""
+    means = sites.means(columns)
+    cross = point_design(basis, plan, data).transpose_times((means * sites.weight[:, None])[: data.point_sites])
+    if plan.links is not None:
+        cross = jnp.concatenate([cross, areal_columns(plan.links, sites, columns, means)])
+    return cross, sites.square(columns, means)
+
+
+def point_design(basis: AbstractBasis, plan: Plan, data: Data) -> Design:
+    """Return the basis at the sites that have points."""
+    return Design(basis, plan.pattern, data.coords[: data.point_sites])
+
+
+def areal_noise(links: Links, sites: Sites) -> Float[Array, " overlaps"]:
+    """Return the entries of D for the footprints, given the points."""
+    return links.covariance(sites.field * sites.fine_scale, sites.error[sites.points :])
+
+
+def areal_columns(
+    links: Links, sites: Sites, columns: Float[Array, "n k"], means: Float[Array, "sites k"]
+) -> Float[Array, "m k"]:
+    """Return the footprints' rows of some columns, less what the points explain through ξ."""
+    return columns[sites.points :] - links.times(sites.share[:, None] * means)

@@ -1,22 +1,47 @@
 """What every prior on the basis coefficients offers."""
 
 import abc
-from collections.abc import Hashable
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.linalg.arrays import AnyArray
 
 
 class Terms(NamedTuple):
-    """The upper triangles of fixed symmetric matrices Tₜ, as one list of entries."""
+    """The upper triangles of fixed symmetric matrices Tₜ, as one list of entries. The last is not empty."""
 
     rows: Int[AnyArray, " entries"]
     columns: Int[AnyArray, " entries"]
     term: Int[AnyArray, " entries"]
     weight: Float[AnyArray, " entries"]
+
+    @classmethod
+    def of(cls, matrices: Sequence[scipy.sparse.sparray]) -> "Terms":
+        """Make each sparse matrix one term."""
+        upper = [scipy.sparse.triu(matrix, format="coo") for matrix in matrices]
+        rows, columns = np.hstack([part.coords for part in upper]).astype(np.int32)
+        term = np.repeat(np.arange(len(upper), dtype=np.int32), [part.nnz for part in upper])
+        return cls(rows, columns, term, np.concatenate([part.data for part in upper]))
+
+    @classmethod
+    def entrywise(cls, size: int) -> "Terms":
+        """Make each entry of a dense upper triangle one term, row by row."""
+        rows, columns = np.array(np.triu_indices(size), np.int32)
+        return cls(rows, columns, np.arange(len(rows), dtype=np.int32), np.ones(len(rows), np.float32))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Terms"], sizes: Sequence[int]) -> "Terms":
+        """Put the terms of several blocks along a diagonal."""
+        shifted, start, count = [], 0, 0
+        for part, size in zip(parts, sizes, strict=True):
+            shifted.append((part.rows + start, part.columns + start, part.term + count, part.weight))
+            start, count = start + size, count + int(part.term.max()) + 1
+        return cls(*map(np.concatenate, zip(*shifted, strict=True)))
 
 
 class AbstractPrior(eqx.Module):
@@ -24,33 +49,43 @@ class AbstractPrior(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def size(self) -> int:
-        """The number r of coefficients."""
+    def sizes(self) -> tuple[int, ...]:
+        """The number of coefficients in each resolution."""
 
     @property
-    @abc.abstractmethod
-    def structure(self) -> Hashable:
-        """A key that is equal for priors with the same terms."""
+    def size(self) -> int:
+        """The number r of coefficients."""
+        return sum(self.sizes)
+
+    @property
+    def sparse(self) -> bool:
+        """Whether Q couples only coefficients that are near each other."""
+        return True
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether it has `log_det` and `whiten`. Otherwise the model's solver factorises Q."""
+        return False
 
     @abc.abstractmethod
     def terms(self) -> Terms:
-        """Build the matrices Tₜ on the host. They may couple only functions that overlap."""
+        """Build the matrices Tₜ on the host. No leaf may affect them."""
 
     @abc.abstractmethod
     def coefficients(self) -> Float[Array, " terms"]:
         """Return the multipliers cₜ."""
 
-    @abc.abstractmethod
     def log_det(self) -> Float[Array, ""]:
         """Return log|Q|."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def whiten(self, v: Float[Array, "r k"]) -> Float[Array, "r k"]:
         """Return a u with u'u = v'Q⁻¹v."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def variance(self) -> Float[Array, " resolutions"]:
-        """Return the average variance of the coefficients of each resolution."""
+        """Return the average variance of the coefficients of each resolution, or an approximation."""
 
     @abc.abstractmethod
     def spread(self) -> Self:

@@ -1,7 +1,5 @@
 """Several priors, one after another."""
 
-from collections.abc import Hashable
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,20 +13,19 @@ class Blocks(AbstractPrior):
     priors: tuple[AbstractPrior, ...]
 
     @property
-    def size(self) -> int:
-        return sum(prior.size for prior in self.priors)
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(size for prior in self.priors for size in prior.sizes)
 
     @property
-    def structure(self) -> Hashable:
-        return type(self), *(prior.structure for prior in self.priors)
+    def sparse(self) -> bool:
+        return all(prior.sparse for prior in self.priors)
+
+    @property
+    def closed_form(self) -> bool:
+        return all(prior.closed_form for prior in self.priors)
 
     def terms(self) -> Terms:
-        parts, start, count = [], 0, 0
-        for prior in self.priors:
-            rows, columns, term, weight = map(np.asarray, prior.terms())
-            parts.append((rows + start, columns + start, term + count, weight))
-            start, count = start + prior.size, count + int(term.max()) + 1
-        return Terms(*map(np.concatenate, zip(*parts, strict=True)))
+        return Terms.joined([prior.terms() for prior in self.priors], [prior.size for prior in self.priors])
 
     def coefficients(self) -> Float[Array, " terms"]:
         return jnp.concatenate([prior.coefficients() for prior in self.priors])

@@ -1,6 +1,6 @@
 """Independent coefficients."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
@@ -17,21 +17,21 @@ class Independent(AbstractPrior):
     """One variance per resolution, and no correlation."""
 
     log_variance: Float[Array, " resolutions"]
-    sizes: tuple[int, ...] = eqx.field(static=True)
+    counts: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, sizes: Sequence[int], variance: ArrayLike = 1.0):
         """Take the number of coefficients of each resolution, and the variance once or for each."""
-        self.sizes = tuple(map(int, sizes))
+        self.counts = tuple(map(int, sizes))
         xp = namespace(variance)
         self.log_variance = xp.log(xp.ones(len(sizes)) * xp.asarray(variance))
 
     @property
-    def size(self) -> int:
-        return sum(self.sizes)
+    def sizes(self) -> tuple[int, ...]:
+        return self.counts
 
     @property
-    def structure(self) -> Hashable:
-        return type(self), self.sizes
+    def closed_form(self) -> bool:
+        return True
 
     def terms(self) -> Terms:
         diagonal = np.arange(self.size, dtype=np.int32)

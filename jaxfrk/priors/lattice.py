@@ -1,7 +1,8 @@
 """A Markov random field on each of several regular lattices."""
 
+import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
@@ -58,24 +59,20 @@ class Lattice(AbstractPrior):
         self.anisotropy = xp.zeros((len(self.shapes), len(self.shapes[0]) - 1))
 
     @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(map(math.prod, self.shapes))
 
     @property
-    def structure(self) -> Hashable:
-        return type(self), self.shapes
+    def closed_form(self) -> bool:
+        return True
 
     def terms(self) -> Terms:
-        parts: list[tuple[np.ndarray, ...]] = []
-        start = 0
+        parts = []
         for shape in self.shapes:
             factors = [scipy.sparse.eye_array(math.prod(shape)), *(_laplacian(shape, j) for j in range(len(shape)))]
-            for i, j in zip(*np.triu_indices(len(factors)), strict=True):
-                term = scipy.sparse.triu(factors[i] @ factors[j], format="coo")
-                parts.append((term.row + start, term.col + start, np.full(term.nnz, len(parts)), term.data))
-            start += math.prod(shape)
-        rows, columns, term, weight = map(np.concatenate, zip(*parts, strict=True))
-        return Terms(rows.astype(np.int32), columns.astype(np.int32), term.astype(np.int32), weight.astype(np.float32))
+            parts.append(Terms.of([a @ b for a, b in itertools.combinations_with_replacement(factors, 2)]))
+        terms = Terms.joined(parts, self.sizes)
+        return terms._replace(weight=terms.weight.astype(np.float32))  # small integers
 
     def coefficients(self) -> Float[Array, " terms"]:
         # Q / τ = m A² + (1 − m) A, where A = κ²I + L, and the terms are the products of I, L₁, L₂, …

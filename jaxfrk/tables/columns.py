@@ -1,25 +1,47 @@
 """Checked access to the columns of a user's table."""
 
 import difflib
-from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from pandas.api.types import is_complex_dtype, is_numeric_dtype
 
-from jaxfrk.errors import JaxfrkError
+from jaxfrk.errors import JaxfrkError, explaining
 
 Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
+Tables: TypeAlias = Table | Sequence[Table] | Mapping[Any, pd.DataFrame]
 
 
-def select(table: Table, names: Iterable[str]) -> pd.DataFrame:
-    """Return the named columns, each of which must be there exactly once."""
+def as_frame(table: Table) -> pd.DataFrame:
+    """Accept a DataFrame, a dict of columns or a series of geometries."""
     if isinstance(table, Mapping):
-        table = pd.DataFrame(dict(table))
+        with explaining("The dict of columns is no table."):
+            return pd.DataFrame(dict(table))
+    if isinstance(table, pd.Series) and (table.dtype.name == "geometry" or table.name == "geometry"):
+        return table.to_frame("geometry")
     if not isinstance(table, pd.DataFrame):
         raise JaxfrkError(f"Expected a pandas DataFrame or a dict of columns, not {type(table).__name__}.")
+    return table
+
+
+def by_name(data: Tables) -> dict[Any, pd.DataFrame]:
+    """Return one or more data sets, by their keys in a dict or their places in a list."""
+    if isinstance(data, Mapping) and data and all(isinstance(table, pd.DataFrame) for table in data.values()):
+        return {name if isinstance(name, int) else str(name): table for name, table in data.items()}
+    return dict(enumerate(map(as_frame, data if isinstance(data, list | tuple) and data else [data])))
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Raise unless an option has one of its values."""
+    if not (isinstance(value, str) and value in choices):
+        raise JaxfrkError(f"The {name} {value!r} is not supported. Choose from {listing(choices, 20)}.")
+
+
+def select(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Return the named columns, each of which must be there exactly once."""
     wanted, present = list(dict.fromkeys(names)), [str(column) for column in table.columns]
     for name in wanted:
         if name not in table.columns:
@@ -32,7 +54,7 @@ def select(table: Table, names: Iterable[str]) -> pd.DataFrame:
     return pd.DataFrame(table[wanted])
 
 
-def numbers(column: pd.Series) -> NDArray[np.float64]:
+def numbers(column: pd.Series) -> NDArray[np.floating]:
     """Return a column as floats, with NaN for a missing value."""
     if column.dtype.kind in "mM" or is_complex_dtype(column):
         raise JaxfrkError(f"Column {column.name!r} holds {column.dtype} values. Convert it to real numbers.")
@@ -72,5 +94,5 @@ def listing(items: Iterable[object], most: int = 5) -> str:
 
 def rows(index: pd.Index) -> str:
     """Name the first few rows by their labels, under the name of the index if it has one."""
-    noun = "row" if index.name is None else str(index.name)
+    noun, index = "row" if index.name is None else str(index.name), index.unique()
     return f"{noun}{'' if len(index) == 1 else 's'} {listing(index.tolist())}"

@@ -32,7 +32,7 @@ class Side:
         self._terms = terms
         self.columns = list(dict.fromkeys(name for term in terms for f in term.factors for name in columns_in(f)))
 
-    def learn(self, table: pd.DataFrame) -> tuple[NDArray[np.float64], Memory]:
+    def learn(self, table: pd.DataFrame) -> tuple[NDArray[np.floating], Memory]:
         """Build the matrix of the training data."""
         matrix, spec = self._build(formulaic.ModelSpec(self._terms), table)
         levels = {
@@ -42,7 +42,7 @@ class Side:
         }
         return matrix, Memory(dict(spec.transform_state), levels, tuple(spec.column_names))
 
-    def apply(self, table: pd.DataFrame, memory: Memory) -> NDArray[np.float64]:
+    def apply(self, table: pd.DataFrame, memory: Memory) -> NDArray[np.floating]:
         """Build the same columns for new data."""
         encoders = {
             factor: (Factor.Kind.CATEGORICAL, {"categories": levels}) for factor, levels in memory.levels.items()
@@ -56,7 +56,9 @@ class Side:
             )
         return matrix
 
-    def _build(self, spec: formulaic.ModelSpec, table: pd.DataFrame) -> tuple[NDArray[np.float64], formulaic.ModelSpec]:
+    def _build(
+        self, spec: formulaic.ModelSpec, table: pd.DataFrame
+    ) -> tuple[NDArray[np.floating], formulaic.ModelSpec]:
         spec = spec.update(output="numpy", na_action="ignore")
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):

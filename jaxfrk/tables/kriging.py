@@ -1,81 +1,121 @@
 """Running the core's prediction and simulation on the rows of a table."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import warn
 from jaxfrk.geometry.sites import label_sites
 from jaxfrk.inference.estimate import Estimate
 from jaxfrk.models.data import Data
+from jaxfrk.models.design import scan_rows
 from jaxfrk.models.model import Model
-from jaxfrk.models.prediction import Points, predict, simulate
+from jaxfrk.models.posterior import condition
+from jaxfrk.models.prediction import Prediction, predict, predict_regions
+from jaxfrk.models.simulation import simulate
+from jaxfrk.models.targets import Points, Regions
 from jaxfrk.tables.columns import count
 from jaxfrk.tables.columns import rows as name_rows
 from jaxfrk.tables.encoding import NewRows
 from jaxfrk.tables.nugget import identified
 
 _BLOCK_SIZES = [2**k for k in range(9, 18)]  # few, so that few programs are compiled
+_NUMBERS = 2**24  # in the largest array of a block
+_MOST_REGIONS = 256  # in a block
 _LEAST_COVERAGE = 0.5
 
 
 def moments(
-    estimate: Estimate, data: Data, rows: NewRows, report: Callable[[str], None]
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return the mean and the variance of the process, computed a block of rows at a time."""
-    n = len(rows.coords)
-    points = _labelled(data, rows) if identified(data) else Points(rows.coords, rows.covariates)
-    size = next((size for size in _BLOCK_SIZES if size >= n), _BLOCK_SIZES[-1])
-    results = np.empty((3, n))
+    estimate: Estimate, data: Data, rows: NewRows, smooth: bool, universal: bool, report: Callable[[str], None]
+) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
+    """Return the mean and the variance of the process, or of its `smooth` part, a block of rows at a time."""
+    n, model, points = rows.number, estimate.model, _points(data, rows, smooth, identified(data))
+    results, at_points = np.empty((3, n)), len(rows.row) == n and np.all(rows.weight == 1)
     with jax.enable_x64(True):
+        blocks = _of_points(estimate, data, points, universal) if at_points else None
+        size, block = blocks or _of_regions(model, data, points, rows, universal)
         for start in range(0, n, size):
             stop = min(start + size, n)
-            block = np.minimum(np.arange(start, start + size), n - 1)
-            chosen = jax.tree.map(lambda column, block=block: column[block], points)
-            prediction = predict(estimate.model, data, chosen, estimate.posterior)
-            results[:, start:stop] = np.array(prediction)[:, : stop - start]
+            results[:, start:stop] = np.array(block(start))[:, : stop - start]
             report(f"Predicted {stop:,} of {n:,} rows")
-    mean, variance, coverage = results
-    _warn_beyond(rows, coverage < _LEAST_COVERAGE)
+    mean, variance, reach = results
+    _warn_beyond(rows, reach)
     return mean, variance
 
 
-def draws(
-    model: Model, data: Data, rows: NewRows, error_variance: NDArray[np.float64], number: int, seed: int
-) -> NDArray[np.float64]:
+def joint_draws(
+    model: Model, data: Data, rows: NewRows, smooth: bool, error_variance: np.ndarray, number: int, seed: int
+) -> NDArray[np.floating]:
     """Return joint draws of the process plus independent errors, rows × number."""
-    if not len(rows.coords):
+    if not rows.number:
         return np.empty((0, number))
     with jax.enable_x64(True):
         for_process, for_errors = jax.random.split(jax.random.key(seed))
-        process = np.asarray(simulate(model, data, _labelled(data, rows), for_process, number)).T
-        _warn_beyond(rows, beyond_reach(model.basis, rows.coords))
+        regions = Regions(_points(data, rows, smooth, True), rows.row, rows.weight, rows.number)
+        process = np.asarray(simulate(model, data, regions, for_process, number)).T
+        _warn_beyond(rows, np.bincount(rows.row, coverage(model.basis, rows.coords)) / np.bincount(rows.row))
         return process + np.sqrt(error_variance)[:, None] * np.asarray(jax.random.normal(for_errors, process.shape))
 
 
-def beyond_reach(basis: AbstractBasis, coords: ArrayLike) -> NDArray[np.bool_]:
-    """Mark the points that some resolution of the basis mostly misses."""
-    with jax.enable_x64(True):
-        return np.asarray(_coverage(basis, coords)) < _LEAST_COVERAGE
+@jax.jit
+def coverage(basis: AbstractBasis, coords: np.ndarray) -> jax.Array:
+    """Return how well the basis reaches each point, from 0 to 1."""
+    return scan_rows(basis, coords, lambda _, *row: (None, jax.vmap(basis.shortfall)(row[2]).coverage), None, coords)[1]
 
 
-def _labelled(data: Data, rows: NewRows) -> Points:
+def _points(data: Data, rows: NewRows, smooth: bool, labelled: bool) -> Points:
     """Label the sites. Where the fine-scale variance is only a judgement, no residual is taken as a measure of ξ."""
+    weight = None if np.all(rows.fine_scale_weight == 1) else rows.fine_scale_weight
+    if smooth or not labelled:
+        return Points(rows.coords, rows.covariates, None, np.zeros(len(rows.coords)) if smooth else weight)
     known = data.coords if identified(data) else data.coords[:0]
     _, site = label_sites(np.concatenate([known, rows.coords]))
-    return Points(rows.coords, rows.covariates, site[len(known) :] + (len(data.coords) - len(known)))
+    return Points(rows.coords, rows.covariates, site[len(known) :] + (len(data.coords) - len(known)), weight)
 
 
-@jax.jit
-def _coverage(basis: AbstractBasis, coords: jax.Array) -> jax.Array:
-    return jax.vmap(basis.shortfall)(coords).coverage
+def _of_points(
+    estimate: Estimate, data: Data, points: Points, universal: bool
+) -> tuple[int, Callable[..., Prediction]]:
+    """Return how many rows a block has, and a function that predicts the block from a row onwards."""
+    sizes = [size for size in _BLOCK_SIZES if size * estimate.model.basis.width <= _NUMBERS] or _BLOCK_SIZES[:1]
+    size = next((size for size in sizes if size >= len(points.coords)), sizes[-1])
+    return size, lambda start: predict(
+        estimate.model, data, _padded(points, start, size), estimate.posterior, universal=universal
+    )
 
 
-def _warn_beyond(rows: NewRows, outside: NDArray[np.bool_]) -> None:
-    beyond = rows.index[rows.complete][outside]
+def _of_regions(
+    model: Model, data: Data, points: Points, rows: NewRows, universal: bool
+) -> tuple[int, Callable[..., Prediction]]:
+    """Do the same for regions, whose blocks share one factorisation."""
+    plan, longest = model.planner(data).plan, max(model.basis.size, len(data.coords), np.bincount(rows.row).max() * 8)
+    size = min(_power_of_two(rows.number), _MOST_REGIONS, _power_of_two(_NUMBERS // longest))
+    bounds = np.searchsorted(rows.row, np.arange(0, rows.number + size, size))
+    entries, conditioned = _power_of_two(np.diff(bounds).max()), condition(plan, model, data)
+
+    def block(start: int) -> Prediction:
+        members, region, weight = _padded((points, rows.row - start, rows.weight), bounds[start // size], entries)
+        used = np.arange(entries) < np.diff(bounds)[start // size]
+        regions = Regions(members, region * used, weight * used, size)
+        return predict_regions(plan, model, data, regions, *conditioned, universal)
+
+    return size, block
+
+
+def _padded(columns: Any, start: int, size: int) -> Any:
+    return jax.tree.map(lambda column: column.take(np.arange(start, start + size), 0, mode="clip"), columns)
+
+
+def _power_of_two(least: int) -> int:
+    return max(1 << (int(least) - 1).bit_length(), 8)
+
+
+def _warn_beyond(rows: NewRows, reach: np.ndarray) -> None:
+    beyond = rows.index[rows.complete][reach < _LEAST_COVERAGE]
     if len(beyond):
         warn(
             f"The basis does not fully reach {count(len(beyond), 'point')} outside the region of the training data"

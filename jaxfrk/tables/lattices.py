@@ -35,7 +35,7 @@ class Sizing:
         pruned: The number of pruned lattices that are finer still.
     """
 
-    sites: NDArray[np.float64]
+    sites: NDArray[np.floating]
     cells: int
     pruned: int = 0
 
@@ -43,7 +43,7 @@ class Sizing:
         """Divide the width of the cells by a factor."""
         return dataclasses.replace(self, cells=max(round(self.cells * resolution), _FEWEST_CELLS))
 
-    def shape(self) -> NDArray[np.float64]:
+    def shape(self) -> NDArray[np.floating]:
         """Return the number of cells along each axis."""
         extent = np.ptp(self.sites, axis=0)
         # Rounding up in steps lets similar data sets share a compiled program.
@@ -66,20 +66,29 @@ class Sizing:
         return basis.pruned(self.sites, self.pruned) if self.pruned else basis
 
 
-def choose_sizing(sites: NDArray[np.float64]) -> Sizing:
-    """Choose the finest lattices that these distinct sites can inform and the budget allows."""
-    count, d = sites.shape
+def budget_for(count: int, d: int) -> tuple[float, float]:
+    """Return the most cells for this many sites in d dimensions: in all, and in one lattice that is whole."""
     budget = _BUDGET[d] * np.clip((count / 100_000) ** (2 / 3), 1, 4)
-    wanted = _CELLS_PER_GAP[d] * np.ptp(sites, axis=0).max() / typical_spacing(sites)
-    most = min(budget, max(_BUDGET[d] / 8, _EMPTIEST * _CELLS_PER_GAP[d] ** d * count))
+    return budget, min(budget, max(_BUDGET[d] / 8, _EMPTIEST * _CELLS_PER_GAP[d] ** d * count))
+
+
+def choose_sizing(
+    sites: NDArray[np.floating], gap: float | None = None, count: int | None = None, whole: bool = False
+) -> Sizing:
+    """Choose the finest lattices that the data can inform and the budget allows, pruned unless `whole`.
+
+    The `gap` between the measurements and their `count` default to those of the distinct sites.
+    """
+    budget, most = budget_for(count or len(sites), d := sites.shape[1])
+    wanted = _CELLS_PER_GAP[d] * np.ptp(sites, axis=0).max() / (gap or typical_spacing(sites))
     affordable = _finest_whole(sites, wanted, most)
-    if wanted < 1.2 * affordable.cells:
+    if whole or wanted < 1.2 * affordable.cells:
         return affordable
     # Independent coefficients suit a smooth field less well than a Markov field does, so they aim finer.
     best, cells = affordable, 1.5 * affordable.cells
     while cells < 1.5 * wanted and cells <= affordable.cells * _PRUNED_RATIO**_MOST_PRUNED:
         pruned = math.ceil(math.log(cells / affordable.cells, _PRUNED_RATIO))
-        trial = Sizing(sites, _rung(cells / _PRUNED_RATIO**pruned), pruned)
+        trial = Sizing(sites, rung(cells / _PRUNED_RATIO**pruned), pruned)
         basis = trial.basis()
         finest = basis.grids[0]
         if sum(grid.size for grid in basis.grids[:pruned]) + trial.shape().prod() > budget:
@@ -90,14 +99,14 @@ def choose_sizing(sites: NDArray[np.float64]) -> Sizing:
     return best
 
 
-def _finest_whole(sites: NDArray[np.float64], wanted: float, budget: float) -> Sizing:
-    cells = _rung(min(wanted, budget))
+def _finest_whole(sites: NDArray[np.floating], wanted: float, budget: float) -> Sizing:
+    cells = rung(min(wanted, budget))
     while (sizing := Sizing(sites, cells)).shape().prod() > budget:
-        cells = min(_rung(cells * 0.85), cells - 1)
+        cells = min(rung(cells * 0.85), cells - 1)
     return sizing
 
 
-def _rung(cells: float) -> int:
+def rung(cells: float) -> int:
     """Round to one of 4, 5, 6, 7, 8, 10, 12, 14, 16, 20 and so on."""
     step = 2 ** max(math.floor(math.log2(max(cells, 1))) - 2, 0)
     return max(round(cells / step) * step, _FEWEST_CELLS)

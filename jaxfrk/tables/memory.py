@@ -8,10 +8,10 @@ import psutil
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.models.data import Data
 from jaxfrk.tables.lattices import Sizing
 
 _BYTES_PER_ENTRY = 72  # of the factor: itself, its inverse, the workspace and the plan
+_DENSE_COPIES = 3  # of an r × r matrix, in such entries
 _MOST_ENTRIES = 2**31  # that the solver's indices can address
 
 
@@ -36,7 +36,7 @@ def available_bytes() -> int:
     return free
 
 
-def check_resolution(sizing: Sizing, resolution: float, data: Data) -> None:
+def check_resolution(sizing: Sizing, resolution: float) -> None:
     """Raise if the default basis is too large at this resolution, and name one that fits."""
     whole = sizing.shape().prod()
     per_cell = sizing.basis().size / whole * (2 if sizing.pruned else 1)  # pruned lattices crowd their fronts
@@ -44,31 +44,44 @@ def check_resolution(sizing: Sizing, resolution: float, data: Data) -> None:
     def functions(resolution: float) -> float:
         return per_cell * sizing.scaled(min(resolution, 1e6)).shape().prod()
 
-    room = _room(data)
-    needed = factor_entries(functions(resolution), data.coords.shape[1])
+    room, axes = _room(sizing.sites.nbytes), sizing.sites.shape[1]
+    needed = factor_entries(functions(resolution), axes)
     if needed <= room:
         return
     smaller = min(resolution, 1e4)
-    while smaller > 0.01 and factor_entries(functions(smaller), data.coords.shape[1]) > room:
+    while smaller > 0.01 and factor_entries(functions(smaller), axes) > room:
         smaller = float(f"{smaller * 0.9:.2g}")
     remedy = f"Set resolution={smaller:g} (--resolution {smaller:g}) or lower." if smaller > 0.01 else "Use fewer rows."
     raise JaxfrkError(f"At resolution {resolution:g}, {_too_large(needed, room)} {remedy}")
 
 
-def check_basis(basis: AbstractBasis, data: Data) -> None:
-    """Raise if a user's basis is too large."""
-    room, functions = _room(data), basis.size
-    needed = factor_entries(functions, data.coords.shape[1])
-    if needed > room:
-        while functions > 10 and factor_entries(functions, data.coords.shape[1]) > room:
-            functions = int(functions * 0.9)
-        raise JaxfrkError(f"With {basis.size:,} functions, {_too_large(needed, room)} Use at most {functions:,}.")
+def check_functions(functions: float, resolution: float | None = None) -> None:
+    """Raise if a basis that costs as much as this many splines in the plane is too large."""
+    if (needed := factor_entries(max(functions, 2), 2)) > (room := _room()):
+        remedy = "Use fewer resolutions." if resolution is None else f"Lower `resolution` from {resolution:g}."
+        raise JaxfrkError(f"With this basis, {_too_large(needed, room)} {remedy}")
 
 
-def _room(data: Data) -> float:
+def check_basis(basis: AbstractBasis, sparse_prior: bool, axes: int) -> None:
+    """Raise if a basis is too large."""
+    sparse, overlap = sparse_prior and basis.compact, max(basis.width / len(basis.sizes) / 3**axes, 1)
+
+    def entries(functions: int) -> float:
+        return min(overlap * factor_entries(functions, axes) if sparse else math.inf, _DENSE_COPIES * functions**2)
+
+    room, functions = _room(), basis.size
+    while functions > 10 and entries(functions) > room:
+        functions = int(functions * 0.9)
+    if functions < basis.size:
+        other = "" if sparse else ", or a compact basis with a sparse prior"
+        raise JaxfrkError(
+            f"With {basis.size:,} functions, {_too_large(entries(basis.size), room)} Use at most {functions:,}{other}."
+        )
+
+
+def _room(coordinate_bytes: int = 0) -> float:
     """Return how many entries the factor may have, beside the working copies of the data."""
-    copies = 6 * sum(leaf.nbytes for leaf in jax.tree.leaves(data))
-    return min((available_bytes() - copies) / _BYTES_PER_ENTRY, _MOST_ENTRIES)
+    return min((available_bytes() - 20 * coordinate_bytes) / _BYTES_PER_ENTRY, _MOST_ENTRIES)
 
 
 def _too_large(needed: float, room: float) -> str:

@@ -2,7 +2,8 @@
 
 Counting all of it as error would make the intervals of a rough process too narrow, since the basis cannot
 resolve what varies within a cell. So the field is taken to be as rough within a cell as it was found to be
-from one cell to the next. The likelihood and the posterior of the coefficients are the same for any division.
+from one cell to the next. A basis without cells gives the error what the variogram finds at distance zero.
+The likelihood and the posterior of the coefficients are the same for any division.
 """
 
 import dataclasses
@@ -13,31 +14,50 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.basis.splines import Splines
+from jaxfrk.basis.wrappers import Projected
+from jaxfrk.geometry.manifolds import AbstractManifold
+from jaxfrk.geometry.semivariance import intercept
 from jaxfrk.inference.estimate import Estimate
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.models.data import Data
+from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.priors.abstract import AbstractPrior
 
 _LARGEST_SHARE = 0.95  # for the fine-scale variance
+_VARIOGRAM = "the variogram's intercept"
 _PROBES = 8  # sites; the roughness varies a little with the position within a cell
 
 
 def identified(data: Data) -> bool:
-    """Say whether known errors or repeated sites tell the fine-scale variance from the error."""
-    return data.std is not None or data.site is not None
+    """Say whether anything in the data weighs the fine-scale variance and the error differently."""
+    return any(part is not None for part in (data.std, data.site, data.fine_scale_weight, data.source, data.footprints))
 
 
-def divide_nugget(estimate: Estimate, data: Data) -> Estimate:
+def judge(model: Model) -> str | None:
+    """Name what the division goes by, or None where the basis leaves no variation unresolved."""
+    if isinstance(model.basis, PredictiveProcess):
+        return None
+    splines = isinstance(model.basis.basis if isinstance(model.basis, Projected) else model.basis, Splines)
+    return "the roughness of the field" if splines and model.prior.closed_form else _VARIOGRAM
+
+
+def divide_nugget(estimate: Estimate, data: Data, manifold: AbstractManifold) -> Estimate:
     """Move part of the error variance to the process, if nothing in the data tells the two apart."""
-    model = estimate.model
-    if identified(data) or not isinstance(model.basis, Splines):
+    model, basis, sites = estimate.model, estimate.model.basis, np.asarray(data.coords)
+    if identified(data) or judge(model) is None:
         return estimate
-    ordered = data.coords[np.lexsort(data.coords.T)]
-    probes = ordered[((np.arange(_PROBES) + 0.5) * len(ordered) / _PROBES).astype(int)]
     nugget = float(estimate.parameters["error variance"])
-    fine_scale = float(np.clip(_roughness(model.basis, model.prior, probes), 1e-12 * nugget, _LARGEST_SHARE * nugget))
+    if judge(model) == _VARIOGRAM:
+        trend = np.asarray(data.covariates) @ model.beta
+        unresolved = nugget - intercept(sites, np.asarray(data.response - trend), manifold)
+    else:
+        probes = sites[np.lexsort(sites.T)[((np.arange(_PROBES) + 0.5) * len(sites) / _PROBES).astype(int)]]
+        flat = basis.basis if isinstance(basis, Projected) else basis
+        unresolved = _roughness(flat, model.prior, basis.manifold.embed(probes))
+    fine_scale = float(np.clip(unresolved, 1e-12 * nugget, _LARGEST_SHARE * nugget))
     return dataclasses.replace(
         estimate,
         model=eqx.tree_at(lambda model: model.noise, model, Noise(fine_scale=fine_scale, error=nugget - fine_scale)),

@@ -3,12 +3,20 @@
 import math
 import textwrap
 
+import numpy as np
 import pandas as pd
 
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.basis.splines import Splines
+from jaxfrk.basis.tents import Tents
+from jaxfrk.basis.wrappers import AbstractWrapper
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
+from jaxfrk.tables.baus import BAUs
+from jaxfrk.tables.datasets import Dataset
 from jaxfrk.tables.encoding import Encoding
+from jaxfrk.tables.nugget import identified, judge
 
 
 class Summary(str):
@@ -29,16 +37,19 @@ def summarise(
     parameters: pd.DataFrame,
 ) -> Summary:
     """Lay out the facts, the tables and what the data could identify."""
+    frame, basis = encoding.support.frame, model.basis
+    where = f"({', '.join(frame.coords)}){' on the sphere' if frame.manifold.spherical else ''}"
+    areal = "" if data.footprints is None else f", {data.footprints.count:,} of them over polygons,"
     facts = {
         "Formula": encoding.formula,
-        "Data": f"{len(data.response):,} rows at {len(data.coords):,} sites in ({', '.join(encoding.coords)})",
-        "Basis": f"{model.basis.size:,} functions, {model.solver} solver",
+        "Data": f"{len(data.response):,} rows{areal} at {len(data.coords):,} sites in {where}",
     }
-    if isinstance(model.basis, Splines):
-        for level, grid in enumerate(model.basis.grids, 1):
-            cell = " x ".join(f"{width * grid.stride:.4g}" for width in model.basis.spacing)
-            near = "" if grid.kept is None else ", near the sites only"
-            facts[f"  resolution {level}"] = f"{grid.size:,} on cells of {cell}{near}"
+    if isinstance(cells := encoding.support.cells, BAUs):
+        facts["Cells"] = f"{len(cells):,} BAUs"
+    elif cells.origin is not None:
+        facts["Cells"] = f"squares of {cells.spacing:.4g}"
+    facts["Basis"] = f"{basis.size:,} functions, {model.solver} solver"
+    facts |= {f"  resolution {level}": text for level, text in enumerate(_resolutions(basis), 1)}
     sections = ["\n".join(f"{name:<16}{value}" for name, value in (facts | outcome).items())]
     for title, table in (("Trend", coefficients), ("Variance parameters", parameters)):
         if len(table):
@@ -46,14 +57,45 @@ def summarise(
     return Summary("\n\n".join([*sections, textwrap.fill(_identification(encoding, model, data), 90)]))
 
 
+def _resolutions(basis: AbstractBasis) -> list[str]:
+    if isinstance(basis, AbstractWrapper):
+        return [f"{text}, {type(basis).__name__.lower()}" for text in _resolutions(basis.basis)]
+    if isinstance(basis, Concatenated):
+        return [text for part in basis.parts for text in _resolutions(part)]
+    if isinstance(basis, Tents):
+        return [f"{basis.size:,} tents, {basis.mesh.spacing:.4g} apart"]
+    if not isinstance(basis, Splines):
+        shape = getattr(basis, "shape", None)
+        return [f"{size:,} {shape if isinstance(shape, str) else type(basis).__name__}" for size in basis.sizes]
+    return [
+        f"{grid.size:,} on cells of {' x '.join(f'{width * grid.stride:.4g}' for width in basis.spacing)}"
+        + ("" if grid.kept is None else ", near the sites only")
+        for grid in basis.grids
+    ]
+
+
 def _identification(encoding: Encoding, model: Model, data: Data) -> str:
-    if encoding.std is not None:
-        return f"The measurement error is known, from column {encoding.std!r}."
-    if data.site is not None:
-        return f"The error variance is estimated from {len(data.response) - len(data.coords):,} repeated measurements."
-    fine_scale = 0 if model.noise.log_fine_scale is None else math.exp(model.noise.log_fine_scale)
+    if identified(data):
+        several = len(encoding.datasets) > 1
+        return " ".join(
+            f"The measurement error{f' of data set {each.name!r}' if several else ''} is {_origin(each, data)}."
+            for each in encoding.datasets
+        )
+    text = "Without `std` or repeated sites, only the sum of the fine-scale and the error variance is identified."
+    if model.noise.log_fine_scale is None:
+        return f"{text} All of it is counted as error."
     return (
-        "Without `std` or repeated sites, only the sum of the fine-scale and the error variance is identified."
-        f" Judging by the roughness of the field, {fine_scale:.3g} of it is counted as part of the process."
-        " Target 'mean' relies on that division; target 'observation' does not."
+        f"{text} Judging by {judge(model)}, {math.exp(model.noise.log_fine_scale):.3g} of it is counted as part of"
+        " the process. Target 'mean' relies on that division; target 'observation' does not."
     )
+
+
+def _origin(dataset: Dataset, data: Data) -> str:
+    if dataset.error == "column":
+        return f"known, from column {dataset.column!r}"
+    if dataset.error != "estimated":
+        source = "as given" if dataset.error == "constant" else "from the variogram"
+        return f"{math.sqrt(dataset.squared_std):.4g}, {source}"
+    if repeats := 0 if data.site is None else len(data.site) - len(np.unique(data.site)):
+        return f"estimated from {repeats:,} repeated measurements"
+    return "estimated, but without repeated sites it is hard to tell from fine-scale variation; pass `std` if you can"

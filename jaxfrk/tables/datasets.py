@@ -1,0 +1,84 @@
+"""What a fit knows about each of its data sets: what a polygon's value is, and where the error comes from."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.tables.columns import check_choice, listing, rows
+
+Error: TypeAlias = str | float | None
+AGGREGATES = ["mean", "sum"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Dataset:
+    """One data set.
+
+    Attributes:
+        name: Its key in the dict, or its place in the list.
+        error: `"column"`, `"constant"`, `"variogram"` or `"estimated"`.
+        column: That of the known errors.
+        squared_std: The mean of their squares. An estimated error variance multiplies it.
+    """
+
+    name: str | int
+    aggregate: str
+    error: str
+    column: str | None = None
+    squared_std: float = 1.0
+
+
+def describe_datasets(tables: Mapping[Any, pd.DataFrame], std: Any, aggregate: Any) -> list[Dataset]:
+    """Read the options, each of which is one value for all data sets, or a list or dict with one for each."""
+    found, options = [], (_each("std", std, list(tables), None), _each("aggregate", aggregate, list(tables), "mean"))
+    for (name, table), error, how in zip(tables.items(), *options, strict=True):
+        check_choice("aggregate", how, AGGREGATES)
+        if error is None:
+            found.append(Dataset(name, how, "estimated"))
+        elif isinstance(error, str):
+            judged = error == "variogram" and error not in table.columns
+            found.append(Dataset(name, how, "variogram") if judged else Dataset(name, how, "column", error))
+        elif isinstance(error, numbers.Real) and 0 <= float(error) < math.inf:
+            found.append(Dataset(name, how, "constant", squared_std=float(error) ** 2))
+        else:
+            raise JaxfrkError(
+                f"`std` must be a column's name, a number that is not negative or 'variogram'; got {error!r}."
+            )
+    return found
+
+
+def source_of(datasets: Sequence[Dataset]) -> NDArray[np.int32]:
+    """Number the data sets whose error is estimated, and give the others −1."""
+    estimated = np.array([dataset.error == "estimated" for dataset in datasets])
+    return np.where(estimated, estimated.cumsum() - 1, -1).astype(np.int32)
+
+
+def known_errors(column: pd.Series) -> NDArray[np.floating]:
+    """Return a typed column of standard deviations."""
+    std = column.to_numpy(float)
+    if (std < 0).any():
+        raise JaxfrkError(
+            f"Column {column.name!r} holds standard deviations, but is negative in {rows(column.index[std < 0])}."
+            " Correct those values, or leave them empty."
+        )
+    return std
+
+
+def _each(option: str, value: Any, names: list[Any], default: Any) -> list[Any]:
+    if isinstance(value, Mapping) and set(value) <= set(names):
+        return [value.get(name, default) for name in names]
+    if isinstance(value, list | tuple) and len(value) == len(names):
+        return list(value)
+    if isinstance(value, Mapping | list | tuple | np.ndarray | pd.Series):
+        raise JaxfrkError(
+            f"`{option}` needs one value, or one for each of the data sets {listing(names)}. Put the errors of single"
+            " rows in a column."
+        )
+    return [value] * len(names)

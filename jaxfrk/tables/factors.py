@@ -1,0 +1,56 @@
+"""Giving each column its type: a factor with known levels, or floats."""
+
+from collections.abc import Collection, Mapping
+
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
+
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.tables.columns import labels, listing, numbers, rows
+
+_FEW_LEVELS = 20  # text with no more levels is always a factor; with more, it may be mistyped numbers or identifiers
+
+
+def find_levels(table: pd.DataFrame) -> dict[str, list[str]]:
+    """Return the levels of the columns that are factors."""
+    return {name: _levels(column) for name, column in table.items() if _is_categorical(column)}
+
+
+def typed(table: pd.DataFrame, levels: Mapping[str, Collection[str]]) -> pd.DataFrame:
+    """Convert each column to categories with the given levels, or else to floats."""
+    columns = {}
+    for name in table.columns:
+        if name not in levels:
+            columns[name] = numbers(table[name])
+            continue
+        text = labels(table[name])
+        unseen = (text.notna() & ~text.isin(levels[name])).to_numpy()
+        if unseen.any():
+            raise JaxfrkError(
+                f"Column {name!r} has {listing(text[unseen].unique())} in {rows(table.index[unseen])}, but the fit saw"
+                f" only {listing(levels[name], 20)}. Recode or remove those rows."
+            )
+        columns[name] = pd.Categorical(text, list(levels[name]))
+    return pd.DataFrame(columns, table.index)
+
+
+def _is_categorical(column: pd.Series) -> bool:
+    if is_numeric_dtype(column) or column.dtype.kind in "mM":
+        return False
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    values = pd.Series(column.dropna().unique(), dtype=object)
+    numeric = pd.to_numeric(values, errors="coerce").notna().sum()
+    return any(isinstance(value, str) for value in values) and numeric <= max(_FEW_LEVELS, len(values) / 2)
+
+
+def _levels(column: pd.Series) -> list[str]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return list(dict.fromkeys(labels(pd.Series(column.cat.categories))))
+    levels = sorted(labels(column).dropna().unique())
+    if len(levels) > max(_FEW_LEVELS, len(column) / 2):
+        raise JaxfrkError(
+            f"Column {column.name!r} has {len(levels):,} different texts in {len(column):,} rows, too many for a"
+            " factor. Convert it to numbers, or remove it from the formula."
+        )
+    return levels

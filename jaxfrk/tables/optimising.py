@@ -1,0 +1,69 @@
+"""Running the estimation for a fit, and turning its status into errors and warnings."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxfrk.basis.predictive import PredictiveProcess
+from jaxfrk.errors import JaxfrkError, explaining, warn
+from jaxfrk.inference.estimate import Estimate, estimate_in_stages
+from jaxfrk.inference.loop import AbstractMethod, Status
+from jaxfrk.models.data import Data
+from jaxfrk.models.model import Model
+
+_RANGE_SEARCH = 4.0  # in the log of a predictive process's range, either way
+_RANGE_STEP = 0.3  # for its standard error
+
+
+def optimise(model: Model, data: Data, method: AbstractMethod, report: Callable[[str], None]) -> Estimate:
+    """Estimate the parameters, and with them the range of a predictive process."""
+    from threadpoolctl import threadpool_limits  # not at the top: importing it sets an environment variable
+
+    def progress(steps: int, value: float) -> None:
+        report(f"Step {steps}: log-likelihood {value:,.2f}")
+
+    def run(model: Model) -> Estimate:
+        return jax.device_get(estimate_in_stages(model, data, method, progress))
+
+    # XLA already spreads the work over the cores, and idle BLAS threads spin against it.
+    with threadpool_limits(1, "blas"), explaining("The model cannot be fitted."):
+        result = _with_range(model, run) if isinstance(model.basis, PredictiveProcess) else run(model)
+    if result.status == Status.NOT_FINITE:
+        raise JaxfrkError(
+            "The likelihood is not finite at the starting values. Look for extreme values in the response and in"
+            " `std`, or check the parameters of `basis` and `prior`."
+        )
+    if result.status != Status.CONVERGED:
+        cause = "it reached its limit" if result.status == Status.MAX_STEPS else "no further step improved it"
+        warn(
+            f"The fit did not converge: after {result.steps} steps {cause}. It holds the best parameters found."
+            " Try another `resolution` or `method`."
+        )
+    return result
+
+
+def _with_range(model: Model, run: Callable[[Model], Estimate]) -> Estimate:
+    """Maximise the profile likelihood of the basis's range."""
+    from scipy.optimize import minimize_scalar  # slow to import
+
+    @functools.cache
+    def at(shift: float) -> Estimate:
+        basis = jax.tree.map(lambda log_range: np.asarray(log_range + shift), model.basis)
+        return run(eqx.tree_at(lambda model: model.basis, model, basis))
+
+    def cost(shift: float) -> float:
+        return 1e100 if at(shift).status == Status.NOT_FINITE else -float(at(shift).log_likelihood)
+
+    best = float(minimize_scalar(cost, bounds=(-_RANGE_SEARCH, _RANGE_SEARCH), options={"xatol": 0.05}).x)
+    curvature = (cost(best - _RANGE_STEP) - 2 * cost(best) + cost(best + _RANGE_STEP)) / _RANGE_STEP**2
+    result, value = at(best), np.exp(jax.tree.leaves(at(best).model.basis)[0])
+    return dataclasses.replace(
+        result,
+        names=(*result.names, "range"),
+        values=np.append(result.values, value),
+        errors=np.append(result.errors, value / np.sqrt(max(curvature, _RANGE_SEARCH**-2))),
+    )

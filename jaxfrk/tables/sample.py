@@ -1,0 +1,73 @@
+"""The training rows as arrays, before a basis is chosen."""
+
+import dataclasses
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.geometry.sites import label_sites
+from jaxfrk.models.data import Data
+from jaxfrk.models.footprints import Footprints
+
+_MOST_OVERLAPS = 10**8  # pairs of footprints at a site, over all sites
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Measurements of weighted sums over sites.
+
+    Attributes:
+        weights: C, rows × sites.
+        anchors: One point for each row.
+        dataset: Each row's data set.
+        source: For each data set, as in `Data`.
+    """
+
+    coords: NDArray[np.floating]
+    fine_scale_weight: NDArray[np.floating]
+    weights: scipy.sparse.csr_array
+    anchors: NDArray[np.floating]
+    response: NDArray[np.floating]
+    covariates: NDArray[np.floating]
+    std: NDArray[np.floating]
+    dataset: NDArray[np.integer]
+    source: NDArray[np.integer]
+
+    @property
+    def at_point(self) -> NDArray[np.bool_]:
+        """Mark the rows that measure one site alone."""
+        return (np.diff(self.weights.indptr) == 1) & (self.weights.data[self.weights.indptr[:-1]] == 1)
+
+    def averaged(self) -> "Sample":
+        """Replace the points of one data set at one site by their mean, which has a smaller error."""
+        site = np.where(self.at_point, self.weights.indices[self.weights.indptr[:-1]], -1 - np.arange(len(self.std)))
+        first, group = label_sites(np.column_stack([site, self.dataset]))
+        mean = scipy.sparse.csr_array((1 / np.bincount(group)[group], (group, np.arange(len(group)))))
+        means = {name: mean @ getattr(self, name) for name in ("response", "covariates")}
+        firsts = {name: getattr(self, name)[first] for name in ("weights", "anchors", "dataset")}
+        return dataclasses.replace(self, **means, **firsts, std=np.sqrt(mean.power(2) @ self.std**2))
+
+    def data(self, basis: AbstractBasis) -> Data:
+        """Return the core's form, with the points and their sites first."""
+        at_point = self.at_point
+        order, site = np.argsort(~at_point, kind="stable"), self.weights.indices[self.weights.indptr[:-1]][at_point]
+        sites = np.argsort(np.bincount(site, minlength=len(self.coords)) == 0, kind="stable")
+        coords, site, footprints = self.coords[sites], np.argsort(sites).astype(np.int32)[site], None
+        if not at_point.all():
+            areal = self.weights[~at_point][:, sites]
+            if np.sum(np.bincount(areal.indices) ** 2) > _MOST_OVERLAPS:
+                raise JaxfrkError("Too many footprints overlap. Use coarser `baus`, or average repeated footprints.")
+            footprints = Footprints.over(basis, coords, areal)
+        return Data(
+            coords=coords,
+            response=self.response[order],
+            covariates=self.covariates[order],
+            std=None if np.all(self.std == 1) and self.source.min() >= 0 else self.std[order],
+            site=None if footprints is None and np.array_equal(site, np.arange(len(coords))) else site,
+            fine_scale_weight=None if np.all(self.fine_scale_weight == 1) else self.fine_scale_weight[sites],
+            source=self.source[self.dataset[order]] if len(self.source) > 1 and self.source.max() >= 0 else None,
+            footprints=footprints,
+        )

@@ -1,0 +1,56 @@
+"""What an automatic basis needs to know about the data."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean, Sphere, Stereographic
+from jaxfrk.geometry.sites import label_sites, typical_spacing
+
+_DETAIL = 2  # times the detail that points would need, since a polygon measures between the centres too
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """Where the data is.
+
+    Attributes:
+        sites: All the distinct sites that the measurements use.
+        anchors: One distinct point for each measured place.
+        covariates: The trend at the anchors, if it is known.
+    """
+
+    sites: NDArray[np.floating]
+    anchors: NDArray[np.floating]
+    covariates: NDArray[np.floating] | None
+    manifold: AbstractManifold
+
+    @classmethod
+    def of(
+        cls, sites: np.ndarray, anchors: np.ndarray, covariates: np.ndarray | None, manifold: AbstractManifold
+    ) -> Self:
+        """Remove the repeated anchors."""
+        first = label_sites(anchors)[0]
+        return cls(sites, anchors[first], None if covariates is None else covariates[first], manifold)
+
+    @property
+    def count(self) -> int:
+        """The number of evenly spread points that would need as fine a basis."""
+        return min(len(self.sites), len(self.anchors) * _DETAIL ** self.sites.shape[1])
+
+    def gap(self) -> float:
+        """Return the typical distance between such points."""
+        gap = typical_spacing(self.manifold.embed(self.sites), self.sites.shape[1])
+        if len(self.sites) <= len(self.anchors):
+            return gap
+        return max(gap, typical_spacing(self.manifold.embed(self.anchors), self.sites.shape[1]) / _DETAIL)
+
+    def projected(self) -> tuple[Stereographic, "Survey"] | None:
+        """Return a map of a region of the sphere, and the survey on it."""
+        if not isinstance(self.manifold, Sphere) or not (
+            chart := Stereographic.around(self.sites, self.manifold.radius)
+        ):
+            return None
+        return chart, Survey(chart.embed(self.sites), chart.embed(self.anchors), self.covariates, Euclidean())

@@ -1,0 +1,153 @@
+"""Checking the training tables, and learning how to encode them."""
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from numpy.typing import NDArray
+
+from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.geometry.continuum import ALL_NODES, Continuum
+from jaxfrk.geometry.cover import Cover
+from jaxfrk.geometry.manifolds import western_edge
+from jaxfrk.geometry.polygons import areas
+from jaxfrk.geometry.semivariance import intercept
+from jaxfrk.geometry.sites import label_sites
+from jaxfrk.tables.baus import WEIGHT, BAUs
+from jaxfrk.tables.columns import count, rows, select
+from jaxfrk.tables.datasets import Dataset, known_errors, source_of
+from jaxfrk.tables.encoding import Encoding
+from jaxfrk.tables.factors import find_levels, typed
+from jaxfrk.tables.formula import parse
+from jaxfrk.tables.frame import Frame
+from jaxfrk.tables.places import Places
+from jaxfrk.tables.sample import Sample
+from jaxfrk.tables.support import Support, incomplete, outside
+from jaxfrk.tables.trend import check_variation, residuals, whitening
+
+_FEWEST_SITES = 5
+_SMALLEST_STD = 1e-6  # of the response's standard deviation; it stands in for an error of zero
+
+
+def learn(
+    formula: str, tables: Mapping[Any, pd.DataFrame], datasets: Sequence[Dataset], frame: Frame, baus: BAUs | None
+) -> tuple[Encoding, Sample]:
+    """Encode the training tables."""
+    left, right = parse(formula)
+    borrowed = [name for name in right.columns if _is_borrowed(name, tables.values(), frame, baus)]
+    own = [name for name in right.columns if name not in borrowed]
+    table, places, dataset = _stacked(tables, datasets, frame, [*left.columns, *own])
+    levels = find_levels(table[[name for name in own if all(name != each.column for each in datasets)]])
+    if baus is not None:
+        baus = baus._with(baus._columns[[name for name in baus._columns if name in [*borrowed, WEIGHT]]])
+        levels |= find_levels(baus._columns)
+    table = typed(table, {name: levels[name] for name in own if name in levels})
+
+    usable = ~incomplete(places.missing, table.isna())[0]
+    points, polygons = places.points[usable & ~places.areal], places.polygons[usable & places.areal]
+    cells = Continuum.for_data(points, polygons, frame.surface) if baus is None else baus
+    west = western_edge(places.points[usable]) if frame.manifold.spherical and usable.any() else -180.0
+    support = Support(frame, cells, tuple(borrowed), west)
+    cover = support.cover(places, usable, ALL_NODES)
+    _check_cover(cover, places, usable, table.index, frame)
+    entries, missing = support.entries(table, cover, levels)
+    lacking, description = incomplete(table.isna(), places.missing, missing)
+    if lacking.any():
+        warn(f"{description}. The fit leaves {'it' if lacking.sum() == 1 else 'them'} out.")
+
+    summed = np.array([each.aggregate == "sum" for each in datasets])[dataset]
+    if baus is None and (wrong := summed & ~places.areal & ~lacking).any():
+        raise JaxfrkError(
+            f"aggregate='sum' needs polygons or `baus`, but there is a point in {rows(table.index[wrong])}."
+        )
+    cover, entries = cover.take(~lacking[cover.row]), entries[~lacking[cover.row]]
+    entries = entries.assign(**{name: entries[name].cat.remove_unused_categories() for name in levels})
+    table, dataset, row = table[~lacking], dataset[~lacking], ((~lacking).cumsum() - 1)[cover.row]
+    first, site = label_sites(cover.coords)
+    anchors = places.points[~lacking]
+    at_site = np.bincount(row, minlength=len(table)) == 1
+    anchors[at_site] = cover.coords[at_site[row]]
+    _check_size(len(table), len(first) if at_site.all() else len(label_sites(anchors)[0]))
+    weights = scipy.sparse.csr_array((cover.weights(summed), (row, site)))
+
+    response, response_memory = left.learn(table)
+    if response.shape[1] != 1:
+        raise JaxfrkError(f"The left side of the formula gives {response.shape[1]} columns. Use one numeric response.")
+    matrix, memory = right.learn(entries)
+    matrix = scipy.sparse.csr_array((cover.weights(summed), (row, np.arange(len(row))))) @ matrix
+    totals = weights.sum(axis=1)
+    mixing = whitening(matrix / totals[:, None], memory.names)
+    covariates, response = matrix @ mixing, response[:, 0]
+    check_variation(response / totals, covariates / totals[:, None], response_memory.names[0])
+
+    std, described = np.ones(len(table)), []
+    for number, each in enumerate(datasets):
+        member = dataset == number
+        if member.sum() < (_FEWEST_SITES if each.error == "variogram" else 1):
+            raise JaxfrkError(f"Too few rows: data set {each.name!r} has {count(member.sum(), 'complete row')}.")
+        if each.error == "variogram":
+            errors = residuals(response[member], covariates[member])
+            std[member] = np.sqrt(intercept(anchors[member], errors, frame.manifold))
+        else:
+            std[member] = each.squared_std**0.5 if each.column is None else known_errors(table[each.column][member])
+        if each.error != "estimated":
+            std[member] = np.maximum(std[member], _SMALLEST_STD * (response / totals).std() * totals[member])
+        described.append(dataclasses.replace(each, squared_std=float(np.mean(std[member] ** 2))))
+
+    levels = {name: list(entries[name].cat.categories) for name in levels}
+    sites = cover.coords[first], cover.fine_scale_weight[first]
+    sample = Sample(*sites, weights, anchors, response, covariates, std, dataset, source_of(datasets))
+    encoding = Encoding(formula, support, tuple(described), levels, memory, mixing)
+    return encoding, sample.averaged() if baus is not None and baus._average else sample
+
+
+def _is_borrowed(name: str, tables: Collection[pd.DataFrame], frame: Frame, baus: BAUs | None) -> bool:
+    if name in frame.coords:
+        return frame.named or not all(name in table.columns for table in tables)
+    return baus is not None and name in baus._columns
+
+
+def _stacked(
+    tables: Mapping[Any, pd.DataFrame], datasets: Sequence[Dataset], frame: Frame, names: list[str]
+) -> tuple[pd.DataFrame, Places, NDArray[np.integer]]:
+    """Join the columns in use. The rows of several data sets are labelled by data set and row."""
+    errors = [[] if each.column is None else [each.column] for each in datasets]
+    places = list(map(frame.read, tables.values()))
+    selected = [select(table, [*names, *own]) for table, own in zip(tables.values(), errors, strict=True)]
+    dataset = np.repeat(np.arange(len(tables)), list(map(len, selected)))
+    if len(tables) == 1:
+        return selected[0], places[0], dataset
+
+    def stack(parts: list[pd.DataFrame], absent: object) -> pd.DataFrame:
+        columns = list(dict.fromkeys(name for part in parts for name in part.columns))
+        filled = [part.reindex(columns=columns, fill_value=absent) for part in parts]
+        return pd.concat([part.set_axis(part.index.to_flat_index()) for part in filled], keys=list(tables))
+
+    points, polygons, missing = zip(*places, strict=True)
+    joined = Places(np.concatenate(points), np.concatenate(polygons), stack(list(missing), False))
+    return stack(selected, 0.0), joined, dataset
+
+
+def _check_cover(cover: Cover, places: Places, usable: NDArray[np.bool_], index: pd.Index, frame: Frame) -> None:
+    beyond, description = outside(cover, usable, index)
+    if beyond.any():
+        raise JaxfrkError(f"{description}. Extend the BAUs, check their coordinates, or remove those rows.")
+    areal = np.flatnonzero(usable & places.areal)
+    if len(areal):
+        covered = np.bincount(cover.row, cover.area)[areal] / areas(places.polygons[areal], frame.surface)
+        if (mostly_outside := covered < 0.25).any():
+            warn(
+                f"The BAUs cover under a quarter of the polygon in {rows(index[areal[mostly_outside]])}. It counts as"
+                " that part."
+            )
+
+
+def _check_size(complete: int, sites: int) -> None:
+    if sites < _FEWEST_SITES:
+        raise JaxfrkError(
+            f"Too few rows: the data has {count(complete, 'complete row')} at {count(sites, 'distinct site')},"
+            f" and a fit needs at least {_FEWEST_SITES} sites."
+        )
