@@ -80,7 +80,7 @@ def test_the_order_of_the_training_rows_does_not_matter(fitted):
 
 def test_transforms_are_remembered_from_the_fit():
     table, new = (t.rename(columns={"depth": "water depth"}) for t in (survey(), NEW[:3]))
-    transformed = jaxfrk.fit("np.log(z) ~ center(`water depth`) + poly(x, 2)", table, XY)
+    transformed = jaxfrk.fit("np.log(z) ~ center(`water depth`) + poly(abs(x), 2)", table, XY)
     by_hand = jaxfrk.fit("w ~ `water depth` + x + I(x**2)", table.assign(w=np.log(table.z)), XY)
     assert_frame_equal(transformed.predict(new), by_hand.predict(new), rtol=1e-7)
 
@@ -177,3 +177,30 @@ def test_own_basis_and_prior_without_a_trend():
 
 def test_a_fit_can_be_pickled(fitted):
     assert_frame_equal(pickle.loads(pickle.dumps(fitted)).predict(NEW), fitted.predict(NEW))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"basis": "gaussian", "resolution": 0.3},
+        {"basis": "fourier", "resolution": 0.3},
+        {"basis": "predictive_process"},
+        {"basis": "tents", "prior": "car", "resolution": 0.4},
+        {"prior": "block_exponential", "resolution": 0.4},
+        {"basis": jaxfrk.auto_basis("bisquare", survey(), XY, resolutions=2, regular=False, prune=0.5, normalise=True)},
+    ],
+    ids=["gaussian", "fourier", "predictive process", "tents and car", "block exponential", "following the data"],
+)
+def test_bases_and_priors_by_name_map_the_field_and_are_saved(options, tmp_path):
+    fitted = jaxfrk.fit(FORMULA, survey(), XY, **options)
+    assert np.std(fitted.predict(NEW)["mean"] - NEW.truth) < 0.16  # the field's own is 0.5
+    fitted.save(tmp_path / "model")
+    assert_frame_equal(jaxfrk.load(tmp_path / "model").predict(NEW), fitted.predict(NEW), check_exact=True)
+
+
+def test_a_distance_of_ones_own():
+    stretched = jaxfrk.core.Metric(lambda a, b: abs(a[0] - b[0]) + abs(a[1] - b[1]) / 2)
+    fitted = jaxfrk.fit(FORMULA, survey(), XY, manifold=stretched, resolution=0.4)
+    assert np.std(fitted.predict(NEW)["mean"] - NEW.truth) < 0.16
+    with pytest.raises(jaxfrk.JaxfrkError, match="cannot hold a Metric"):
+        fitted.save("never written")

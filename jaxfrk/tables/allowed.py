@@ -11,13 +11,13 @@ from formulaic.parser.types import Factor
 
 from jaxfrk.errors import JaxfrkError
 
-_TRANSFORMS = "C I bs cc center cr exp log log10 log2 poly scale standardize".split()
-_NUMPY = (
+_TRANSFORMS = "C I bs cc center cr poly scale standardize".split()
+NUMPY = (
     "abs arccos arcsin arctan arctan2 cbrt ceil clip cos deg2rad exp expm1 floor hypot log log10 log1p log2"
     " maximum minimum power radians sign sin sqrt square tan tanh where"
 ).split()
 _CONTRASTS = "diff helmert poly sum treatment".split()
-_FUNCTIONS = {*_TRANSFORMS, *(f"np.{name}" for name in _NUMPY), *(f"contr.{name}" for name in _CONTRASTS)}
+_FUNCTIONS = {*_TRANSFORMS, *NUMPY, *(f"np.{name}" for name in NUMPY), *(f"contr.{name}" for name in _CONTRASTS)}
 _OPERATIONS = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 
 
@@ -38,7 +38,7 @@ def columns_in(factor: Factor) -> list[str]:
         return JaxfrkError(
             f"The formula's term {factor.expr} uses {part}, which is not allowed. Compute it as a column of the data,"
             " and put a column's name in `backticks` if it has dots or spaces."
-            f" A formula may call {', '.join(_TRANSFORMS)} and np.{{{', '.join(_NUMPY)}}}."
+            f" A formula may call {', '.join(_TRANSFORMS)} and, with or without 'np.', {', '.join(NUMPY)}."
         )
 
     def walk(node: ast.AST) -> list[str]:

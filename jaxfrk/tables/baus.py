@@ -106,7 +106,7 @@ class BAUs:
             check_choice("boundary", boundary, ["convex", "concave", "box"])
         else:
             tables["the boundary"] = as_frame(
-                {"geometry": [boundary]} if shapely.is_geometry(boundary) is True else boundary
+                {"geometry": [boundary]} if isinstance(boundary, shapely.Geometry) else boundary
             )
         frame = Frame.choose(tables, coords, manifold)
         places = [frame.read(table) for table in tables.values()][0 if isinstance(boundary, str) else -1 :]

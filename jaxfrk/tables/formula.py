@@ -12,8 +12,10 @@ from formulaic.parser.types import Factor
 from numpy.typing import NDArray
 
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.tables.allowed import columns_in
+from jaxfrk.tables.allowed import NUMPY, columns_in
 from jaxfrk.tables.columns import listing, rows
+
+_CONTEXT = {name: getattr(np, name) for name in NUMPY}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Side:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
-                built = spec.get_model_matrix(table[self.columns].reset_index(drop=True), context={})
+                built = spec.get_model_matrix(table[self.columns].reset_index(drop=True), context=_CONTEXT)
             matrix = np.asarray(built, float).reshape(len(table), len(built.model_spec.column_names))
         except DataMismatchWarning as error:
             cause = str(error).split(". ")[0]

@@ -49,7 +49,7 @@ class Frame:
             raise JaxfrkError(f"`coords` needs one, two or three different column names; got {list(names)}.")
 
         references = {owner: reference_of(table, names or (), names is not None) for owner, table in tables.items()}
-        reference = common_reference(references | {"the BAUs": cells.reference if cells else None})
+        reference = common_reference(references | ({"the BAUs": cells.reference} if cells else {}))
         if isinstance(implied, Stereographic):
             implied = Sphere(implied.radius)
         default = (

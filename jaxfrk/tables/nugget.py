@@ -1,6 +1,6 @@
-"""Dividing the nugget when the data identifies only the sum of σ²_ξ and σ²_ε.
+"""Judging σ²_ξ where the data cannot: from polygons alone, or when only its sum with σ²_ε is identified.
 
-Counting all of it as error would make the intervals of a rough process too narrow, since the basis cannot
+Counting all of that sum as error would make the intervals of a rough process too narrow, since the basis cannot
 resolve what varies within a cell. So the field is taken to be as rough within a cell as it was found to be
 from one cell to the next. A basis without cells gives the error what the variogram finds at distance zero.
 The likelihood and the posterior of the coefficients are the same for any division.
@@ -27,7 +27,8 @@ from jaxfrk.models.noise import Noise
 from jaxfrk.priors.abstract import AbstractPrior
 
 _LARGEST_SHARE = 0.95  # for the fine-scale variance
-_VARIOGRAM = "the variogram's intercept"
+_ROUGHNESS, _VARIOGRAM = "the roughness of the field", "the variogram's intercept"
+_AVERAGED_AWAY = 4  # how much rougher within a cell than polygons show; set on simulated Matérn fields
 _PROBES = 8  # sites; the roughness varies a little with the position within a cell
 
 
@@ -41,12 +42,12 @@ def judge(model: Model) -> str | None:
     if isinstance(model.basis, PredictiveProcess):
         return None
     splines = isinstance(model.basis.basis if isinstance(model.basis, Projected) else model.basis, Splines)
-    return "the roughness of the field" if splines and model.prior.closed_form else _VARIOGRAM
+    return _ROUGHNESS if splines and model.prior.closed_form else _VARIOGRAM
 
 
 def divide_nugget(estimate: Estimate, data: Data, manifold: AbstractManifold) -> Estimate:
     """Move part of the error variance to the process, if nothing in the data tells the two apart."""
-    model, basis, sites = estimate.model, estimate.model.basis, np.asarray(data.coords)
+    model, sites = estimate.model, np.asarray(data.coords)
     if identified(data) or judge(model) is None:
         return estimate
     nugget = float(estimate.parameters["error variance"])
@@ -54,15 +55,31 @@ def divide_nugget(estimate: Estimate, data: Data, manifold: AbstractManifold) ->
         trend = np.asarray(data.covariates) @ model.beta
         unresolved = nugget - intercept(sites, np.asarray(data.response - trend), manifold)
     else:
-        probes = sites[np.lexsort(sites.T)[((np.arange(_PROBES) + 0.5) * len(sites) / _PROBES).astype(int)]]
-        flat = basis.basis if isinstance(basis, Projected) else basis
-        unresolved = _roughness(flat, model.prior, basis.manifold.embed(probes))
+        unresolved = _unresolved(model, sites)
     fine_scale = float(np.clip(unresolved, 1e-12 * nugget, _LARGEST_SHARE * nugget))
     return dataclasses.replace(
         estimate,
         model=eqx.tree_at(lambda model: model.noise, model, Noise(fine_scale=fine_scale, error=nugget - fine_scale)),
         names=tuple(name.replace("error", "error + fine-scale") for name in estimate.names),
     )
+
+
+def better_start(start: Model, estimate: Estimate, data: Data) -> Model | None:
+    """Return a start with less σ²_ξ, if polygons alone say little about it and show a smooth field."""
+    if data.points or judge(start) != _ROUGHNESS:
+        return None
+    if estimate.standard_errors["fine-scale variance"] < estimate.parameters["fine-scale variance"] / 2:
+        return None
+    variance = _AVERAGED_AWAY * _unresolved(estimate.model, np.asarray(data.coords))
+    if variance > start.noise.fine_scale / 2:
+        return None
+    return eqx.tree_at(lambda model: model.noise.log_fine_scale, start, np.asarray(np.log(variance)))
+
+
+def _unresolved(model: Model, sites: np.ndarray) -> float:
+    probes = sites[np.lexsort(sites.T)[((np.arange(_PROBES) + 0.5) * len(sites) / _PROBES).astype(int)]]
+    flat = model.basis.basis if isinstance(model.basis, Projected) else model.basis
+    return float(_roughness(flat, model.prior, model.basis.manifold.embed(probes)))
 
 
 @jax.jit

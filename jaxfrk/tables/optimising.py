@@ -14,6 +14,7 @@ from jaxfrk.inference.estimate import Estimate, estimate_in_stages
 from jaxfrk.inference.loop import AbstractMethod, Status
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
+from jaxfrk.tables.nugget import better_start
 
 _RANGE_SEARCH = 4.0  # in the log of a predictive process's range, either way
 _RANGE_STEP = 0.3  # for its standard error
@@ -32,6 +33,8 @@ def optimise(model: Model, data: Data, method: AbstractMethod, report: Callable[
     # XLA already spreads the work over the cores, and idle BLAS threads spin against it.
     with threadpool_limits(1, "blas"), explaining("The model cannot be fitted."):
         result = _with_range(model, run) if isinstance(model.basis, PredictiveProcess) else run(model)
+        if result.status != Status.NOT_FINITE and (start := better_start(model, result, data)) is not None:
+            result = run(start)
     if result.status == Status.NOT_FINITE:
         raise JaxfrkError(
             "The likelihood is not finite at the starting values. Look for extreme values in the response and in"
