@@ -14,10 +14,22 @@ if TYPE_CHECKING:
     from jaxfrk.tables.baus import BAUs
     from jaxfrk.tables.fitted import Fit, load
     from jaxfrk.tables.fitting import fit
+    from jaxfrk.tables.intensity import fit_intensity
     from jaxfrk.tables.variogram import variogram
 
 __version__ = "0.1.0"
-__all__ = ["BAUs", "Fit", "JaxfrkError", "JaxfrkWarning", "auto_basis", "fit", "load", "log_likelihood", "variogram"]
+__all__ = [
+    "BAUs",
+    "Fit",
+    "JaxfrkError",
+    "JaxfrkWarning",
+    "auto_basis",
+    "fit",
+    "fit_intensity",
+    "load",
+    "log_likelihood",
+    "variogram",
+]
 
 # Imported on first use, so that the command line answers `--help` without loading JAX.
 _HOMES = {
@@ -25,6 +37,7 @@ _HOMES = {
     "Fit": "jaxfrk.tables.fitted",
     "auto_basis": "jaxfrk.tables.bases",
     "fit": "jaxfrk.tables.fitting",
+    "fit_intensity": "jaxfrk.tables.intensity",
     "load": "jaxfrk.tables.fitted",
     "log_likelihood": "jaxfrk.models.likelihood",
     "variogram": "jaxfrk.tables.variogram",

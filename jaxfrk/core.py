@@ -11,12 +11,23 @@ from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.tents import Tents
 from jaxfrk.basis.wavelets import Wavelets
 from jaxfrk.basis.wrappers import Normalised
+from jaxfrk.families.abstract import Family
+from jaxfrk.families.binomial import Binomial
+from jaxfrk.families.box_cox import BoxCox
+from jaxfrk.families.gamma import Gamma
+from jaxfrk.families.inverse_gaussian import InverseGaussian
+from jaxfrk.families.links import Link
+from jaxfrk.families.negative_binomial import NegativeBinomial
+from jaxfrk.families.normal import Normal
+from jaxfrk.families.poisson import Poisson
 from jaxfrk.geometry.manifolds import Euclidean, Metric, Sphere
 from jaxfrk.geometry.mesh import Mesh
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.estimate import Estimate, estimate
+from jaxfrk.inference.fields import field
 from jaxfrk.inference.loop import Status
 from jaxfrk.inference.mle import MLE
+from jaxfrk.inference.nuts import NUTS, sample_posterior
 from jaxfrk.models.data import Data
 from jaxfrk.models.footprints import Footprints
 from jaxfrk.models.likelihood import log_likelihood
@@ -38,26 +49,36 @@ __all__ = [
     "EM",
     "EOF",
     "MLE",
+    "NUTS",
     "SAR",
+    "Binomial",
     "BlockExponential",
     "Blocks",
+    "BoxCox",
     "Concatenated",
     "Custom",
     "Data",
     "Estimate",
     "Euclidean",
+    "Family",
     "Footprints",
     "Fourier",
+    "Gamma",
     "Independent",
+    "InverseGaussian",
     "Lattice",
+    "Link",
     "Matern",
     "Mesh",
     "Metric",
     "Model",
     "Moran",
+    "NegativeBinomial",
     "Noise",
+    "Normal",
     "Normalised",
     "Points",
+    "Poisson",
     "PredictiveProcess",
     "Radial",
     "Regions",
@@ -68,7 +89,9 @@ __all__ = [
     "Unstructured",
     "Wavelets",
     "estimate",
+    "field",
     "log_likelihood",
     "predict",
+    "sample_posterior",
     "simulate",
 ]

@@ -14,7 +14,7 @@ LAYERS = [
     {"tables"},
     {"inference"},
     {"models"},
-    {"priors", "basis"},
+    {"families", "priors", "basis"},
     {"geometry"},
     {"linalg"},
     {"files"},

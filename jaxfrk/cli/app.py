@@ -15,6 +15,7 @@ from jaxfrk.files import check_writable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
+_FAMILIES = "gaussian, bernoulli, binomial, poisson, negative_binomial, gamma, inverse_gaussian or box_cox."
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 
 
@@ -34,13 +35,15 @@ def fit(
     out: Annotated[Path, Option(help="The model file to write.")] = Path("model.jaxfrk"),
     std: Annotated[str | None, Option(metavar="COL", help="A column of known errors, or: variogram.")] = None,
     resolution: Annotated[float, Option(help="2 halves the width of the basis's cells; 0.5 doubles it.")] = 1.0,
-    family: Annotated[str, Option(help="gaussian.")] = "gaussian",
-    link: Annotated[str | None, Option(help="identity.")] = None,
-    method: Annotated[str, Option(help="auto, mle or em.")] = "auto",
+    family: Annotated[str, Option(help=_FAMILIES)] = "gaussian",
+    link: Annotated[str | None, Option(help="identity, log, sqrt, inverse, logit, probit or cloglog.")] = None,
+    trials: Annotated[str | None, Option(metavar="COL", help="The numbers of trials of a binomial response.")] = None,
+    exposure: Annotated[str | None, Option(metavar="COL", help="Multiplies the mean of a count.")] = None,
+    method: Annotated[str, Option(help="auto, mle, em, laplace or nuts.")] = "auto",
     manifold: Annotated[str | None, Option(help="line, plane or sphere (longitude, latitude).")] = None,
     basis: Annotated[str | None, Option(help="In place of the default: bisquare, tents, fourier and others.")] = None,
     prior: Annotated[str | None, Option(help="In place of the default: independent, car, sar and others.")] = None,
-    seed: Annotated[int, Option(help="The default seed for simulations from the model.")] = 0,
+    seed: Annotated[int, Option(help="The seed of the sampler and of simulations.")] = 0,
     quiet: Quiet = False,
 ) -> None:
     """Fit a model to a table, save it and print its summary."""
@@ -57,6 +60,8 @@ def fit(
             resolution=resolution,
             family=family,
             link=link,
+            trials=trials,
+            exposure=exposure,
             method=method,
             manifold=manifold,
             basis=basis,
@@ -73,8 +78,10 @@ def predict(
     model: Annotated[Path, Argument(help="A file written by `jaxfrk fit`.")],
     newdata: Annotated[Path, Argument(help="A CSV file with the coordinates and the covariates.")],
     out: Annotated[Path, Option(help="The CSV file to write: the coordinates, mean, sd, lower and upper.")],
-    target: Annotated[str, Option(help="mean: the process. observation: a new measurement of it.")] = "mean",
+    target: Annotated[str, Option(help="mean (the process), observation (a new measurement) or latent.")] = "mean",
     level: Annotated[float, Option(help="The probability between lower and upper.")] = 0.95,
+    quantile: Annotated[list[float] | None, Option(help="Adds a column with this quantile. It may repeat.")] = None,
+    exceed: Annotated[list[float] | None, Option(help="Adds the probability of exceeding this. It may repeat.")] = None,
     quiet: Quiet = False,
 ) -> None:
     """Predict at each row of a table, in the same order."""
@@ -85,7 +92,9 @@ def predict(
 
         fitted = load(model)
         table = read_table(newdata, text=fitted.levels)
-        predictions = fitted.predict(table, target, level=level, progress=progress)
+        predictions = fitted.predict(
+            table, target, level=level, quantiles=quantile or (), exceed=exceed or (), progress=progress
+        )
         coords = table[list(fitted.coords)].rename(columns={name: f"{name}_coord" for name in predictions})
         write_table(coords.join(predictions), out)
 

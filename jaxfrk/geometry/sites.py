@@ -65,3 +65,12 @@ def neighbour_graph(sites: NDArray[np.floating], manifold: AbstractManifold) -> 
     rows, columns = near.nonzero()[0], nearest[near]
     graph = scipy.sparse.csr_array(((rows != columns) * 1.0, (rows, columns)), (n, n))
     return ((graph + graph.T) > 0).astype(float)
+
+
+def hash_sites(coords: NDArray[np.floating]) -> NDArray[np.uint32]:
+    """Return 30 bits for each point that depend on nothing else."""
+    state = np.zeros(len(coords), np.uint64)
+    for column in (np.asarray(coords, np.float64) + 0.0).T:
+        for part in (np.ascontiguousarray(column).view(np.uint64), state >> np.uint64(29)):
+            state = ((state ^ part) + ((state ^ part) >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    return (state >> np.uint64(34)).astype(np.uint32)

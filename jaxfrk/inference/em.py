@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxfrk.inference.ascent import ascend
 from jaxfrk.inference.loop import AbstractMethod, Slope, newton_step
-from jaxfrk.inference.objective import LIMIT, Evaluation, Objective
+from jaxfrk.inference.objective import LIMIT, AbstractObjective, Evaluation, Objective
 
 _ASCENT_STEPS = 12  # within one M-step
 
@@ -29,10 +29,12 @@ class EM(AbstractMethod):
         return None
 
     def propose(
-        self, objective: Objective, x: Float[Array, " k"], here: Evaluation, slope: Slope, memory: None
+        self, objective: AbstractObjective, x: Float[Array, " k"], here: Evaluation, slope: Slope, memory: None
     ) -> tuple[Float[Array, " k"], Float[Array, " k"], None]:
+        if not isinstance(objective, Objective) or (traces := here.traces) is None or (squares := here.squares) is None:
+            raise ValueError("EM needs Gaussian data. Use gradient steps.")
         maximum, complete = ascend(
-            lambda x: objective.expected(x, here.traces, here.squares), x, LIMIT * objective.spread, _ASCENT_STEPS
+            lambda x: objective.expected(x, traces, squares), x, LIMIT * objective.spread, _ASCENT_STEPS
         )
         step = maximum - x
         if not self.accelerate:

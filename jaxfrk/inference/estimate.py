@@ -9,9 +9,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.inference.em import EM
+from jaxfrk.inference.laplace import LaplaceObjective
 from jaxfrk.inference.loop import AbstractMethod, State, Status, iterate
 from jaxfrk.inference.mle import MLE
-from jaxfrk.inference.objective import Objective
+from jaxfrk.inference.objective import AbstractObjective, Objective
 from jaxfrk.inference.textbook import Outcome, textbook_em
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.decompositions import inverse_cholesky
@@ -20,6 +21,7 @@ from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.posterior import Posterior
+from jaxfrk.models.working import refine
 from jaxfrk.priors.unstructured import Unstructured
 
 # Every pause costs a fresh allocation of the solver's workspace, so pauses come some seconds apart.
@@ -70,21 +72,25 @@ def estimate(model: Model, data: Data, method: AbstractMethod | None = None, *, 
             data barely inform. Zero gives the plain maximum of the likelihood, within wide bounds.
     """
     method, planner = method or default_method(model), model.planner(data)
-    if isinstance(model.prior, Unstructured) and isinstance(method, EM):
+    if _is_textbook(model, method):
         return _from_outcome(textbook_em(method, planner.plan, planner.overlap_solver, model, data))
     return _estimate(method, planner.plan, model, data, penalty)
 
 
 def default_method(model: Model) -> AbstractMethod:
     """Return gradient steps, unless the prior has too many parameters for them."""
-    return EM() if isinstance(model.prior, Unstructured) else MLE()
+    return EM() if _is_textbook(model, EM()) else MLE()
+
+
+def _is_textbook(model: Model, method: AbstractMethod) -> bool:
+    return isinstance(model.prior, Unstructured) and isinstance(method, EM) and model.family is None
 
 
 def estimate_in_stages(
     model: Model, data: Data, method: AbstractMethod, report: Callable[[int, float], None]
 ) -> Estimate:
     """Do what `estimate` does, but return to the host to call `report(steps, log_likelihood)` on the way."""
-    if isinstance(model.prior, Unstructured) and isinstance(method, EM):
+    if _is_textbook(model, method):
         return estimate(model, data, method)
     objective, state = _begin(method, model.planner(data).plan, model, data, 1.0)
     stage = max(_FUNCTION_STEPS_PER_REPORT // model.basis.size, 2)
@@ -101,10 +107,12 @@ def _estimate(method: AbstractMethod, plan: Plan, model: Model, data: Data, pena
 
 
 @jax.jit
-def _begin(method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty: float) -> tuple[Objective, State]:
+def _begin(
+    method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty: float
+) -> tuple[AbstractObjective, State]:
     if (count := ravel_pytree(model.prior)[0].size) > MOST_PARAMETERS:
         raise ValueError(f"The prior has {count:,} parameters, and gradient steps take {MOST_PARAMETERS:,}. Use EM.")
-    objective = Objective(plan, model, data, penalty)
+    objective = (Objective if model.family is None else LaplaceObjective)(plan, model, data, penalty)
     return objective, method.init(objective)
 
 
@@ -113,21 +121,27 @@ _iterate = jax.jit(iterate, compiler_options={"xla_disable_hlo_passes": "while-l
 
 
 @jax.jit
-def _finish(objective: Objective, state: State) -> Estimate:
+def _finish(objective: AbstractObjective, state: State) -> Estimate:
     def values(x: Array) -> Array:
         return jnp.stack(list(objective.model(x).describe().values()))
 
     best, model = state.best, objective.model(state.x)
     whitened = matmul(inverse_cholesky(best.information), jax.jacfwd(values)(state.x).T)
+    posterior, status = best.posterior, state.status
+    if isinstance(objective, LaplaceObjective):
+        posterior, settled = refine(objective.plan, model, objective.data, best.posterior[1])
+        status = jnp.where(settled | (status != Status.CONVERGED.value), status, Status.MAX_STEPS.value)
+    else:
+        model = eqx.tree_at(lambda model: model.beta, model, posterior.beta)
     return Estimate(
-        model=eqx.tree_at(lambda model: model.beta, model, best.posterior.beta),
-        posterior=best.posterior,
+        model=model,
+        posterior=posterior,
         log_likelihood=best.log_likelihood,
         names=tuple(model.describe()),
         values=values(state.x),
         errors=jnp.linalg.norm(whitened, axis=0),
         steps=state.steps,
-        status=state.status,
+        status=status,
     )
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxfrk.inference.objective import Evaluation, Objective
+from jaxfrk.inference.objective import AbstractObjective, Evaluation
 from jaxfrk.linalg.decompositions import eigh
 from jaxfrk.linalg.products import matmul
 
@@ -72,21 +72,22 @@ class AbstractMethod(eqx.Module):
 
     @abc.abstractmethod
     def propose(
-        self, objective: Objective, x: Float[Array, " k"], here: Evaluation, slope: Slope, memory: Any
+        self, objective: AbstractObjective, x: Float[Array, " k"], here: Evaluation, slope: Slope, memory: Any
     ) -> tuple[Float[Array, " k"], Float[Array, " k"], Any]:
         """Return a step that cannot lower the objective, a bolder one to try first, and the new memory."""
 
-    def init(self, objective: Objective) -> State:
+    def init(self, objective: AbstractObjective) -> State:
         """Return the state before the first evaluation."""
         x = jnp.zeros_like(objective.spread)
-        blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), _evaluate.eval_shape(objective, x))
+        shapes = _evaluate.eval_shape(objective, x, objective.warm_start(None))
+        blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         one, count = jnp.ones((), x.dtype), jnp.zeros((), jnp.int32)
         return State(x, blank, x, x, one, one * jnp.inf, self.remember(x), count, count)
 
-    def step(self, objective: Objective, state: State) -> State:
+    def step(self, objective: AbstractObjective, state: State) -> State:
         """Try one point. Move there if it is no worse, and otherwise shorten the step."""
         x = objective.clip(state.x + state.safe + state.fraction * state.bold)
-        trial = _evaluate(objective, x)
+        trial = _evaluate(objective, x, objective.warm_start(state.best))
         first = state.steps == 0
         finite = jnp.isfinite(trial.value + jnp.sum(trial.gradient) + jnp.sum(trial.information))
         accept = finite & (first | (trial.value >= state.best.value))
@@ -103,7 +104,7 @@ class AbstractMethod(eqx.Module):
         steps = state.steps + 1
         outcomes = {
             Status.NOT_FINITE: first & ~finite,
-            Status.CONVERGED: state.gain < self.tolerance * (1 + objective.residuals.rows / 10_000),
+            Status.CONVERGED: state.gain < self.tolerance * (1 + objective.rows / 10_000),
             Status.STALLED: state.fraction < _SMALLEST_FRACTION,
             Status.MAX_STEPS: steps >= self.max_steps,
         }
@@ -113,7 +114,7 @@ class AbstractMethod(eqx.Module):
         return eqx.tree_at(lambda state: (state.steps, state.status), state, (steps, status))
 
 
-def iterate(method: AbstractMethod, objective: Objective, state: State, until: Int[Array, ""] | int) -> State:
+def iterate(method: AbstractMethod, objective: AbstractObjective, state: State, until: Int[Array, ""] | int) -> State:
     """Step until the method stops, or pause once `until` steps have been taken in all."""
     return jax.lax.while_loop(
         lambda state: (state.status == Status.RUNNING.value) & (state.steps < until),
@@ -129,7 +130,7 @@ def newton_step(curvature: Float[Array, "k k"], gradient: Float[Array, " k"]) ->
     return matmul(vectors, matmul(gradient, vectors) / jnp.maximum(jnp.abs(values), floor))
 
 
-def _slope(objective: Objective, x: Array, here: Evaluation) -> Slope:
+def _slope(objective: AbstractObjective, x: Array, here: Evaluation) -> Slope:
     free = objective.free(x, here.gradient)
     # Where a variance heads for zero its information vanishes faster than its curvature, which is then
     # the size of the gradient. Adding that also damps long steps, and fades near an interior maximum.
@@ -139,5 +140,5 @@ def _slope(objective: Objective, x: Array, here: Evaluation) -> Slope:
 
 
 @jax.jit  # so that `init` and `step` share one trace
-def _evaluate(objective: Objective, x: Array) -> Evaluation:
-    return objective(x)
+def _evaluate(objective: AbstractObjective, x: Array, start: Any) -> Evaluation:
+    return objective(x, start)

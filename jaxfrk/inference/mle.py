@@ -8,7 +8,7 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxfrk.inference.loop import AbstractMethod, Slope, newton_step
-from jaxfrk.inference.objective import Evaluation, Objective
+from jaxfrk.inference.objective import AbstractObjective, Evaluation
 from jaxfrk.linalg.products import matmul
 
 
@@ -40,7 +40,12 @@ class MLE(AbstractMethod):
         return self.optimizer.init(x)
 
     def propose(
-        self, objective: Objective, x: Float[Array, " k"], here: Evaluation, slope: Slope, memory: optax.OptState
+        self,
+        objective: AbstractObjective,
+        x: Float[Array, " k"],
+        here: Evaluation,
+        slope: Slope,
+        memory: optax.OptState,
     ) -> tuple[Float[Array, " k"], Float[Array, " k"], optax.OptState]:
         optimizer = optax.with_extra_args_support(self.optimizer)
         step, memory = optimizer.update(-slope.gradient, memory, x, curvature=slope.curvature)

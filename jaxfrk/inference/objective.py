@@ -1,4 +1,7 @@
-"""The penalised likelihood of the variance parameters, with β profiled out."""
+"""The penalised likelihood of the variance parameters."""
+
+import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,10 +12,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfrk.inference.residuals import AbstractResiduals, Squares, prepare
 from jaxfrk.linalg.products import einsum, matmul
+from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import FactoredPrior, Plan
-from jaxfrk.models.posterior import Posterior, solve
+from jaxfrk.models.posterior import solve
 
 LIMIT = 6.0  # spreads that a parameter may move from its starting value
 
@@ -30,16 +34,52 @@ class Evaluation(eqx.Module):
     gradient: Float[Array, " k"]
     information: Float[Array, "k k"]
     log_likelihood: Float[Array, ""]
-    posterior: Posterior
-    traces: Float[Array, " terms"]
-    squares: Squares
+    posterior: Any
+    traces: Float[Array, " terms"] | None = None
+    squares: Squares | None = None
 
 
-class Objective(eqx.Module):
-    """A function of x: how far the parameters of the prior and the noise have moved from those of `start`.
+class AbstractObjective(eqx.Module):
+    """A function of x: how far the parameters have moved from their starting values.
 
     The penalty is `penalty` Σ (x / spread)² / 2, and x is kept within `LIMIT` spreads of zero.
     """
+
+    spread: eqx.AbstractVar[Float[Array, " k"]]
+    penalty: eqx.AbstractVar[Float[Array, ""]]
+
+    @property
+    @abc.abstractmethod
+    def rows(self) -> int:
+        """The number of measurements."""
+
+    @abc.abstractmethod
+    def model(self, x: Float[Array, " k"]) -> Model:
+        """Return the model at x."""
+
+    @abc.abstractmethod
+    def __call__(self, x: Float[Array, " k"], start: Any) -> Evaluation:
+        """Evaluate at x."""
+
+    def warm_start(self, best: Evaluation | None) -> Any:
+        """Return where any inner search should start, given the best evaluation so far."""
+        return None
+
+    def clip(self, x: Float[Array, " k"]) -> Float[Array, " k"]:
+        """Return the nearest point within the bounds."""
+        return jnp.clip(x, -LIMIT * self.spread, LIMIT * self.spread)
+
+    def free(self, x: Float[Array, " k"], gradient: Float[Array, " k"]) -> Bool[Array, " k"]:
+        """Mark the parameters that the gradient does not press against a bound."""
+        return x * jnp.sign(gradient) < LIMIT * self.spread
+
+    def cost(self, x: Float[Array, " k"]) -> Float[Array, ""]:
+        """Return the penalty."""
+        return self.penalty * jnp.sum((x / self.spread) ** 2) / 2
+
+
+class Objective(AbstractObjective):
+    """For Gaussian data. x holds the parameters of the prior and the noise, and β is profiled out."""
 
     plan: Plan
     start: Model
@@ -54,20 +94,14 @@ class Objective(eqx.Module):
         self.spread = ravel_pytree((start.prior.spread(), start.noise.spread()))[0].astype(dtype)
         self.penalty = jnp.asarray(penalty, dtype)
 
+    @property
+    def rows(self) -> int:
+        return self.residuals.rows
+
     def model(self, x: Float[Array, " k"]) -> Model:
-        """Return the model at x."""
         origin, rebuild = ravel_pytree((self.start.prior, self.start.noise))
         prior, noise = rebuild(origin + x)
-        model = eqx.tree_at(lambda model: model.prior, self.start, prior)
-        return eqx.tree_at(lambda model: model.noise, model, noise)
-
-    def clip(self, x: Float[Array, " k"]) -> Float[Array, " k"]:
-        """Return the nearest point within the bounds."""
-        return jnp.clip(x, -LIMIT * self.spread, LIMIT * self.spread)
-
-    def free(self, x: Float[Array, " k"], gradient: Float[Array, " k"]) -> Bool[Array, " k"]:
-        """Mark the parameters that the gradient does not press against a bound."""
-        return x * jnp.sign(gradient) < LIMIT * self.spread
+        return replaced(self.start, prior=prior, noise=noise)
 
     def expected(
         self, x: Float[Array, " k"], traces: Float[Array, " terms"], squares: Squares, near: FactoredPrior | None = None
@@ -79,10 +113,9 @@ class Objective(eqx.Module):
         model = self.model(x)
         log_det = self.plan.prior_log_det(model.prior) if near is None else near.log_det(model.prior)
         prior = (log_det - matmul(model.prior.coefficients(), traces)) / 2
-        return prior + squares.expected_log_density(model.noise) - self._cost(x)
+        return prior + squares.expected_log_density(model.noise) - self.cost(x)
 
-    def __call__(self, x: Float[Array, " k"]) -> Evaluation:
-        """Evaluate at x."""
+    def __call__(self, x: Float[Array, " k"], start: None = None) -> Evaluation:
         model, plan = self.model(x), self.plan
         sums, factored = self.residuals.sums(model, plan), plan.factor_prior(model.prior)
         solution = solve(plan, model, sums, self.residuals.coords)
@@ -103,7 +136,7 @@ class Objective(eqx.Module):
         information = (information - factor.inner(by_posterior)) / 2
 
         return Evaluation(
-            value=log_likelihood - self._cost(x),
+            value=log_likelihood - self.cost(x),
             gradient=jax.jacfwd(self.expected)(x, traces, squares, factored),  # Fisher's identity
             information=information + jnp.diag(self.penalty / self.spread**2),
             log_likelihood=log_likelihood,
@@ -111,6 +144,3 @@ class Objective(eqx.Module):
             traces=traces,
             squares=squares,
         )
-
-    def _cost(self, x: Array) -> Array:
-        return self.penalty * jnp.sum((x / self.spread) ** 2) / 2

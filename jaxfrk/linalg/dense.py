@@ -40,5 +40,8 @@ class DenseFactor(AbstractFactor):
     def backward(self, y: Float[Array, "r k"]) -> Float[Array, "r k"]:
         return matmul(self.inverse.T, y)
 
+    def colour(self, white: Float[Array, "r k"]) -> Float[Array, "r k"]:
+        return self.backward(white)
+
     def inverse_entries(self) -> Float[Array, " entries"]:
         return matmul(self.inverse.T, self.inverse)[self.pattern.rows, self.pattern.columns]

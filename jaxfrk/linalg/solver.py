@@ -1,9 +1,11 @@
 """What every solver offers, and the derivative rule that they share."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfrk.linalg.pattern import Pairs
@@ -41,6 +43,10 @@ class AbstractFactor(eqx.Module):
     def inverse_entries(self) -> Float[Array, " entries"]:
         """Return the entries of P⁻¹ on the pattern of P."""
 
+    @abc.abstractmethod
+    def colour(self, white: Float[Array, "r k"]) -> Float[Array, "r k"]:
+        """Turn r standard normal variables into ones whose precision is a positive-definite P."""
+
     def solve(self, b: Float[Array, "r k"]) -> Float[Array, "r k"]:
         """Return P⁻¹b."""
         return self.backward(self.forward(b))
@@ -62,6 +68,11 @@ class AbstractSolver(eqx.Module):
     @abc.abstractmethod
     def factor(self, entries: Float[Array, " entries"]) -> AbstractFactor:
         """Factorise the matrix that has these entries on the pattern."""
+
+    def blank(self, dtype: Any) -> AbstractFactor:
+        """Return zeros in the shapes of a factor, to start a loop that carries one."""
+        shapes = jax.eval_shape(type(self).factor, self, jax.ShapeDtypeStruct(self.pattern.rows.shape, dtype))
+        return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
 
 
 @jax.custom_jvp

@@ -117,6 +117,9 @@ class SparseFactor(AbstractFactor):
             stop = start
         return take(y, self.layout.place)
 
+    def colour(self, white: Float[Array, "r k"]) -> Float[Array, "r k"]:
+        return self.backward(add_at(jnp.zeros((self.width, white.shape[1]), white.dtype), self.layout.place, white))
+
     def inverse_entries(self) -> Float[Array, " entries"]:
         stop = sum(math.prod(level.panel_shape) for level in self.layout.levels)
         buffer = jnp.zeros(stop, self.inverses[0].dtype)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from typing import TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -44,3 +44,11 @@ class Constant(Static):
     """One array."""
 
     array: np.ndarray
+
+
+def replaced(record: Record, **fields: Any) -> Record:
+    """Return a copy of a frozen record with other values of some fields, without calling its constructor."""
+    other = object.__new__(type(record))
+    for name, value in (vars(record) | fields).items():
+        object.__setattr__(other, name, value)
+    return other

@@ -21,6 +21,9 @@ class Data(eqx.Module):
         fine_scale_weight: The known factor v of each site's fine-scale variance; None for all ones.
         source: Which of the error variances of `Noise` rescales each measurement's `std`, or -1 for none.
         footprints: The weights with which the last measurements combine the sites.
+        size: For a model with a family, each measurement's number of trials or its exposure; None for all ones.
+        footprint_covariates: For a model with a family, the design matrix at each non-zero weight of the footprints,
+            by footprint and then by site. None if it is constant over each, as in `covariates`.
     """
 
     coords: Float[AnyArray, "sites d"]
@@ -31,6 +34,8 @@ class Data(eqx.Module):
     fine_scale_weight: Float[AnyArray, " sites"] | None = None
     source: Int[AnyArray, " n"] | None = None
     footprints: Footprints | None = eqx.field(static=True, default=None)
+    size: Float[AnyArray, " n"] | None = None
+    footprint_covariates: Float[AnyArray, "nonzeros p"] | None = None
 
     def __check_init__(self) -> None:
         rows, sites = self.response.shape, self.coords.shape[:-1]
@@ -43,6 +48,7 @@ class Data(eqx.Module):
             "site": None if self.site is None else (self.site.shape, (*rows[:-1], self.points)),
             "fine_scale_weight": None if self.fine_scale_weight is None else (self.fine_scale_weight.shape, sites),
             "source": None if self.source is None else (self.source.shape, rows),
+            "size": None if self.size is None else (self.size.shape, rows),
         }
         for name, both in shapes.items():
             if both is not None and both[0] != both[1]:
@@ -51,6 +57,8 @@ class Data(eqx.Module):
             return
         if self.footprints.site.max() >= sites[-1]:
             raise ValueError("The footprints use sites that `coords` lacks. Build them with the same `coords`.")
+        if (areal := self.footprint_covariates) is not None and areal.shape[-2] != len(self.footprints.site):
+            raise ValueError(f"`footprint_covariates` needs {len(self.footprints.site)} rows, one for each weight.")
         if self.site is None and self.points:
             raise ValueError(f"There are {self.footprints.count} footprints. Give the other measurements a `site`.")
         if isinstance(self.site, np.ndarray) and np.any(self.site >= self.points):
@@ -65,3 +73,15 @@ class Data(eqx.Module):
     def point_sites(self) -> int:
         """A number of leading sites that includes those of all points."""
         return min(self.points, self.coords.shape[-2])
+
+
+class Working(Data):
+    """Gaussian measurements that stand in for others.
+
+    Attributes:
+        slopes: Replace the weights of the footprints.
+        ridge: The precision of a weak prior on β, around the model's.
+    """
+
+    slopes: Float[AnyArray, " nonzeros"] = eqx.field(kw_only=True)
+    ridge: Float[AnyArray, "p p"] = eqx.field(kw_only=True)

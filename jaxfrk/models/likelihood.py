@@ -5,6 +5,7 @@ from jaxtyping import Array, Float
 
 from jaxfrk.linalg.solver import log_det_and_quadratic
 from jaxfrk.models.data import Data
+from jaxfrk.models.laplace import laplace_log_likelihood
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.sites import Sites, trend_columns
@@ -14,16 +15,21 @@ from jaxfrk.models.sums import accumulate
 def log_likelihood(model: Model, data: Data) -> Float[Array, ""]:
     """Return the log-density of the data, with the basis coefficients integrated out.
 
+    For a model with a family it is the Laplace approximation, which is NaN if no mode is found.
+
     It is pure: `jit`, `vmap`, `grad`, `jvp` and `hessian` apply, to the model and to the data. It
     computes in the precision of its inputs, and is NaN where the factorisation breaks down.
     """
-    return _log_likelihood(model.planner(data).plan, model, data)
+    return planned_log_likelihood(model.planner(data).plan, model, data)
 
 
 @jax.jit
-def _log_likelihood(plan: Plan, model: Model, data: Data) -> Float[Array, ""]:
+def planned_log_likelihood(plan: Plan, model: Model, data: Data) -> Float[Array, ""]:
+    """Do the same with a plan at hand."""
     # Under an outer jit the plan is a constant; this keeps the compiler from folding its large gathers.
     plan = jax.lax.optimization_barrier(plan)
+    if model.family is not None:
+        return laplace_log_likelihood(plan, model, data)
     sums = accumulate(model.basis, plan, data, Sites(model.noise, data), trend_columns(data, model.beta)[:, -1:])
     system = sums.system(plan, model.prior.coefficients())
     log_det, explained = log_det_and_quadratic(plan.solver, system, sums.cross[:, 0])

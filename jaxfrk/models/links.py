@@ -32,7 +32,7 @@ class Links(eqx.Module):
 
     Attributes:
         overlaps: The pattern of D.
-        shared_site: With `shared_slot` and `shared_weight`, what each site adds to which entry of D.
+        shared: The pairs of non-zeros of C that have one site, each of which adds to the entry `shared_slot` of D.
     """
 
     row: Int[AnyArray, " nonzeros"]
@@ -41,21 +41,24 @@ class Links(eqx.Module):
     reach_row: Int[AnyArray, " reach"]
     reach: SortedRows
     overlaps: Pairs
-    shared_site: Int[AnyArray, " shared"]
+    shared: Int[AnyArray, "2 shared"]
     shared_slot: Int[AnyArray, " shared"]
-    shared_weight: Float[AnyArray, " shared"]
 
     def __init__(self, footprints: Footprints):
         self.row, self.site, self.weight, m = footprints.row, footprints.site, footprints.weight, footprints.count
         self.reach_row, self.reach = footprints.reach[0], SortedRows(footprints.reach[0], footprints.reach[1], m)
         order = np.argsort(self.site, kind="stable")
-        site, row, weight = self.site[order], self.row[order], self.weight[order]
+        site, row = self.site[order], self.row[order]
         partners = np.searchsorted(site, site, side="right") - np.arange(len(site))
         first = np.repeat(np.arange(len(site)), partners)
         second = first + np.arange(len(first)) - np.repeat(partners.cumsum() - partners, partners)
         own = np.arange(m, dtype=np.int32)
         self.overlaps, self.shared_slot = Pairs(own, own, m).including(row[first], row[second])
-        self.shared_site, self.shared_weight = site[first], weight[first] * weight[second]
+        self.shared = np.array([order[first], order[second]], np.int32)
+
+    def reweighted(self, weight: Float[Array, " nonzeros"]) -> "Links":
+        """Give the non-zeros of C other values."""
+        return eqx.tree_at(lambda links: links.weight, self, weight)
 
     def appended_to(self, pairs: Pairs) -> Pairs:
         """Return, on the host, the pattern of the whole system."""
@@ -76,8 +79,8 @@ class Links(eqx.Module):
     def covariance(self, by_site: Float[Array, " sites"], by_row: Float[Array, " m"]) -> Float[Array, " overlaps"]:
         """Return the entries of C diag(by_site) C' + diag(by_row). Those on the diagonal come first."""
         entries = jnp.pad(by_row, (0, len(self.overlaps.rows) - len(by_row)))
-        shared = take(by_site, self.shared_site) * jnp.asarray(self.shared_weight, by_site.dtype)
-        return add_at(entries, self.shared_slot, shared)
+        site, weight = self._shared(by_site.dtype)
+        return add_at(entries, self.shared_slot, take(by_site, site) * weight)
 
     def design(
         self, basis: AbstractBasis, coords: Float[AnyArray, "sites d"], by_site: Float[Array, " sites"]
@@ -93,29 +96,38 @@ class Links(eqx.Module):
         zeros = jnp.zeros(self.reach_row.shape, by_site.dtype)
         return scan_rows(basis, take(jnp.asarray(coords), self.site), visit, zeros, self.row, weight)[0]
 
-    def moments(
+    def contractions(
         self, basis: AbstractBasis, coords: Float[AnyArray, "sites d"], inverse: Float[Array, " entries"]
-    ) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
-        """Return the diagonals of C'AΦ' and C'BC, for the lower blocks [A, B] of the system's inverse."""
+    ) -> tuple[Float[Array, " nonzeros"], Float[Array, " overlaps"]]:
+        """Return AΦ' at the non-zeros of C, and B, for the lower blocks [A, B] of the system's inverse."""
         across, own = self.split(inverse)
 
         def visit(_: None, index: Array, value: Array, row: Array) -> tuple[None, Array]:
             slots, found = self._find(row, index)
             return None, jnp.sum(jnp.where(found, take(across, slots) * value, 0), axis=1)
 
-        products = scan_rows(basis, take(jnp.asarray(coords), self.site), visit, None, self.row)[1]
-        zeros = jnp.zeros(len(coords), inverse.dtype)
+        return scan_rows(basis, take(jnp.asarray(coords), self.site), visit, None, self.row)[1], own
+
+    def moments(
+        self, basis: AbstractBasis, coords: Float[AnyArray, "sites d"], inverse: Float[Array, " entries"]
+    ) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
+        """Return the diagonals of C'AΦ' and C'BC."""
+        products, own = self.contractions(basis, coords, inverse)
+        zeros, (site, weight) = jnp.zeros(len(coords), inverse.dtype), self._shared(inverse.dtype)
         doubled = jnp.where(self.overlaps.rows == self.overlaps.columns, own, 2 * own)
-        shared = take(doubled, self.shared_slot) * jnp.asarray(self.shared_weight, inverse.dtype)
         return (
             add_at(zeros, self.site, products * jnp.asarray(self.weight, inverse.dtype)),
-            add_at(zeros, self.shared_site, shared),
+            add_at(zeros, site, take(doubled, self.shared_slot) * weight),
         )
 
     def split(self, entries: Float[Array, " entries"]) -> tuple[Float[Array, " reach"], Float[Array, " overlaps"]]:
         """Return the last two blocks of the entries of the whole system."""
         start = len(entries) - len(self.overlaps.rows)
         return entries[start - len(self.reach_row) : start], entries[start:]
+
+    def _shared(self, dtype: jnp.dtype) -> tuple[Int[Array, " shared"], Float[Array, " shared"]]:
+        first, second = take(jnp.asarray(self.weight, dtype), self.shared)
+        return take(jnp.asarray(self.site), self.shared[0]), first * second
 
     def _find(self, row: Array, index: Array) -> tuple[Array, Array]:
         slots = self.reach.find(row[:, None], index)

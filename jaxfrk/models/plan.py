@@ -1,5 +1,6 @@
 """The index tables that the arithmetic needs."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxfrk.linalg.indexing import add_at, take
 from jaxfrk.linalg.pattern import Pattern
 from jaxfrk.linalg.products import matmul
 from jaxfrk.linalg.solver import AbstractFactor, AbstractSolver, log_det_and_quadratic
+from jaxfrk.models.data import Data, Working
 from jaxfrk.models.links import Links
 from jaxfrk.priors.abstract import AbstractPrior, Terms
 
@@ -74,6 +76,17 @@ class Plan(eqx.Module):
     alone: tuple[AbstractSolver, PlacedTerms] | None
     links: Links | None
 
+    def for_data(self, data: Data) -> "Plan":
+        """Give the links the weights of working data."""
+        if self.links is None or not isinstance(data, Working):
+            return self
+        return dataclasses.replace(self, links=self.links.reweighted(jnp.asarray(data.slopes)))
+
+    def system(self, gram: Array, links: Array, coefficients: Float[Array, " terms"]) -> Float[Array, " all_entries"]:
+        """Return the entries of the matrix to factorise, given those of the points and the footprints."""
+        between = jnp.zeros(len(self.solver.pattern.rows) - len(gram) - len(links), gram.dtype)
+        return self.prior.add_to(jnp.concatenate([gram, between, links]), coefficients)
+
     def prior_log_det(self, prior: AbstractPrior) -> Float[Array, ""]:
         """Return log|Q|."""
         if self.alone is None:
@@ -81,12 +94,16 @@ class Plan(eqx.Module):
         entries = _precision(*self.alone, prior.coefficients())
         return log_det_and_quadratic(self.alone[0], entries, jnp.zeros(prior.size, entries.dtype))[0]
 
+    def prior_factor(self, prior: AbstractPrior) -> AbstractFactor:
+        """Factorise the Q of a prior without closed forms."""
+        assert self.alone is not None
+        return self.alone[0].factor(_precision(*self.alone, prior.coefficients()))
+
     def factor_prior(self, prior: AbstractPrior) -> FactoredPrior:
         """Factorise Q once for several uses."""
         if self.alone is None:
             return FactoredPrior(prior, None, None)
-        (solver, placed), coefficients = self.alone, prior.coefficients()
-        factor = solver.factor(_precision(solver, placed, coefficients))
+        placed, coefficients, factor = self.alone[1], prior.coefficients(), self.prior_factor(prior)
         zeros = jnp.zeros(prior.size, coefficients.dtype)
         return FactoredPrior(prior, factor, placed.traces(factor.inverse_entries(), zeros, len(coefficients)))
 

@@ -10,7 +10,8 @@ from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.products import matmul
 from jaxfrk.linalg.solver import AbstractFactor
-from jaxfrk.models.data import Data
+from jaxfrk.linalg.static import replaced
+from jaxfrk.models.data import Data, Working
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.sites import Sites, trend_columns
@@ -34,7 +35,8 @@ class Areal(eqx.Module):
 class Posterior(eqx.Module):
     """β ~ N(beta, beta_covariance) under a flat prior, and η | β ~ N(mean − gain (β − beta), covariance).
 
-    `covariance` holds the entries on the pattern of the basis, which is all that a point needs.
+    `covariance` holds the entries on the pattern of the basis, which is all that a point needs. For a model
+    with a family, `working` is the Gaussian data whose posterior this is.
     """
 
     beta: Float[Array, " p"]
@@ -43,6 +45,7 @@ class Posterior(eqx.Module):
     gain: Float[Array, "r p"]
     covariance: Float[Array, " entries"]
     areal: Areal | None
+    working: Working | None = None
 
 
 class Solution(NamedTuple):
@@ -50,7 +53,7 @@ class Solution(NamedTuple):
 
     Attributes:
         inverse: The inverse of the whole system, on its pattern.
-        multipliers: λ, which is −Σ_Z⁻¹e in the rows of the footprints.
+        multipliers: λ, which is −Σ_Z⁻¹e in the rows of the footprints. It moves by −`multiplier_gain` (β − beta).
         log_det: That of the whole system.
         quadratic: e'Σ_Z⁻¹e.
     """
@@ -59,6 +62,7 @@ class Solution(NamedTuple):
     factor: AbstractFactor
     inverse: Float[Array, " all_entries"]
     multipliers: Float[Array, " m"]
+    multiplier_gain: Float[Array, "m p"]
     log_det: Float[Array, ""]
     quadratic: Float[Array, ""]
 
@@ -82,15 +86,17 @@ def solve(plan: Plan, model: Model, sums: Sums, coords: Float[AnyArray, "sites d
         areal = Areal(spread[:, -1] - matmul(spread[:, :-1], shift), spread[:, :-1], *moments)
     covariance = inverse[: len(plan.pattern.rows)]
     posterior = Posterior(model.beta + shift, beta_covariance, mean[:r], gain[:r], covariance, areal)
-    return Solution(posterior, factor, inverse, mean[r:], factor.log_det(), quadratic)
+    return Solution(posterior, factor, inverse, mean[r:], gain[r:], factor.log_det(), quadratic)
 
 
 def data_sums(plan: Plan, model: Model, data: Data) -> Sums:
     """Return the sums at the model's parameters."""
-    return accumulate(model.basis, plan, data, Sites(model.noise, data), trend_columns(data, model.beta))
+    sums = accumulate(model.basis, plan, data, Sites(model.noise, data), trend_columns(data, model.beta))
+    return replaced(sums, square=sums.square.at[:-1, :-1].add(data.ridge)) if isinstance(data, Working) else sums
 
 
 @jax.jit
 def condition(plan: Plan, model: Model, data: Data) -> tuple[Posterior, AbstractFactor]:
     """Return the posterior of β and η at the model's variance parameters, and the factor behind it."""
+    plan = plan.for_data(data)
     return solve(plan, model, data_sums(plan, model, data), data.coords)[:2]

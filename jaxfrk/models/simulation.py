@@ -1,53 +1,72 @@
 """Conditional simulation of the process."""
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.products import matmul
-from jaxfrk.models.data import Data
+from jaxfrk.models.data import Data, Working
 from jaxfrk.models.design import Design
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.posterior import data_sums, solve
 from jaxfrk.models.sites import Sites
-from jaxfrk.models.targets import Points, Regions, recipe_for
+from jaxfrk.models.targets import Points, Regions, Scale, labelled_noise, on_scale, recipe_for
+from jaxfrk.models.working import approximate
 
-_DRAWS_AT_ONCE = 32
-
-
-def simulate(model: Model, data: Data, where: Points | Regions, key: Array, draws: int) -> Float[Array, "draws n"]:
-    """Draw the process jointly at points or over regions, given the data."""
-    return _simulate(model.planner(data).plan, model, data, where, key, draws)
+DRAWS_AT_ONCE = 32
 
 
-@functools.partial(jax.jit, static_argnames="draws")
-def _simulate(plan: Plan, model: Model, data: Data, where: Points | Regions, key: Array, draws: int) -> Array:
-    points, links, r = where.points if isinstance(where, Regions) else where, plan.links, plan.pattern.size
-    sums = data_sums(plan, model, data)
+def simulate(
+    model: Model, data: Data, where: Points | Regions, key: Array, draws: int, *, scale: Scale = "latent"
+) -> Float[Array, "draws n"]:
+    """Draw the process jointly at points or over regions, given the data.
+
+    With a family, `scale="mean"` applies the inverse link before any sum over a region.
+    """
+    plan = model.planner(data).plan
+    if model.family is not None and not isinstance(data, Working):
+        data = approximate(plan, model, data).working or data
+    return draw(plan, model, data, where, key, draws, scale, True)
+
+
+@functools.partial(jax.jit, static_argnames=("draws", "scale", "universal"))
+def draw(
+    plan: Plan, model: Model, data: Data, where: Points | Regions, key: Array, draws: int, scale: Scale, universal: bool
+) -> Float[Array, "draws n"]:
+    """Do what `simulate` does for Gaussian data, with β drawn too if it is `universal`."""
+    count = min(draws, DRAWS_AT_ONCE)
+    batch = sampler(plan, model, data, where.points if isinstance(where, Regions) else where, count, universal)
+    keys = jax.random.split(key, -(-draws // count))
+    return jnp.concatenate(jax.lax.map(lambda key: on_scale(model, where, batch(key)[0], scale).T, keys))[:draws]
+
+
+def sampler(
+    plan: Plan, model: Model, data: Data, points: Points, count: int, universal: bool
+) -> Callable[[Array], tuple[Float[Array, "n count"], Float[Array, "r count"]]]:
+    """Factorise, and return a function from a key to draws of the process and of η."""
+    plan = plan.for_data(data)
+    links, r, sums = plan.links, plan.pattern.size, data_sums(plan, model, data)
     posterior, factor = solve(plan, model, sums, data.coords)[:2]
     recipe, design = recipe_for(model, data, points), Design(model.basis, plan.pattern, points.coords)
     labels = len(data.coords) + jnp.arange(len(points.coords)) if points.site is None else points.site
-    root = matmul(posterior.beta_covariance, inverse_cholesky(posterior.beta_covariance).T)
-    count, dtype, unlinked = min(draws, _DRAWS_AT_ONCE), root.dtype, factor
+    root, unlinked = matmul(posterior.beta_covariance, inverse_cholesky(posterior.beta_covariance).T), factor
     if links is not None:
         # Draws are made as if there were no footprints, and then corrected by kriging their simulated values.
         cut = eqx.tree_at(lambda sums: sums.links, sums, sums.links.at[: len(links.reach_row)].set(0))
         unlinked = plan.solver.factor(cut.system(plan, model.prior.coefficients()))
 
-    def batch(key: Array) -> Array:
+    def batch(key: Array) -> tuple[Array, Array]:
         for_beta, for_field, for_sites, for_beyond, for_errors = jax.random.split(key, 5)
-
-        def noise(key: Array, labels: AnyArray, variance: Array) -> Array:
-            normal = jax.vmap(lambda label: jax.random.normal(jax.random.fold_in(key, label), (count,), dtype))
-            return jnp.sqrt(variance)[:, None] * normal(labels)
-
-        shift = matmul(root, jax.random.normal(for_beta, (len(root), count), dtype))
+        noise = functools.partial(labelled_noise, count=count)
+        shift = matmul(root, jax.random.normal(for_beta, (len(root), count), root.dtype))
+        if not universal:
+            shift = jnp.broadcast_to((model.beta - posterior.beta)[:, None], shift.shape)
         free = unlinked.sample(for_field, count)[:r]
         values = recipe.offset[:, None] + matmul(recipe.trend, posterior.beta[:, None] + shift)
         values += noise(for_sites, labels, recipe.fine_scale) + noise(for_beyond, labels, recipe.beyond)
@@ -59,7 +78,7 @@ def _simulate(plan: Plan, model: Model, data: Data, where: Points | Regions, key
             correction = factor.solve(jnp.concatenate([jnp.zeros_like(free), measured]))
             pull = areal.mean[:, None] - matmul(areal.gain, shift) - links.transpose_times(correction[r:], len(fine))
             free, values = free - correction[:r], values - recipe.tied[:, None] * pull[recipe.site]
-        values += recipe.field[:, None] * design.times(posterior.mean[:, None] - matmul(posterior.gain, shift) + free)
-        return (where.sum(values) if isinstance(where, Regions) else values).T
+        coefficients = posterior.mean[:, None] - matmul(posterior.gain, shift) + free
+        return values + recipe.field[:, None] * design.times(coefficients), coefficients
 
-    return jnp.concatenate(jax.lax.map(batch, jax.random.split(key, -(-draws // count))))[:draws]
+    return batch

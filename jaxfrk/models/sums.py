@@ -32,9 +32,7 @@ class Sums(eqx.Module):
 
     def system(self, plan: Plan, coefficients: Float[Array, " terms"]) -> Float[Array, " all_entries"]:
         """Return the entries of the matrix to factorise, for the prior's coefficients."""
-        between = len(plan.solver.pattern.rows) - len(self.gram) - len(self.links)
-        entries = jnp.concatenate([self.gram, jnp.zeros(between, self.gram.dtype), self.links])
-        return plan.prior.add_to(entries, coefficients)
+        return plan.system(self.gram, self.links, coefficients)
 
     def log_density(self, log_det_ratio: Float[Array, ""], quadratic: Float[Array, ""]) -> Float[Array, ""]:
         """Return the log-likelihood, given log|P| − log|Q| and e'Σ_Z⁻¹e."""

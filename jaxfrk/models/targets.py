@@ -1,6 +1,6 @@
 """What to predict: the process at points, or its weighted sums over regions."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxfrk.basis.abstract import Shortfall
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.indexing import add_at
 from jaxfrk.linalg.products import matmul
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.sites import Sites, trend_columns
+
+Scale = Literal["latent", "mean", "measured"]
 
 
 class Points(eqx.Module):
@@ -72,11 +75,7 @@ class Recipe(NamedTuple):
 def recipe_for(model: Model, data: Data, points: Points) -> Recipe:
     """Say how the process at each point depends on the coefficients."""
     shortfall = jax.vmap(model.basis.shortfall)(jnp.asarray(points.coords))
-    # Where a resolution has no functions, the variation that it stands for is still there.
-    variances = model.prior.variance()
-    beyond = matmul(
-        shortfall.variance, matmul(_shares(model.basis.sizes, model.prior.sizes).astype(variances.dtype), variances)
-    )
+    beyond = missed_variance(model, shortfall)
     trend = jnp.zeros((len(beyond), 0), beyond.dtype) if points.covariates is None else jnp.asarray(points.covariates)
     if trend.shape != (len(beyond), len(model.beta)):
         raise ValueError(f"The points need covariates of shape {len(beyond), len(model.beta)}; got {trend.shape}.")
@@ -94,6 +93,27 @@ def recipe_for(model: Model, data: Data, points: Points) -> Recipe:
     tied = jnp.where(observed, field * sites.fine_scale[site], 0)
     fine_scale = jnp.where(observed, tied, fine_scale)
     return Recipe(shared[:, -1], trend - shared[:, :-1], field, fine_scale, site, tied, beyond, shortfall.coverage)
+
+
+def missed_variance(model: Model, shortfall: Shortfall) -> Float[Array, " n"]:
+    """Return the variation that a resolution stands for where it has no functions."""
+    variances = model.prior.variance()
+    shares = _shares(model.basis.sizes, model.prior.sizes).astype(variances.dtype)
+    return matmul(shortfall.variance, matmul(shares, variances))
+
+
+def on_scale(model: Model, where: Points | Regions, values: Float[Array, "n ..."], scale: Scale) -> Array:
+    """Sum latent values over any regions: as they are, as means, or to the latent value of a measurement."""
+    total = where.sum if isinstance(where, Regions) else lambda values: values
+    if (family := model.family) is None or scale == "latent":
+        return total(values)
+    return total(family.expectation(values)) if scale == "mean" else family.to_latent(total(family.to_mean(values)))
+
+
+def labelled_noise(key: Array, labels: Int[AnyArray, " n"], variance: Float[AnyArray, " n"], count: int) -> Array:
+    """Draw n × count normal values, of which those with one label are alike."""
+    normal = jax.vmap(lambda label: jax.random.normal(jax.random.fold_in(key, label), (count,), variance.dtype))
+    return jnp.sqrt(variance)[:, None] * normal(labels)
 
 
 def _shares(basis: tuple[int, ...], prior: tuple[int, ...]) -> np.ndarray:

@@ -145,6 +145,16 @@ class BAUs:
         added = self.table.assign(**columns)[list(columns)]
         return self._with(self._columns.assign(**added))
 
+    def _weighted(self, name: str) -> Self:
+        """Let a column of trials or exposures, which may hold zeros, take the place of the areas."""
+        values = numbers(self._columns[name])
+        if not (np.all(values >= 0) and values.any()):
+            raise JaxfrkError(
+                f"Column {name!r} of the BAUs is missing or negative in {rows(self._columns.index[~(values > 0)])}."
+            )
+        cells = dataclasses.replace(self._cells, areas=np.maximum(values, 1e-20 * values.max()))
+        return object.__new__(type(self))._set(self._frame, cells, self._columns, self._average)
+
     def _with(self, columns: pd.DataFrame) -> Self:
         return object.__new__(type(self))._set(self._frame, self._cells, columns, self._average)
 

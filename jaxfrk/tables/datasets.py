@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.tables.columns import check_choice, listing, rows
+from jaxfrk.tables.places import geometry_column
 
 Error: TypeAlias = str | float | None
 AGGREGATES = ["mean", "sum"]
@@ -26,6 +27,7 @@ class Dataset:
         error: `"column"`, `"constant"`, `"variogram"` or `"estimated"`.
         column: That of the known errors.
         squared_std: The mean of their squares. An estimated error variance multiplies it.
+        size: The column of its trials or exposures.
     """
 
     name: str | int
@@ -33,12 +35,25 @@ class Dataset:
     error: str
     column: str | None = None
     squared_std: float = 1.0
+    size: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it reads beside the formula's."""
+        return [name for name in (self.column, self.size) if name is not None]
 
 
-def describe_datasets(tables: Mapping[Any, pd.DataFrame], std: Any, aggregate: Any) -> list[Dataset]:
-    """Read the options, each of which is one value for all data sets, or a list or dict with one for each."""
-    found, options = [], (_each("std", std, list(tables), None), _each("aggregate", aggregate, list(tables), "mean"))
+def describe_datasets(
+    tables: Mapping[Any, pd.DataFrame], std: Any, aggregate: Any, counts: bool = False
+) -> list[Dataset]:
+    """Read the options, each of which is one value for all data sets, or a list or dict with one for each.
+
+    Polygons that hold `counts` with no exposure are sums by default.
+    """
+    found, options = [], (_each("std", std, list(tables), None), _each("aggregate", aggregate, list(tables), None))
     for (name, table), error, how in zip(tables.items(), *options, strict=True):
+        if how is None:
+            how = "sum" if counts and _has_polygons(table) else "mean"
         check_choice("aggregate", how, AGGREGATES)
         if error is None:
             found.append(Dataset(name, how, "estimated"))
@@ -69,6 +84,11 @@ def known_errors(column: pd.Series) -> NDArray[np.floating]:
             " Correct those values, or leave them empty."
         )
     return std
+
+
+def _has_polygons(table: pd.DataFrame) -> bool:
+    column = geometry_column(table)
+    return column is not None and any(getattr(shape, "area", 0) > 0 for shape in column)
 
 
 def _each(option: str, value: Any, names: list[Any], default: Any) -> list[Any]:

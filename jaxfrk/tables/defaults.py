@@ -2,11 +2,15 @@
 
 import math
 
+import jax
 import numpy as np
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import JaxfrkError, explaining
+from jaxfrk.families.abstract import Family
+from jaxfrk.families.binomial import Binomial
 from jaxfrk.geometry.manifolds import AbstractManifold
+from jaxfrk.geometry.sites import label_sites
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
@@ -20,6 +24,7 @@ from jaxfrk.tables.priors import PRIORS, named_prior
 from jaxfrk.tables.sample import Sample
 from jaxfrk.tables.survey import Survey
 
+_FEWEST_EVENTS = 0.75  # at an average site; with fewer, the Laplace approximation misjudges ξ
 _NOISE_SHARE = 0.1  # of the variance about the trend
 _MOST_FUNCTIONS = {"block_exponential": MOST_DENSE, "unstructured": 60}  # that an automatic basis gives these priors
 
@@ -30,6 +35,7 @@ def default_model(
     resolution: float,
     basis: AbstractBasis | str | None,
     prior: AbstractPrior | str | None,
+    family: Family | None,
 ) -> tuple[Model, Data]:
     """Complete the model, and tie the data to its basis."""
     if not (prior is None or isinstance(prior, AbstractPrior)):
@@ -51,23 +57,52 @@ def default_model(
         if not (sparse and basis.compact):
             check_basis(basis, sparse, sample.coords.shape[1])
 
-    data, totals = sample.data(basis), sample.weights.sum(axis=1)
-    covariates, response = sample.covariates / totals[:, None], sample.response / totals
+    data = sample.data(basis)
+    if family is None:
+        beta, variance, noise = _gaussian_start(sample, data)
+    else:
+        family = family.started(sample.response, np.asarray(sample.size))
+        beta, variance, noise = _latent_start(sample, data, family)
+    with explaining("`prior` does not suit `basis`."):
+        prior = prior if isinstance(prior, AbstractPrior) else named_prior(prior, basis, variance, sample.coords)
+        return Model(basis, prior, noise, beta, family=family), data
+
+
+def _least_squares(covariates: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, float]:
     beta = np.linalg.lstsq(covariates, response)[0]
-    variance = float(np.mean((response - covariates @ beta) ** 2))
+    return beta, float(np.mean((response - covariates @ beta) ** 2))
+
+
+def _gaussian_start(sample: Sample, data: Data) -> tuple[np.ndarray, float, Noise]:
+    """Return β, the variance of the field, and the noise."""
+    totals = sample.weights.sum(axis=1)
+    beta, variance = _least_squares(sample.covariates / totals[:, None], sample.response / totals)
     if (known := sample.source[sample.dataset] < 0).all():
         variance = max(variance - float(np.median((sample.std / totals) ** 2)), _NOISE_SHARE * variance)
     nugget = _NOISE_SHARE * variance
     if known.all():
-        noise = Noise(fine_scale=nugget)
-    elif identified(data):
-        scales = np.array([np.mean(totals[sample.dataset == k] ** 2) for k in np.flatnonzero(sample.source >= 0)])
-        noise = Noise(fine_scale=nugget / 2, error=nugget / 2 * (scales[0] if data.source is None else scales))
-    else:
-        noise = Noise(error=nugget)
-    with explaining("`prior` does not suit `basis`."):
-        prior = prior if isinstance(prior, AbstractPrior) else named_prior(prior, basis, variance, sample.coords)
-        return Model(basis, prior, noise, beta), data
+        return beta, variance, Noise(fine_scale=nugget)
+    if not identified(data):
+        return beta, variance, Noise(error=nugget)
+    scales = np.array([np.mean(totals[sample.dataset == k] ** 2) for k in np.flatnonzero(sample.source >= 0)])
+    return (
+        beta,
+        variance,
+        Noise(fine_scale=nugget / 2, error=nugget / 2 * (scales[0] if data.source is None else scales)),
+    )
+
+
+def _latent_start(sample: Sample, data: Data, family: Family) -> tuple[np.ndarray, float, Noise]:
+    """Do the same on the link scale. There is a ξ where the data can tell it from the family's own scatter."""
+    rough = np.asarray(jax.jit(type(family).guess)(family, sample.response, sample.size))
+    beta, variance = _least_squares(sample.covariates, rough)
+    variance = max(variance, 1e-3 * rough.var()) or 1e-2
+    rarer = sample.response.sum()
+    if isinstance(family, Binomial):
+        rarer = min(rarer, np.asarray(sample.size).sum() - rarer)
+    places = len(label_sites(sample.anchors)[0])
+    telling = places < 0.9 * len(rough) if family.dispersed else rarer > _FEWEST_EVENTS * places
+    return beta, variance, Noise(fine_scale=_NOISE_SHARE * variance if telling else None)
 
 
 def _check_reach(basis: AbstractBasis, sites: np.ndarray) -> None:

@@ -8,10 +8,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.families.abstract import Family
+from jaxfrk.geometry.sites import hash_sites
 from jaxfrk.tables.baus import BAUs
 from jaxfrk.tables.columns import Table, as_frame, select
 from jaxfrk.tables.datasets import Dataset, known_errors
 from jaxfrk.tables.factors import typed
+from jaxfrk.tables.families import check_sizes
 from jaxfrk.tables.formula import Memory, parse
 from jaxfrk.tables.support import Support, incomplete, outside
 
@@ -20,12 +23,14 @@ class NewRows(NamedTuple):
     """The complete rows of a table, which `complete` marks within `index`, as weighted sums over sites.
 
     Attributes:
+        size: For a family, what multiplies each row's mean. The weights are then those of an average.
         row: With the fields after it, one entry for each site of each complete row, in order.
     """
 
     index: pd.Index
     complete: NDArray[np.bool_]
     std: NDArray[np.floating] | None
+    size: NDArray[np.floating]
     row: NDArray[np.integer]
     weight: NDArray[np.floating]
     coords: NDArray[np.floating]
@@ -35,7 +40,26 @@ class NewRows(NamedTuple):
     @property
     def number(self) -> int:
         """The number of complete rows."""
-        return int(self.complete.sum())
+        return len(self.size)
+
+    def take(self, numbers: NDArray[np.integer]) -> "NewRows":
+        """Select complete rows."""
+        counts = np.bincount(self.row)
+        row = np.repeat(np.arange(len(numbers)), counts[numbers])
+        chosen = (counts.cumsum() - counts)[numbers][row] + np.arange(len(row)) - np.searchsorted(row, row)
+        index, std = self.index[self.complete][numbers], None if self.std is None else self.std[numbers]
+        return NewRows(index, np.ones(len(index), bool), std, self.size[numbers], row, *(x[chosen] for x in self[5:]))
+
+    def entries(self) -> "NewRows":
+        """Make each entry a row."""
+        ones, index = np.ones(len(self.row)), self.index[self.complete][self.row]
+        return NewRows(index, ones > 0, None, ones, np.arange(len(ones)), ones, *self[6:])
+
+    def labels(self) -> NDArray[np.uint32]:
+        """Return a seed for each row that follows from its place, and from the number of rows there before it."""
+        place = np.zeros(self.number, np.uint32)
+        np.add.at(place, self.row, hash_sites(self.coords))
+        return place + pd.Series(place).groupby(place).cumcount().to_numpy(np.uint32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +70,7 @@ class Encoding:
         levels: The levels of each column that holds text or categories.
         whitening: Multiplies the trend's columns to make them orthonormal over the training rows, so that
             their units and offsets cannot harm the arithmetic.
+        per_unit: Whether the fit had trials or exposures.
     """
 
     formula: str
@@ -54,13 +79,22 @@ class Encoding:
     levels: dict[str, list[str]]
     trend: Memory
     whitening: NDArray[np.floating]
+    per_unit: bool = False
 
-    def encode(self, new: Table | None, std: str | None, summed: bool) -> NewRows:
-        """Encode rows to predict, or else the BAUs. The column `std` is read if it is there."""
+    def encode(self, new: Table | None, like: Dataset | None, summed: bool | None, family: Family | None) -> NewRows:
+        """Encode rows to predict, or else the BAUs.
+
+        New measurements are `like` a data set, whose column of errors is read if it is there. With `summed` None,
+        the rows that have an area are sums. A `family` is summed on the scale of its mean.
+        """
         trend, support = parse(self.formula)[1], self.support
         table = support.every_cell() if new is None else as_frame(new)
-        places, std = support.frame.read(table), std if std in table.columns else None
-        names = [name for name in trend.columns if name not in support.borrowed] + ([] if std is None else [std])
+        places, std = support.frame.read(table), like.column if like and like.column in table.columns else None
+        if (size := like.size if like else None) is not None and size not in table.columns:
+            raise JaxfrkError(f"A new measurement needs its {size!r}. Add that column, or predict the target 'mean'.")
+        names = [name for name in trend.columns if name not in support.borrowed] + [
+            name for name in (std, size) if name
+        ]
         columns = typed(select(table, names), self.levels)
         usable = ~incomplete(places.missing, columns.isna())[0]
         cover = support.cover(places, usable)
@@ -74,12 +108,15 @@ class Encoding:
         complete = ~(problems[0][0] | problems[1][0])
         cover, entries = cover.take(complete[cover.row]), entries[complete[cover.row]]
         matrix = trend.apply(entries, self.trend) if len(entries) else np.zeros((0, len(self.whitening)))
+        sums = (places.areal | isinstance(support.cells, BAUs)) & (summed is not False)
+        sizes = np.where(sums, np.bincount(cover.row, cover.area, len(table)), 1)[complete]
         return NewRows(
             index=table.index,
             complete=complete,
             std=None if std is None else known_errors(columns[std][complete]),
+            size=sizes * (1 if size is None or family is None else check_sizes(columns[size][complete], family)),
             row=(complete.cumsum() - 1)[cover.row],
-            weight=cover.weights(np.full(len(table), summed)),
+            weight=cover.weights(sums & (family is None)),
             coords=cover.coords,
             covariates=matrix @ self.whitening,
             fine_scale_weight=cover.fine_scale_weight,

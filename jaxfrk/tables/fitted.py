@@ -2,25 +2,29 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
-from statistics import NormalDist
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxfrk.errors import JaxfrkError
+from jaxfrk.families.binomial import Binomial
 from jaxfrk.files import FilePath
 from jaxfrk.inference.estimate import Estimate
 from jaxfrk.inference.loop import Status
+from jaxfrk.inference.nuts import Chains
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.priors.unstructured import Unstructured
 from jaxfrk.tables import model_file
 from jaxfrk.tables.baus import BAUs
+from jaxfrk.tables.bayes import complaints, posterior_table, to_arviz
 from jaxfrk.tables.columns import Table, check_choice, listing
 from jaxfrk.tables.datasets import AGGREGATES, source_of
 from jaxfrk.tables.encoding import Encoding, NewRows
-from jaxfrk.tables.kriging import joint_draws, moments
+from jaxfrk.tables.predictive import Predictive
 from jaxfrk.tables.summary import Summary, summarise
 
 
@@ -36,6 +40,7 @@ class Fit:
     _encoding: Encoding
     data: Data
     _estimate: Estimate
+    _chains: Chains | None
     _method: str
     _seed: int
 
@@ -65,12 +70,14 @@ class Fit:
 
     @property
     def model(self) -> Model:
-        """The fitted model as a pytree for the pure core."""
+        """The fitted model as a pytree for the pure core. After NUTS it is still the maximum of the likelihood."""
         return self._estimate.model
 
     @property
     def converged(self) -> bool:
-        """Whether the optimiser reached its tolerance."""
+        """Whether the optimiser reached its tolerance, or after NUTS whether the chains pass their diagnostics."""
+        if self._chains is not None:
+            return not complaints(self._chains)
         return int(self._estimate.status) == Status.CONVERGED
 
     @property
@@ -87,25 +94,40 @@ class Fit:
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """The `estimate` and standard error `se` of each column of the trend."""
+        """The `estimate` and standard error `se` of each column of the trend.
+
+        After NUTS they are the posterior's mean and standard deviation, beside a 95% interval and diagnostics.
+        """
         whitening, posterior = self._encoding.whitening, self._estimate.posterior
         se = np.linalg.norm(whitening @ np.linalg.cholesky(posterior.beta_covariance), axis=1)
         names = [name.replace(".0]", "]") for name in self._encoding.trend.names]  # numeric levels are floats
+        if self._chains is not None:
+            return posterior_table(np.asarray(self._chains.beta) @ whitening.T, names)
         return pd.DataFrame({"estimate": whitening @ posterior.beta, "se": se}, names)
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """The `estimate` and standard error `se` of each variance parameter."""
+        """The `estimate` and standard error `se` of each variance parameter, as in `coefficients`."""
+        if self._chains is not None:
+            return posterior_table(np.asarray(self._chains.values), self._chains.names)
         estimate = self._estimate
         return pd.DataFrame({"estimate": estimate.values, "se": estimate.errors}, list(estimate.names))
 
     def summary(self) -> Summary:
         """Describe the fit as text."""
-        outcome = (
-            f"{self._method}, {'converged' if self.converged else 'NOT CONVERGED'} after {self._estimate.steps} steps"
-        )
+        effort = f"{self._estimate.steps} steps"
+        if (chains := self._chains) is not None:
+            effort = "{} chains of {:,} draws, {:,} divergent".format(*chains.diverging.shape, chains.diverging.sum())
+        outcome = f"{self._method}, {'converged' if self.converged else 'NOT CONVERGED'} after {effort}"
         facts = {"Method": outcome, "Log-likelihood": f"{self.log_likelihood:.2f}", "AIC": f"{self.aic:.2f}"}
         return summarise(self._encoding, self.model, self.data, facts, self.coefficients, self.parameters)
+
+    def to_arviz(self) -> Any:
+        """Return the draws of the parameters and the sampler's statistics, for ArviZ."""
+        if self._chains is None:
+            raise JaxfrkError("The fit has no draws. Fit with method='nuts'.")
+        draws = np.moveaxis(np.asarray(self._chains.beta) @ self._encoding.whitening.T, 2, 0)
+        return to_arviz(self._chains, dict(zip(self.coefficients.index, draws, strict=True)))
 
     def predict(
         self,
@@ -113,6 +135,8 @@ class Fit:
         target: str = "mean",
         *,
         level: float = 0.95,
+        quantiles: float | Sequence[float] = (),
+        exceed: float | Sequence[float] = (),
         aggregate: str | None = None,
         fine_scale: str = "process",
         kriging: str = "universal",
@@ -124,27 +148,44 @@ class Fit:
         Args:
             new: Points or polygons, with their covariates; by default the BAUs. A row that lacks a value, or
                 lies outside the BAUs, gets NaN and a warning.
-            target: `"mean"` for the process, or `"observation"` for a new measurement of it. If the fit had a
-                column `std`, that measurement's error is `new`'s own, or else the training rows' root mean
-                square. `"latent"` is the process on the link scale, which for Gaussian data is `"mean"`.
+            target: `"mean"` for the process on the data's scale, per trial or unit of exposure; `"latent"` for the
+                process on the link scale; or `"observation"` for a new measurement, which needs `new`'s trials or
+                exposure. Its known error is `new`'s own, or else the training rows' root mean square.
             level: The probability between `lower` and `upper`.
-            aggregate: `"mean"` or `"sum"` over each polygon. The default is the mean, or for an observation what
-                its data set holds.
+            quantiles: Probabilities, each of which adds a column such as `quantile_0.9`.
+            exceed: Thresholds, each of which adds a column such as `above_5`: the probability of exceeding it.
+            aggregate: `"mean"` or `"sum"` over each polygon or cell. The default is what the data set holds.
             fine_scale: Whether fine-scale variation belongs to the `"process"`, or to the `"instrument"`, which
                 leaves the process smooth.
             kriging: `"universal"` carries the uncertainty of the trend; `"simple"` takes it as known.
-            dataset: The key or the place of the data set that an observation is like; by default the first.
+            dataset: The key or the place of the data set that the target is like; by default the first.
             progress: Called with a line of text as the work advances.
         """
-        if not (isinstance(level, numbers.Real) and 0 < level < 1):
-            raise JaxfrkError(f"`level` must lie between 0 and 1, such as 0.95; got {level!r}.")
+        probabilities, thresholds = _numbers("quantiles", quantiles), _numbers("exceed", exceed)
+        if not (isinstance(level, numbers.Real) and all(0 < p < 1 for p in [float(level), *probabilities])):
+            raise JaxfrkError(f"`level` and `quantiles` must lie between 0 and 1; got {level!r} and {quantiles!r}.")
         check_choice("kriging", kriging, ["universal", "simple"])
-        rows, smooth, error_variance = self._prepare(new, target, aggregate, fine_scale, dataset)
-        report = progress or (lambda _: None)
-        mean, variance = moments(self._estimate, self.data, rows, smooth, kriging == "universal", report)
-        sd = np.sqrt(variance + error_variance)
-        half = NormalDist().inv_cdf((1 + level) / 2) * sd
-        return _table(rows, np.column_stack([mean, sd, mean - half, mean + half]), ["mean", "sd", "lower", "upper"])
+        if kriging == "simple" and self._chains is not None:
+            raise JaxfrkError("NUTS always carries the uncertainty of the trend. Leave `kriging` out.")
+        asked = self._ask(new, target, aggregate, fine_scale, dataset, kriging == "universal")
+        names = [
+            "mean",
+            "sd",
+            "lower",
+            "upper",
+            *(f"quantile_{p:g}" for p in probabilities),
+            *(f"above_{t:g}" for t in thresholds),
+        ]
+        values, probabilities = (
+            np.empty((asked.rows.number, len(names))),
+            [(1 - level) / 2, (1 + level) / 2, *probabilities],
+        )
+        with jax.enable_x64(True):
+            for block, found in asked.marginals(self._seed, progress or (lambda _: None)) if len(values) else ():
+                mean, variance = found.moments()
+                extras = *map(found.quantile, probabilities), *map(found.above, thresholds)
+                values[block] = np.column_stack([mean, np.sqrt(variance), *extras])
+        return _table(asked.rows, values, names)
 
     def simulate(
         self,
@@ -164,10 +205,10 @@ class Fit:
         seed = self._seed if seed is None else seed
         if not (isinstance(draws, numbers.Integral) and draws > 0 and isinstance(seed, numbers.Integral)):
             raise JaxfrkError(f"`draws` must be a positive integer and `seed` an integer; got {draws!r} and {seed!r}.")
-        rows, smooth, error_variance = self._prepare(new, target, aggregate, fine_scale, dataset)
-        return _table(
-            rows, joint_draws(self.model, self.data, rows, smooth, error_variance, int(draws), int(seed)), None
-        )
+        asked = self._ask(new, target, aggregate, fine_scale, dataset, True)
+        with jax.enable_x64(True):
+            values = asked.draws(int(seed), int(draws)) if asked.rows.number else np.empty((0, draws))
+        return _table(asked.rows, values, None)
 
     def save(self, path: FilePath) -> None:
         """Write the model, with its training rows, to a file that `jaxfrk.load` opens."""
@@ -175,34 +216,50 @@ class Fit:
             path, {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
         )
 
-    def _prepare(
-        self, new: Table | None, target: str, aggregate: str | None, fine_scale: str, dataset: str | int | None
-    ) -> tuple[NewRows, bool, np.ndarray]:
-        """Encode new rows. Say whether the target leaves out ξ, and find the variance that it adds in each."""
+    def _ask(
+        self,
+        new: Table | None,
+        target: str,
+        aggregate: str | None,
+        fine_scale: str,
+        dataset: str | int | None,
+        universal: bool,
+    ) -> Predictive:
+        """Check the options, and encode new rows."""
         check_choice("target", target, ["mean", "observation", "latent"])
         check_choice("fine_scale", fine_scale, ["process", "instrument"])
         datasets, observed = self._encoding.datasets, target == "observation"
         if dataset not in (names := [each.name for each in datasets]) and dataset is not None:
             raise JaxfrkError(f"The fit has no data set {dataset!r}. Choose from {listing(names, 20)}.")
         like = datasets[place := 0 if dataset is None else names.index(dataset)]
-        aggregate = aggregate or (like.aggregate if observed else "mean")
-        check_choice("aggregate", aggregate, AGGREGATES)
-        rows = self._encoding.encode(new, like.column if observed else None, aggregate == "sum")
-        if not observed:
-            return rows, fine_scale == "instrument", np.zeros(rows.number)
-        squared_std = np.full(rows.number, like.squared_std) if rows.std is None else rows.std**2
-        source, log_error = source_of(datasets)[place], self.model.noise.log_error
-        return (
-            rows,
-            False,
-            squared_std * (1 if log_error is None or source < 0 else np.exp(np.ravel(log_error)[source])),
+        if aggregate is not None:
+            check_choice("aggregate", aggregate, AGGREGATES)
+        family = None if target == "latent" else self.model.family
+        averaged = (self._encoding.per_unit and not observed) or family is not self.model.family
+        summed = aggregate == "sum" if aggregate else None if like.aggregate == "sum" and not averaged else False
+        if summed and observed and like.aggregate == "mean" and isinstance(family, Binomial):
+            raise JaxfrkError("A binomial observation is already a count. Leave `aggregate` out.")
+        rows = self._encoding.encode(new, like if observed else None, summed, family)
+        squared_std = np.full(rows.number, like.squared_std * observed) if rows.std is None else rows.std**2
+        ensemble, data = (
+            None if self._chains is None else self._chains.ensemble,
+            self._estimate.posterior.working or self.data,
         )
+        smooth, source = fine_scale == "instrument" and not observed, int(source_of(datasets)[place])
+        return Predictive(self._estimate, ensemble, data, rows, target, smooth, universal, squared_std, source)
 
 
 def load(path: FilePath) -> Fit:
     """Open a file written by `Fit.save` or `jaxfrk fit`. Nothing in it is run as code."""
     parts = model_file.read(path)
     return Fit(*(parts[field.name.lstrip("_")] for field in dataclasses.fields(Fit)))
+
+
+def _numbers(option: str, values: float | Sequence[float]) -> list[float]:
+    array = np.atleast_1d(values)
+    if array.ndim != 1 or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        raise JaxfrkError(f"`{option}` takes a number or a list of numbers; got {values!r}.")
+    return array.astype(float).tolist()
 
 
 def _table(rows: NewRows, values: np.ndarray, columns: list[str] | None) -> pd.DataFrame:

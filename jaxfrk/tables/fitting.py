@@ -7,28 +7,33 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import pandas as pd
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.custom import Custom
 from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.families.abstract import Family
+from jaxfrk.families.binomial import Binomial
 from jaxfrk.geometry.manifolds import Euclidean
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.estimate import default_method
 from jaxfrk.inference.loop import AbstractMethod
 from jaxfrk.inference.mle import MLE
+from jaxfrk.inference.nuts import NUTS
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.tables.baus import BAUs
 from jaxfrk.tables.columns import Tables, by_name, check_choice
-from jaxfrk.tables.datasets import Error, describe_datasets
+from jaxfrk.tables.datasets import Dataset, Error, describe_datasets
 from jaxfrk.tables.defaults import default_model
+from jaxfrk.tables.families import choose_family
 from jaxfrk.tables.fitted import Fit
 from jaxfrk.tables.frame import Coords, Frame, Manifold
-from jaxfrk.tables.nugget import divide_nugget
-from jaxfrk.tables.optimising import optimise
+from jaxfrk.tables.nugget import divide_draws, divide_nugget
+from jaxfrk.tables.optimising import optimise, run_chains
 from jaxfrk.tables.places import looks_global
 from jaxfrk.tables.training import learn
 
-_METHODS = {"auto": None, "mle": MLE(), "em": EM()}
+_METHODS = {"auto": None, "mle": MLE(), "laplace": MLE(), "em": EM(), "nuts": NUTS()}
 
 
 def fit(
@@ -37,11 +42,13 @@ def fit(
     coords: Coords = None,
     *,
     std: Error | Sequence[Error] | Mapping[Any, Error] = None,
-    aggregate: str | Sequence[str] | Mapping[Any, str] = "mean",
+    aggregate: str | Sequence[str] | Mapping[Any, str] | None = None,
     resolution: float = 1.0,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     link: str | None = None,
-    method: str | AbstractMethod = "auto",
+    trials: str | None = None,
+    exposure: str | None = None,
+    method: str | AbstractMethod | NUTS = "auto",
     manifold: Manifold = None,
     baus: BAUs | None = None,
     basis: AbstractBasis | str | None = None,
@@ -60,55 +67,102 @@ def fit(
         std: The measurement error, as a standard deviation on the scale of the left side: a column, a number,
             `"variogram"`, or None to estimate it by likelihood. A list or dict gives one per data set.
         aggregate: Whether a polygon's value is the `"mean"` of the process over it or the `"sum"`, its integral.
+            The default is the mean, but for counts with no `exposure`.
         resolution: Divides the spacing of an automatic basis: 2 is finer and slower, 0.5 coarser.
-        family: `"gaussian"`.
-        link: `"identity"`.
-        method: `"auto"`, `"mle"` for gradient steps, `"em"`, or an `MLE` or `EM` object.
+        family: `"gaussian"`, `"bernoulli"`, `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"`,
+            `"inverse_gaussian"`, `"box_cox"`, or an object.
+        link: `"identity"`, `"log"`, `"sqrt"`, `"inverse"`, `"logit"`, `"probit"` or `"cloglog"`, in place of the
+            family's own.
+        trials: The column of a binomial response's numbers of trials, in the data, the BAUs or both.
+        exposure: Likewise a column that multiplies the mean, such as a population.
+        method: `"auto"`, `"mle"` and `"laplace"` take gradient steps on the likelihood, which for data that is not
+            Gaussian is approximate. Others are `"em"`, `"nuts"`, and an `MLE`, `EM` or `NUTS` object.
         manifold: `"line"`, `"plane"`, `"sphere"` for longitude and latitude in degrees, or an object. The
             default is the sphere for a GeoDataFrame in degrees, and otherwise follows the number of coordinates.
         baus: The cells on which the process is defined. A table of cells is read as `BAUs(table)`.
         basis: A name, such as `"bisquare"`, or an object, in place of the default basis.
         prior: A name, such as `"car"`, or an object with starting values, in place of the default prior.
-        seed: The default seed of `Fit.simulate`. The fit itself is deterministic.
+        seed: That of the sampler, and the default one of `Fit.simulate`.
         progress: Called with a line of text as the work advances; `print` will do.
 
     Raises:
         JaxfrkError: The input cannot be used, or the model would not fit in memory.
     """
-    _check_options(resolution, family, link, method, seed)
-    report, tables = progress or (lambda _: None), by_name(data)
-    datasets = describe_datasets(tables, std, aggregate)
+    _check_options(resolution, method, seed)
+    report, tables, size = progress or (lambda _: None), by_name(data), trials or exposure
+    kind, chosen = (
+        choose_family(family, link, trials, exposure),
+        _METHODS[method] if isinstance(method, str) else method,
+    )
+    counts = kind is not None and kind.counts and size is None and not isinstance(kind, Binomial)
+    datasets = describe_datasets(tables, std, aggregate, counts)
     implied = basis.manifold if isinstance(basis, AbstractBasis) and not isinstance(basis, Custom) else None
     if not (baus is None or isinstance(baus, BAUs)):
         baus = BAUs(baus, coords, manifold=manifold)
+    if kind is not None:
+        _check_latent(datasets, kind, chosen, baus)
+    if size is not None:
+        datasets, baus = _with_sizes(datasets, tables, baus, size)
     owners = {f"data set {name!r}": table for name, table in tables.items()}
     frame = Frame.choose(owners, coords, manifold, None if baus is None else baus._frame, implied)
 
     with jax.enable_x64(True):
-        encoding, sample = learn(formula, tables, datasets, frame, baus)
+        encoding, sample = learn(formula, tables, datasets, frame, baus, kind)
         geographic = frame.reference is not None and frame.reference.geographic
         if isinstance(frame.manifold, Euclidean) and looks_global(sample.anchors, frame.coords, geographic):
             warn(
                 "The coordinates look like longitudes and latitudes around the globe. In the plane they are distorted,"
                 " and torn at the date line. Pass manifold='sphere' (--manifold sphere)."
             )
-        model, arrays = default_model(sample, frame.manifold, resolution, basis, prior)
+        model, arrays = default_model(sample, frame.manifold, resolution, basis, prior, kind)
         report(f"Fitting {model.basis.size:,} basis functions to {len(arrays.response):,} rows")
-        chosen = method if isinstance(method, AbstractMethod) else _METHODS[method] or default_method(model)
-        result = divide_nugget(optimise(model, arrays, chosen, report), arrays, frame.manifold)
+        ascent = chosen if isinstance(chosen, AbstractMethod) else default_method(model)
+        best, chains = optimise(model, arrays, ascent, report), None
+        result = divide_nugget(best, arrays, frame.manifold)
+        if isinstance(chosen, NUTS):
+            chains = divide_draws(
+                run_chains(model, arrays, best, chosen, encoding.whitening, seed, report), result.model.noise
+            )
 
     estimated = [dataset.name for dataset in datasets if dataset.error == "estimated"]
     names = {f"error variance {source}": f"error variance: {name}" for source, name in enumerate(estimated)}
     result = dataclasses.replace(result, names=tuple(names.get(name, name) for name in result.names))
-    return Fit(encoding, arrays, result, type(chosen).__name__, int(seed))
+    if chains is not None:
+        chains = dataclasses.replace(chains, names=result.names[: len(chains.names)])
+    label = "NUTS" if chains else type(ascent).__name__ if kind is None else "Laplace"
+    return Fit(dataclasses.replace(encoding, per_unit=size is not None), arrays, result, chains, label, int(seed))
 
 
-def _check_options(resolution: float, family: str, link: str | None, method: object, seed: int) -> None:
+def _check_options(resolution: float, method: object, seed: int) -> None:
     if not (isinstance(resolution, numbers.Real) and math.isfinite(resolution) and resolution > 0):
         raise JaxfrkError(f"`resolution` must be a positive number, such as 0.5 or 2; got {resolution!r}.")
     if not isinstance(seed, numbers.Integral):
         raise JaxfrkError(f"`seed` must be an integer; got {seed!r}.")
-    check_choice("family", family, ["gaussian"])
-    check_choice("link", link or "identity", ["identity"])
-    if not isinstance(method, AbstractMethod):
+    if not isinstance(method, AbstractMethod | NUTS):
         check_choice("method", method, _METHODS)
+
+
+def _check_latent(datasets: Sequence[Dataset], family: Family, method: object, baus: BAUs | None) -> None:
+    """Refuse the options that only Gaussian data with the identity link has."""
+    refused = {
+        "`std`": any(each.error != "estimated" for each in datasets),
+        "method='em'": isinstance(method, EM),
+        "BAUs with average=True": baus is not None and baus._average,
+        "aggregate='sum'": isinstance(family, Binomial) and any(each.aggregate == "sum" for each in datasets),
+    }
+    for option in filter(refused.__getitem__, refused):
+        raise JaxfrkError(f"The family {type(family).__name__} does not work with {option}. Leave that out.")
+
+
+def _with_sizes(
+    datasets: Sequence[Dataset], tables: Mapping[Any, pd.DataFrame], baus: BAUs | None, size: str
+) -> tuple[list[Dataset], BAUs | None]:
+    """Say where the trials or exposures are. Those of BAUs weigh the cells, and add up for rows that have none."""
+    in_cells = baus is not None and size in baus._columns
+    datasets = [
+        dataclasses.replace(each, size=size)
+        if size in table.columns or not in_cells
+        else dataclasses.replace(each, aggregate="sum")
+        for each, table in zip(datasets, tables.values(), strict=True)
+    ]
+    return datasets, baus._weighted(size) if baus is not None and in_cells else baus

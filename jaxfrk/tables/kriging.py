@@ -1,4 +1,4 @@
-"""Running the core's prediction and simulation on the rows of a table."""
+"""Running the core's prediction on the rows of a table."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,14 +9,13 @@ from numpy.typing import NDArray
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import warn
-from jaxfrk.geometry.sites import label_sites
+from jaxfrk.geometry.sites import hash_sites, label_sites
 from jaxfrk.inference.estimate import Estimate
 from jaxfrk.models.data import Data
 from jaxfrk.models.design import scan_rows
 from jaxfrk.models.model import Model
 from jaxfrk.models.posterior import condition
 from jaxfrk.models.prediction import Prediction, predict, predict_regions
-from jaxfrk.models.simulation import simulate
 from jaxfrk.models.targets import Points, Regions
 from jaxfrk.tables.columns import count
 from jaxfrk.tables.columns import rows as name_rows
@@ -33,7 +32,7 @@ def moments(
     estimate: Estimate, data: Data, rows: NewRows, smooth: bool, universal: bool, report: Callable[[str], None]
 ) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
     """Return the mean and the variance of the process, or of its `smooth` part, a block of rows at a time."""
-    n, model, points = rows.number, estimate.model, _points(data, rows, smooth, identified(data))
+    n, model, points = rows.number, estimate.model, as_points(data, rows, smooth, identified(data))
     results, at_points = np.empty((3, n)), len(rows.row) == n and np.all(rows.weight == 1)
     with jax.enable_x64(True):
         blocks = _of_points(estimate, data, points, universal) if at_points else None
@@ -47,18 +46,9 @@ def moments(
     return mean, variance
 
 
-def joint_draws(
-    model: Model, data: Data, rows: NewRows, smooth: bool, error_variance: np.ndarray, number: int, seed: int
-) -> NDArray[np.floating]:
-    """Return joint draws of the process plus independent errors, rows × number."""
-    if not rows.number:
-        return np.empty((0, number))
-    with jax.enable_x64(True):
-        for_process, for_errors = jax.random.split(jax.random.key(seed))
-        regions = Regions(_points(data, rows, smooth, True), rows.row, rows.weight, rows.number)
-        process = np.asarray(simulate(model, data, regions, for_process, number)).T
-        _warn_beyond(rows, np.bincount(rows.row, coverage(model.basis, rows.coords)) / np.bincount(rows.row))
-        return process + np.sqrt(error_variance)[:, None] * np.asarray(jax.random.normal(for_errors, process.shape))
+def check_reach(basis: AbstractBasis, rows: NewRows) -> None:
+    """Warn of rows that the basis does not reach."""
+    _warn_beyond(rows, np.bincount(rows.row, coverage(basis, rows.coords)) / np.bincount(rows.row))
 
 
 @jax.jit
@@ -67,14 +57,15 @@ def coverage(basis: AbstractBasis, coords: np.ndarray) -> jax.Array:
     return scan_rows(basis, coords, lambda _, *row: (None, jax.vmap(basis.shortfall)(row[2]).coverage), None, coords)[1]
 
 
-def _points(data: Data, rows: NewRows, smooth: bool, labelled: bool) -> Points:
+def as_points(data: Data, rows: NewRows, smooth: bool, labelled: bool) -> Points:
     """Label the sites. Where the fine-scale variance is only a judgement, no residual is taken as a measure of ξ."""
     weight = None if np.all(rows.fine_scale_weight == 1) else rows.fine_scale_weight
     if smooth or not labelled:
         return Points(rows.coords, rows.covariates, None, np.zeros(len(rows.coords)) if smooth else weight)
     known = data.coords if identified(data) else data.coords[:0]
-    _, site = label_sites(np.concatenate([known, rows.coords]))
-    return Points(rows.coords, rows.covariates, site[len(known) :] + (len(data.coords) - len(known)), weight)
+    site = label_sites(np.concatenate([known, rows.coords]))[1][len(known) :]
+    new = len(data.coords) + hash_sites(rows.coords).astype(np.int32)
+    return Points(rows.coords, rows.covariates, np.where(site < len(known), site, new), weight)
 
 
 def _of_points(

@@ -56,7 +56,8 @@ def read(path: FilePath) -> dict[str, Any]:
                     f" {FORMAT_VERSION}. Upgrade jaxfrk."
                 )
             parts = {
-                name: decode(description[name], archive) for name in ("encoding", "data", "estimate", "method", "seed")
+                name: decode(description[name], archive)
+                for name in ("encoding", "data", "estimate", "chains", "method", "seed")
             }
         _check(parts["encoding"], parts["data"], parts["estimate"])
     except JaxfrkError:

@@ -7,6 +7,7 @@ The likelihood and the posterior of the coefficients are the same for any divisi
 """
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,8 +20,11 @@ from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.wrappers import Projected
 from jaxfrk.geometry.manifolds import AbstractManifold
 from jaxfrk.geometry.semivariance import intercept
+from jaxfrk.geometry.sites import typical_spacing
 from jaxfrk.inference.estimate import Estimate
+from jaxfrk.inference.nuts import Chains
 from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
@@ -28,7 +32,8 @@ from jaxfrk.priors.abstract import AbstractPrior
 
 _LARGEST_SHARE = 0.95  # for the fine-scale variance
 _ROUGHNESS, _VARIOGRAM = "the roughness of the field", "the variogram's intercept"
-_AVERAGED_AWAY = 4  # how much rougher within a cell than polygons show; set on simulated Matérn fields
+# Polygons hide roughness. It is multiplied by the sites per cell, within limits set on simulated Matérn fields.
+_AVERAGED_AWAY = 2, 4
 _PROBES = 8  # sites; the roughness varies a little with the position within a cell
 
 
@@ -41,14 +46,13 @@ def judge(model: Model) -> str | None:
     """Name what the division goes by, or None where the basis leaves no variation unresolved."""
     if isinstance(model.basis, PredictiveProcess):
         return None
-    splines = isinstance(model.basis.basis if isinstance(model.basis, Projected) else model.basis, Splines)
-    return _ROUGHNESS if splines and model.prior.closed_form else _VARIOGRAM
+    return _ROUGHNESS if isinstance(_splines(model), Splines) and model.prior.closed_form else _VARIOGRAM
 
 
 def divide_nugget(estimate: Estimate, data: Data, manifold: AbstractManifold) -> Estimate:
     """Move part of the error variance to the process, if nothing in the data tells the two apart."""
     model, sites = estimate.model, np.asarray(data.coords)
-    if identified(data) or judge(model) is None:
+    if model.family is not None or identified(data) or judge(model) is None:
         return estimate
     nugget = float(estimate.parameters["error variance"])
     if judge(model) == _VARIOGRAM:
@@ -64,22 +68,37 @@ def divide_nugget(estimate: Estimate, data: Data, manifold: AbstractManifold) ->
     )
 
 
+def divide_draws(chains: Chains, divided: Noise) -> Chains:
+    """Divide the nugget of every draw as that of the estimate was."""
+    parts = chains.ensemble.parts
+    if divided.log_fine_scale is None or parts["noise"].log_fine_scale is not None:
+        return chains
+    share, nugget = float(divided.fine_scale / (divided.fine_scale + divided.error)), np.exp(parts["noise"].log_error)
+    noise = Noise(fine_scale=share * nugget, error=(1 - share) * nugget)
+    return replaced(chains, ensemble=replaced(chains.ensemble, parts=parts | {"noise": noise}))
+
+
 def better_start(start: Model, estimate: Estimate, data: Data) -> Model | None:
     """Return a start with less σ²_ξ, if polygons alone say little about it and show a smooth field."""
-    if data.points or judge(start) != _ROUGHNESS:
+    if data.points or start.noise.log_fine_scale is None or judge(start) != _ROUGHNESS:
         return None
     if estimate.standard_errors["fine-scale variance"] < estimate.parameters["fine-scale variance"] / 2:
         return None
-    variance = _AVERAGED_AWAY * _unresolved(estimate.model, np.asarray(data.coords))
-    if variance > start.noise.fine_scale / 2:
+    sites, basis = np.asarray(data.coords), start.basis
+    per_cell = np.prod(_splines(start).spacing / typical_spacing(basis.manifold.embed(sites)))
+    variance = np.clip(per_cell, *_AVERAGED_AWAY) * _unresolved(estimate.model, sites)
+    if variance > 0.8 * start.noise.fine_scale:
         return None
     return eqx.tree_at(lambda model: model.noise.log_fine_scale, start, np.asarray(np.log(variance)))
 
 
+def _splines(model: Model) -> Any:
+    return model.basis.basis if isinstance(model.basis, Projected) else model.basis
+
+
 def _unresolved(model: Model, sites: np.ndarray) -> float:
     probes = sites[np.lexsort(sites.T)[((np.arange(_PROBES) + 0.5) * len(sites) / _PROBES).astype(int)]]
-    flat = model.basis.basis if isinstance(model.basis, Projected) else model.basis
-    return float(_roughness(flat, model.prior, model.basis.manifold.embed(probes)))
+    return float(_roughness(_splines(model), model.prior, model.basis.manifold.embed(probes)))
 
 
 @jax.jit

@@ -12,8 +12,11 @@ from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.inference.estimate import Estimate, estimate_in_stages
 from jaxfrk.inference.loop import AbstractMethod, Status
+from jaxfrk.inference.nuts import NUTS, Chains, sample_posterior
+from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
+from jaxfrk.tables.bayes import complaints
 from jaxfrk.tables.nugget import better_start
 
 _RANGE_SEARCH = 4.0  # in the log of a predictive process's range, either way
@@ -47,6 +50,29 @@ def optimise(model: Model, data: Data, method: AbstractMethod, report: Callable[
             " Try another `resolution` or `method`."
         )
     return result
+
+
+def run_chains(
+    model: Model,
+    data: Data,
+    fitted: Estimate,
+    options: NUTS,
+    mixing: np.ndarray,
+    seed: int,
+    report: Callable[[str], None],
+) -> Chains:
+    """Sample the posterior. `mixing` gives the coefficients of the formula's own columns."""
+    from threadpoolctl import threadpool_limits
+
+    start, key = replaced(model, basis=fitted.model.basis), jax.random.key(seed)
+    with threadpool_limits(1, "blas"), explaining("The posterior cannot be sampled."):
+        chains = sample_posterior(start, data, key, options, fitted=fitted, beta_map=mixing, progress=report)
+    if problems := complaints(chains):
+        warn(
+            f"The chains cannot be trusted: {'; '.join(problems)}. Pass a `NUTS` with more `warmup` and `draws`, a"
+            " higher `target_accept` or tighter `priors`."
+        )
+    return chains
 
 
 def _with_range(model: Model, run: Callable[[Model], Estimate]) -> Estimate:

@@ -21,6 +21,14 @@ from jaxfrk.basis.tents import Tents
 from jaxfrk.basis.wavelets import Wavelets
 from jaxfrk.basis.wrappers import Normalised, Projected
 from jaxfrk.errors import JaxfrkError
+from jaxfrk.families.binomial import Binomial
+from jaxfrk.families.box_cox import BoxCox
+from jaxfrk.families.gamma import Gamma
+from jaxfrk.families.inverse_gaussian import InverseGaussian
+from jaxfrk.families.links import Link
+from jaxfrk.families.negative_binomial import NegativeBinomial
+from jaxfrk.families.normal import Normal
+from jaxfrk.families.poisson import Poisson
 from jaxfrk.geometry.balls import Balls
 from jaxfrk.geometry.cells import Outlines, Rectangles
 from jaxfrk.geometry.continuum import Continuum
@@ -28,8 +36,10 @@ from jaxfrk.geometry.hexagons import GlobalHexagons
 from jaxfrk.geometry.manifolds import Euclidean, Sphere, Stereographic
 from jaxfrk.geometry.mesh import Mesh
 from jaxfrk.inference.estimate import Estimate
+from jaxfrk.inference.nuts import Chains
 from jaxfrk.linalg.static import Constant
-from jaxfrk.models.data import Data
+from jaxfrk.models.data import Data, Working
+from jaxfrk.models.ensemble import Ensemble
 from jaxfrk.models.footprints import Footprints
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
@@ -58,6 +68,7 @@ _RECORDS: dict[str, Any] = {
         (Balls, Outlines, Rectangles, Continuum, GlobalHexagons, Euclidean, Sphere, Stereographic, Mesh),
         (Estimate, Constant, Data, Footprints, Model, Noise, Areal, Posterior),
         (CAR, SAR, Blocks, BlockExponential, Independent, Lattice, Matern, Unstructured),
+        (Binomial, BoxCox, Gamma, InverseGaussian, Link, NegativeBinomial, Normal, Poisson, Working, Chains, Ensemble),
         (BAUs, Dataset, Encoding, Memory, Frame, Reference, Support),
     )
     for record in group

@@ -24,6 +24,8 @@ class Sample:
         anchors: One point for each row.
         dataset: Each row's data set.
         source: For each data set, as in `Data`.
+        size: For a family, each row's trials or exposure, times its area if it is a sum. C then holds averages.
+        entry_covariates: For a family, the trend at each non-zero of C.
     """
 
     coords: NDArray[np.floating]
@@ -35,6 +37,8 @@ class Sample:
     std: NDArray[np.floating]
     dataset: NDArray[np.integer]
     source: NDArray[np.integer]
+    size: NDArray[np.floating] | None = None
+    entry_covariates: NDArray[np.floating] | None = None
 
     @property
     def at_point(self) -> NDArray[np.bool_]:
@@ -56,11 +60,16 @@ class Sample:
         order, site = np.argsort(~at_point, kind="stable"), self.weights.indices[self.weights.indptr[:-1]][at_point]
         sites = np.argsort(np.bincount(site, minlength=len(self.coords)) == 0, kind="stable")
         coords, site, footprints = self.coords[sites], np.argsort(sites).astype(np.int32)[site], None
+        varying, several = None, self.size is None and len(self.source) > 1 and self.source.max() >= 0
         if not at_point.all():
             areal = self.weights[~at_point][:, sites]
             if np.sum(np.bincount(areal.indices) ** 2) > _MOST_OVERLAPS:
                 raise JaxfrkError("Too many footprints overlap. Use coarser `baus`, or average repeated footprints.")
             footprints = Footprints.over(basis, coords, areal)
+            if self.entry_covariates is not None:
+                entries = self.weights.tocoo()
+                chosen = np.lexsort((np.argsort(sites)[entries.col], entries.row))
+                varying = self.entry_covariates[chosen[~at_point[entries.row[chosen]]]]
         return Data(
             coords=coords,
             response=self.response[order],
@@ -68,6 +77,8 @@ class Sample:
             std=None if np.all(self.std == 1) and self.source.min() >= 0 else self.std[order],
             site=None if footprints is None and np.array_equal(site, np.arange(len(coords))) else site,
             fine_scale_weight=None if np.all(self.fine_scale_weight == 1) else self.fine_scale_weight[sites],
-            source=self.source[self.dataset[order]] if len(self.source) > 1 and self.source.max() >= 0 else None,
+            source=self.source[self.dataset[order]] if several else None,
             footprints=footprints,
+            size=None if self.size is None or np.all(self.size == 1) else self.size[order],
+            footprint_covariates=varying,
         )

@@ -11,6 +11,7 @@ from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.tents import Tents
 from jaxfrk.basis.wrappers import AbstractWrapper
+from jaxfrk.families.box_cox import BoxCox
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.tables.baus import BAUs
@@ -44,6 +45,12 @@ def summarise(
         "Formula": encoding.formula,
         "Data": f"{len(data.response):,} rows{areal} at {len(data.coords):,} sites in {where}",
     }
+    if (family := model.family) is not None:
+        facts["Family"] = f"{type(family).__name__}, {family.link.name} link"
+        if isinstance(family, BoxCox):
+            facts["Family"] = f"BoxCox of response / {family.scale:.5g}" + (
+                f", power {family.fixed:g}" if family.power is None else ""
+            )
     if isinstance(cells := encoding.support.cells, BAUs):
         facts["Cells"] = f"{len(cells):,} BAUs"
     elif cells.origin is not None:
@@ -75,6 +82,9 @@ def _resolutions(basis: AbstractBasis) -> list[str]:
 
 
 def _identification(encoding: Encoding, model: Model, data: Data) -> str:
+    if model.family is not None:
+        absent = ", with no fine-scale variation" if model.noise.log_fine_scale is None else ""
+        return f"The trend and the field are on the link scale{absent}."
     if identified(data):
         several = len(encoding.datasets) > 1
         return " ".join(

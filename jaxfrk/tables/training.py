@@ -10,6 +10,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.families.abstract import Family
 from jaxfrk.geometry.continuum import ALL_NODES, Continuum
 from jaxfrk.geometry.cover import Cover
 from jaxfrk.geometry.manifolds import western_edge
@@ -21,6 +22,7 @@ from jaxfrk.tables.columns import count, rows, select
 from jaxfrk.tables.datasets import Dataset, known_errors, source_of
 from jaxfrk.tables.encoding import Encoding
 from jaxfrk.tables.factors import find_levels, typed
+from jaxfrk.tables.families import check_response, check_sizes
 from jaxfrk.tables.formula import parse
 from jaxfrk.tables.frame import Frame
 from jaxfrk.tables.places import Places
@@ -33,14 +35,19 @@ _SMALLEST_STD = 1e-6  # of the response's standard deviation; it stands in for a
 
 
 def learn(
-    formula: str, tables: Mapping[Any, pd.DataFrame], datasets: Sequence[Dataset], frame: Frame, baus: BAUs | None
+    formula: str,
+    tables: Mapping[Any, pd.DataFrame],
+    datasets: Sequence[Dataset],
+    frame: Frame,
+    baus: BAUs | None,
+    family: Family | None = None,
 ) -> tuple[Encoding, Sample]:
     """Encode the training tables."""
     left, right = parse(formula)
     borrowed = [name for name in right.columns if _is_borrowed(name, tables.values(), frame, baus)]
     own = [name for name in right.columns if name not in borrowed]
     table, places, dataset = _stacked(tables, datasets, frame, [*left.columns, *own])
-    levels = find_levels(table[[name for name in own if all(name != each.column for each in datasets)]])
+    levels = find_levels(table[[name for name in own if all(name not in each.columns for each in datasets)]])
     if baus is not None:
         baus = baus._with(baus._columns[[name for name in baus._columns if name in [*borrowed, WEIGHT]]])
         levels |= find_levels(baus._columns)
@@ -71,37 +78,54 @@ def learn(
     at_site = np.bincount(row, minlength=len(table)) == 1
     anchors[at_site] = cover.coords[at_site[row]]
     _check_size(len(table), len(first) if at_site.all() else len(label_sites(anchors)[0]))
-    weights = scipy.sparse.csr_array((cover.weights(summed), (row, site)))
+    shares = cover.weights(summed & (family is None))
+    weights = scipy.sparse.csr_array((shares, (row, site)))
 
     response, response_memory = left.learn(table)
     if response.shape[1] != 1:
         raise JaxfrkError(f"The left side of the formula gives {response.shape[1]} columns. Use one numeric response.")
-    matrix, memory = right.learn(entries)
-    matrix = scipy.sparse.csr_array((cover.weights(summed), (row, np.arange(len(row))))) @ matrix
-    totals = weights.sum(axis=1)
+    by_entry, memory = right.learn(entries)
+    matrix, totals = scipy.sparse.csr_array((shares, (row, np.arange(len(row))))) @ by_entry, weights.sum(axis=1)
     mixing = whitening(matrix / totals[:, None], memory.names)
-    covariates, response = matrix @ mixing, response[:, 0]
-    check_variation(response / totals, covariates / totals[:, None], response_memory.names[0])
+    sites, name = (cover.coords[first], cover.fine_scale_weight[first]), response_memory.names[0]
+    ones = np.ones(len(table))
+    sample = Sample(*sites, weights, anchors, response[:, 0], matrix @ mixing, ones, dataset, source_of(datasets))
+    if family is None:
+        check_variation(sample.response / totals, sample.covariates / totals[:, None], name)
+        sample, datasets = _with_errors(sample, table, datasets, frame)
+    else:
+        size = np.where(summed[~lacking], np.bincount(row, cover.area), 1)
+        for column in {each.size for each in datasets} - {None}:
+            size = size * check_sizes(table[column], family)
+        check_response(family, sample.response, size, name, table.index)
+        if not family.counts:
+            check_variation(sample.response / size, sample.covariates, name)
+        distinct = np.unique(row.astype(np.int64) * len(first) + site, return_index=True)[1]
+        sample = dataclasses.replace(sample, size=size, entry_covariates=by_entry[distinct] @ mixing)
 
-    std, described = np.ones(len(table)), []
+    levels = {name: list(entries[name].cat.categories) for name in levels}
+    encoding = Encoding(formula, support, tuple(datasets), levels, memory, mixing)
+    return encoding, sample.averaged() if baus is not None and baus._average else sample
+
+
+def _with_errors(
+    sample: Sample, table: pd.DataFrame, datasets: Sequence[Dataset], frame: Frame
+) -> tuple[Sample, list[Dataset]]:
+    """Find the standard deviation of each Gaussian measurement."""
+    std, totals, described = np.ones(len(table)), sample.weights.sum(axis=1), []
     for number, each in enumerate(datasets):
-        member = dataset == number
+        member = sample.dataset == number
         if member.sum() < (_FEWEST_SITES if each.error == "variogram" else 1):
             raise JaxfrkError(f"Too few rows: data set {each.name!r} has {count(member.sum(), 'complete row')}.")
         if each.error == "variogram":
-            errors = residuals(response[member], covariates[member])
-            std[member] = np.sqrt(intercept(anchors[member], errors, frame.manifold))
+            errors = residuals(sample.response[member], sample.covariates[member])
+            std[member] = np.sqrt(intercept(sample.anchors[member], errors, frame.manifold))
         else:
             std[member] = each.squared_std**0.5 if each.column is None else known_errors(table[each.column][member])
         if each.error != "estimated":
-            std[member] = np.maximum(std[member], _SMALLEST_STD * (response / totals).std() * totals[member])
+            std[member] = np.maximum(std[member], _SMALLEST_STD * (sample.response / totals).std() * totals[member])
         described.append(dataclasses.replace(each, squared_std=float(np.mean(std[member] ** 2))))
-
-    levels = {name: list(entries[name].cat.categories) for name in levels}
-    sites = cover.coords[first], cover.fine_scale_weight[first]
-    sample = Sample(*sites, weights, anchors, response, covariates, std, dataset, source_of(datasets))
-    encoding = Encoding(formula, support, tuple(described), levels, memory, mixing)
-    return encoding, sample.averaged() if baus is not None and baus._average else sample
+    return dataclasses.replace(sample, std=std), described
 
 
 def _is_borrowed(name: str, tables: Collection[pd.DataFrame], frame: Frame, baus: BAUs | None) -> bool:
@@ -114,7 +138,7 @@ def _stacked(
     tables: Mapping[Any, pd.DataFrame], datasets: Sequence[Dataset], frame: Frame, names: list[str]
 ) -> tuple[pd.DataFrame, Places, NDArray[np.integer]]:
     """Join the columns in use. The rows of several data sets are labelled by data set and row."""
-    errors = [[] if each.column is None else [each.column] for each in datasets]
+    errors = [each.columns for each in datasets]
     places = list(map(frame.read, tables.values()))
     selected = [select(table, [*names, *own]) for table, own in zip(tables.values(), errors, strict=True)]
     dataset = np.repeat(np.arange(len(tables)), list(map(len, selected)))
@@ -128,7 +152,7 @@ def _stacked(
 
     points, polygons, missing = zip(*places, strict=True)
     joined = Places(np.concatenate(points), np.concatenate(polygons), stack(list(missing), False))
-    return stack(selected, 0.0), joined, dataset
+    return stack(selected, 1.0), joined, dataset
 
 
 def _check_cover(cover: Cover, places: Places, usable: NDArray[np.bool_], index: pd.Index, frame: Frame) -> None:

@@ -1,0 +1,1 @@
+"""The distributions of measurements that are not Gaussian."""

@@ -1,0 +1,129 @@
+"""What every family offers."""
+
+import abc
+import dataclasses
+import functools
+from types import ModuleType
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfrk.families.links import POSITIVE_LINKS, Link, as_link
+from jaxfrk.families.scales import natural_name, to_natural
+from jaxfrk.linalg.quadrature import normal_mean
+from jaxfrk.linalg.static import replaced
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+_LOWEST_MEAN = 0.05  # of the average; a link that needs a floor is exact above it
+
+
+class Family(eqx.Module):
+    """The distribution of a measurement, given the latent field. A subclass needs only `distribution`.
+
+    Its float arrays are unconstrained parameters, which a fit estimates. One named `log_x` or `logit_x` is
+    reported as x.
+
+    Attributes:
+        links: The names of those that suit it; empty for any.
+        counts: Whether measurements are whole numbers from zero up.
+        positive: Whether the mean must be positive.
+        dispersed: Whether a parameter of its own does the work of fine-scale variation.
+    """
+
+    link: Link = eqx.field(static=True, converter=as_link, kw_only=True, default="identity")
+    links: ClassVar[tuple[str, ...]] = ()
+    counts: ClassVar[bool] = False
+    positive: ClassVar[bool] = False
+    dispersed: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if self.links and self.link.name not in self.links:
+            raise ValueError(f"{type(self).__name__} takes the links {', '.join(self.links)}, not {self.link.name}.")
+
+    @abc.abstractmethod
+    def distribution(self, mean: Array, size: Array) -> "Distribution":
+        """Return a NumPyro distribution. `size` is the number of trials or the exposure, and `mean` is per unit."""
+
+    def given(self, latent: Array, size: Array) -> "Distribution":
+        """Return the distribution at a value of the field."""
+        return self.distribution(self.to_mean(latent), size)
+
+    def to_mean(self, latent: Array) -> Array:
+        """Apply the inverse link."""
+        return self.link.inverse(latent)
+
+    def to_latent(self, mean: Array) -> Array:
+        """Apply the link."""
+        return self.link(mean)
+
+    def expectation(self, latent: Array) -> Array:
+        """Return the process on the data's scale. It is monotone."""
+        return self.to_mean(latent)
+
+    def moments(self, latent: Array, size: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of a measurement."""
+        distribution = self.given(latent, size)
+        return jnp.asarray(distribution.mean), jnp.asarray(distribution.variance)
+
+    def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Return, on the host, the probability of a measurement of at most this value."""
+        value, mean, size = np.broadcast_arrays(value, mean, size)
+        return np.asarray(self.distribution(jnp.asarray(mean), jnp.asarray(size)).cdf(value))
+
+    def guess(self, response: Array, size: Array) -> Array:
+        """Return a rough value of the field at each measurement."""
+        average = jnp.sum(response) / jnp.sum(size)
+        if self.counts:
+            return self.to_latent((response + 0.5) / (size + 0.5 / average))
+        rough = self.to_latent(response / size)
+        return jnp.where(jnp.isfinite(rough), rough, self.to_latent(jnp.abs(average)))
+
+    def started(self, response: np.ndarray, size: np.ndarray) -> Self:
+        """Return, on the host, a copy whose constants and starting values suit these measurements."""
+        if self.link.floor or self.link.name not in POSITIVE_LINKS[1:]:
+            return self
+        if self.link.name == "identity" and not self.positive:
+            return self
+        extreme = (
+            2 * np.max(response / size) if self.link.name == "inverse" else _LOWEST_MEAN * response.sum() / size.sum()
+        )
+        return replaced(self, link=Link(self.link.name, float(self.link(jnp.abs(extreme)))))
+
+    def spread(self) -> Self:
+        """Return, for each parameter, the standard deviation of a weak penalty around its starting value."""
+        return jax.tree.map(lambda leaf: np.full(np.shape(leaf), 3.0), self)
+
+    def shifts(self) -> Self:
+        """Mark the parameters that move the measurements, as a trend does, and do not just scatter them."""
+        return jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), self)
+
+    def describe(self) -> dict[str, Float[Array, ""]]:
+        """Return the parameters on their natural scales, by name."""
+        described: dict[str, Array] = {}
+        for field in dataclasses.fields(self):
+            if eqx.is_inexact_array(leaf := getattr(self, field.name)):
+                name, values = natural_name(field.name), jnp.ravel(to_natural(field.name, leaf))
+                described |= {name if leaf.ndim == 0 else f"{name} {k}": value for k, value in enumerate(values)}
+        return described
+
+    def process_moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of `expectation`, for a Gaussian latent value."""
+        if self.link.name == "log":
+            first = jnp.exp(mean + variance / 2)
+            return first, first**2 * jnp.expm1(variance)
+        first = normal_mean(self.expectation, mean, variance)
+        return first, normal_mean(lambda latent: (self.expectation(latent) - first[None]) ** 2, mean, variance)
+
+
+@functools.cache
+def distributions() -> ModuleType:
+    """Import NumPyro's distributions, which takes time that a Gaussian model need not spend."""
+    import numpyro.distributions
+
+    return numpyro.distributions

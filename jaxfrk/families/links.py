@@ -1,0 +1,86 @@
+"""Link functions, which map the mean of a measurement to the scale of the latent field."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy import special
+from jaxtyping import Array
+
+
+class _Pair(NamedTuple):
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+
+
+def _exp(latent: Array) -> Array:
+    limit = math.log(jnp.finfo(latent.dtype).max) / 4.5  # third derivatives of a log-density hold its cube
+    return jnp.exp(jnp.clip(latent, -limit, limit))
+
+
+_PAIRS = {
+    "identity": _Pair(lambda mean: mean, lambda latent: latent),
+    "log": _Pair(jnp.log, _exp),
+    "sqrt": _Pair(jnp.sqrt, jnp.square),
+    "inverse": _Pair(jnp.reciprocal, jnp.reciprocal),
+    "logit": _Pair(special.logit, jax.nn.sigmoid),
+    "probit": _Pair(special.ndtri, special.ndtr),
+    "cloglog": _Pair(lambda mean: jnp.log(-jnp.log1p(-mean)), lambda latent: -jnp.expm1(-_exp(latent))),
+}
+PROBABILITY_LINKS = "logit", "probit", "cloglog"
+POSITIVE_LINKS = "log", "sqrt", "identity", "inverse"
+
+
+@dataclasses.dataclass(frozen=True)
+class Link:
+    """A link function g, by name.
+
+    Attributes:
+        floor: A Gaussian field takes every value, but the identity, square-root and inverse links give a positive
+            mean only for positive ones. Below this value, if it is not zero, the field is bent to stay positive.
+    """
+
+    name: str
+    floor: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.name not in _PAIRS:
+            raise ValueError(f"Unknown link {self.name!r}. Use one of {', '.join(_PAIRS)}.")
+
+    def __call__(self, mean: Array) -> Array:
+        """Return g(mean)."""
+        if self.name in PROBABILITY_LINKS:
+            precision = jnp.finfo(mean.dtype)
+            mean = jnp.clip(mean, precision.tiny**0.2, 1 - precision.eps)
+        latent = _PAIRS[self.name].forward(mean)
+        return unbent(latent, self.floor) if self.floor else latent
+
+    def inverse(self, latent: Array) -> Array:
+        """Return the mean."""
+        return _PAIRS[self.name].inverse(bent(latent, self.floor) if self.floor else latent)
+
+    def log_odds(self, latent: Array) -> Array:
+        """Return the logit of a probability, without rounding it to 0 or 1 first."""
+        if self.name == "probit":
+            return special.log_ndtr(latent, 5) - special.log_ndtr(-latent, 5)
+        return _exp(latent) + jnp.log(self.inverse(latent)) if self.name == "cloglog" else latent
+
+
+def as_link(link: "Link | str") -> Link:
+    """Accept a name."""
+    return Link(link) if isinstance(link, str) else link
+
+
+def bent(x: Array, floor: float) -> Array:
+    """Return x above the floor, and below it a positive continuation with two continuous derivatives."""
+    below = jnp.where(x < floor, 1 - x / floor, 0)
+    return jnp.where(x < floor, floor / (1 + below + below**2), x)
+
+
+def unbent(x: Array, floor: float) -> Array:
+    """Undo `bent`."""
+    ratio = floor / jnp.where(x < floor, x, floor)
+    return jnp.where(x < floor, floor * (1.5 - jnp.sqrt(ratio - 0.75)), x)

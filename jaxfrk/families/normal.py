@@ -1,0 +1,24 @@
+"""Gaussian measurements of a mean that need not be the field itself."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy import special
+
+from jaxfrk.families.abstract import distributions
+from jaxfrk.families.dispersed import AbstractDispersed
+
+
+class Normal(AbstractDispersed):
+    """Values with the variance φ. With the identity link, a model without a family is the same and quicker."""
+
+    positive: ClassVar[bool] = False
+    exponent: ClassVar[int] = 0
+
+    def distribution(self, mean: Array, size: Array) -> Any:
+        return distributions().Normal(mean * size, jnp.sqrt(self.dispersion), validate_args=False)
+
+    def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return special.ndtr((value - mean * size) / np.sqrt(float(self.dispersion)))

@@ -1,0 +1,146 @@
+"""The objective for data that are not Gaussian: the Laplace approximation, from one search for the mode."""
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from jaxfrk.inference.objective import AbstractObjective, Evaluation
+from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
+from jaxfrk.linalg.krylov import inner
+from jaxfrk.linalg.products import einsum, matmul
+from jaxfrk.linalg.static import replaced
+from jaxfrk.models.curvature import Curvature, Latent
+from jaxfrk.models.data import Data
+from jaxfrk.models.measurements import Measurements
+from jaxfrk.models.mode import Joint, Mode, find_mode
+from jaxfrk.models.model import Model
+from jaxfrk.models.plan import FactoredPrior, Plan
+from jaxfrk.models.working import BETA_SPREAD, trend_metric
+
+_TOLERANCE = 1e-4  # of the search; the step that remains is accounted for to first order
+
+
+class LaplaceObjective(AbstractObjective):
+    """x also holds the family's parameters, and then β in units in which its covariates are orthonormal."""
+
+    plan: Plan
+    start: Model
+    data: Data
+    units: Float[Array, "p p"]
+    spread: Float[Array, " k"]
+    penalty: Float[Array, ""]
+
+    def __init__(self, plan: Plan, start: Model, data: Data, penalty: Float[Array, ""] | float):
+        self.plan, self.start, self.data = plan, start, data
+        measured = Measurements(start, data, plan.links)
+        self.units = inverse_cholesky(trend_metric(measured)).T
+        spreads = start.prior.spread(), start.noise.spread(), measured.family.spread()
+        self.spread = jnp.append(ravel_pytree(spreads)[0], jnp.full(len(start.beta), BETA_SPREAD)).astype(
+            self.units.dtype
+        )
+        self.penalty = jnp.asarray(penalty, self.units.dtype)
+
+    @property
+    def rows(self) -> int:
+        return len(self.data.response)
+
+    def model(self, x: Float[Array, " k"]) -> Model:
+        origin, rebuild = ravel_pytree((self.start.prior, self.start.noise, self.start.family))
+        prior, noise, family = rebuild(origin + x[: len(origin)])
+        beta = self.start.beta + matmul(self.units, x[len(origin) :])
+        return replaced(self.start, prior=prior, noise=noise, family=family, beta=beta)
+
+    def warm_start(self, best: Evaluation | None) -> Latent:
+        return Joint(self.plan, self.start, self.data).origin() if best is None else best.posterior[0]
+
+    def __call__(self, x: Float[Array, " k"], start: Latent) -> Evaluation:
+        """Evaluate at x. The evaluation's `posterior` is the mode, and φ'η + ξ there."""
+        plan, model = self.plan, self.model(x)
+        joint, factored = Joint(plan, model, self.data), plan.factor_prior(model.prior)
+        mode = find_mode(joint, start, _TOLERANCE)
+        (eta, fine), inverse, design = mode.latent, mode.factor.inverse_entries(), joint.design
+        smooth, variance = design.moments(eta[:, None], inverse[: len(plan.pattern.rows)])
+        across, own = (
+            (eta[:0], eta[:0]) if plan.links is None else plan.links.contractions(design.basis, design.coords, inverse)
+        )
+        traces = plan.prior.traces(inverse, eta, len(joint.coefficients))
+
+        def tangent(x: Array, smooth: Array, fine: Array) -> Array:
+            """Has the derivatives of the approximation at this point, but for the prior's pull on the mode."""
+            model = self.model(x)
+            measured = Measurements(model, self.data, plan.links)
+            entries = measured.entries(smooth + measured.scale * fine)
+            rows = measured.rows(entries)
+            curvature = Curvature(measured, entries, measured.derivatives(rows)[1])
+            prior = factored.log_det(model.prior) - matmul(model.prior.coefficients(), traces)
+            return (
+                measured.log_density(rows)
+                + (prior - curvature.eliminated() - curvature.trace(variance, across, own)) / 2
+            )
+
+        gradient, by_smooth, by_fine = jax.grad(tangent, (0, 1, 2))(x, smooth[:, 0], fine)
+        slopes = jax.jacfwd(lambda x: self.model(x).prior.coefficients())(x)[:, : ravel_pytree(model.prior)[0].size]
+        pulls = plan.prior.times(jnp.column_stack([slopes, joint.coefficients]), eta)
+        by_mode = Latent(design.transpose_times(by_smooth[:, None])[:, 0] - pulls[:, -1], by_fine - fine)
+
+        # The mode moves by H⁻¹ times the change in the joint density's gradient, so one solve serves all parameters.
+        adjoint = joint.solve(mode.field, mode.curvature, mode.factor, by_mode)
+        along = design.times(adjoint.coefficients[:, None])[:, 0], adjoint.fine
+
+        def slope_along(x: Array) -> Array:
+            measured = Measurements(self.model(x), self.data, plan.links)
+            return jax.jvp(lambda smooth, fine: measured(smooth + measured.scale * fine), (smooth[:, 0], fine), along)[
+                1
+            ]
+
+        gradient += jax.grad(slope_along)(x) - jnp.pad(
+            matmul(adjoint.coefficients, pulls[:, :-1]), (0, len(x) - slopes.shape[1])
+        )
+        log_dets = factored.log_det(model.prior) - mode.factor.log_det() - mode.curvature.eliminated()
+        value = joint.measured(mode.field) + (log_dets - matmul(eta, pulls[:, -1]) - matmul(fine, fine)) / 2
+        value += inner(by_mode, mode.step) - mode.decrement / 2
+        information = self._information(joint, mode, factored, pulls[:, :-1], model)
+        return Evaluation(
+            value=value - self.cost(x),
+            gradient=gradient - self.penalty * x / self.spread**2,
+            information=information + jnp.diag(self.penalty / self.spread**2),
+            log_likelihood=value,
+            posterior=(jax.tree.map(jnp.add, mode.latent, mode.step), mode.field),
+        )
+
+    def _information(self, joint: Joint, mode: Mode, factored: FactoredPrior, pulls: Array, model: Model) -> Array:
+        """Return the average information of the Gaussian model that has this curvature.
+
+        With t for the derivative of the joint density's gradient in a parameter, it is the information that known
+        latent variables would give, less t'H⁻¹t. For variances that is halved, and they are orthogonal to the rest.
+        """
+        measured, fine = joint.measured, mode.latent.fine
+        entries = measured.entries(mode.field)
+        rows, slopes, (own, rebuild) = measured.rows(entries), measured.slopes(entries), ravel_pytree(measured.family)
+        trend = matmul(measured.combine(slopes, measured.covariates), self.units)
+
+        def log_density(change: Array, rows: Array) -> Array:
+            given = rebuild(own + change[: len(own)]).given(rows + matmul(trend, change[len(own) :]), measured.size)
+            return jnp.sum(given.log_prob(measured.response))
+
+        zero = jnp.zeros(len(own) + trend.shape[1], rows.dtype)
+        direct, by_rows = jax.jacfwd(jax.grad(log_density, (0, 1)))(zero, rows)
+        scaled = fine[:, None][:, : len(jax.tree.leaves(model.noise))]
+        first = pulls.shape[1] + scaled.shape[1]
+        at_sites = jnp.pad(measured.scatter(slopes, by_rows), [(0, 0), (first, 0)])
+        columns = Latent(
+            jnp.pad(-pulls, [(0, 0), (0, at_sites.shape[1] - pulls.shape[1])]),
+            jnp.pad(scaled, [(0, 0), (pulls.shape[1], len(zero))]) + measured.scale[:, None] * at_sites,
+        )
+        solved, smooth = mode.curvature.solve(mode.factor, joint.design, at_sites, columns)
+        lost = sum(einsum("ia,ib->ab", a, b) for a, b in zip((*columns, at_sites), (*solved, smooth), strict=True))
+        known = block_diag(*(einsum("ia,ib->ab", x, x) for x in (factored.whiten(pulls), scaled)), -direct)
+
+        shifts = (
+            jnp.concatenate([jnp.zeros(first), ravel_pytree(measured.family.shifts())[0], jnp.ones(trend.shape[1])]) > 0
+        )
+        information = (known - lost) * jnp.where(shifts[:, None] == shifts[None], jnp.where(shifts, 1, 0.5)[None], 0)
+        values, vectors = eigh(information.astype(rows.dtype))
+        return einsum("ak,k,bk->ab", vectors, jnp.abs(values), vectors)

@@ -1,0 +1,242 @@
+"""The full posterior, by NumPyro's No-U-Turn sampler."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxfrk.families.scales import natural_name, to_natural
+from jaxfrk.inference.diagnostics import diagnose
+from jaxfrk.inference.estimate import Estimate, estimate
+from jaxfrk.inference.hyperpriors import leaves_of
+from jaxfrk.inference.posteriors import PARTS, AbstractTarget, ByLaplace, ByPrior, Marginal
+from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.linalg.static import replaced
+from jaxfrk.models.data import Data
+from jaxfrk.models.ensemble import Ensemble
+from jaxfrk.models.model import Model
+from jaxfrk.models.plan import Plan
+from jaxfrk.models.simulation import sampler
+from jaxfrk.models.targets import Points
+
+ROUND = 50  # transitions between returns to the host
+_FEWEST, _MOST = 200, 2000  # draws of a chain, by default
+_ENOUGH_SIZE, _ENOUGH_R_HAT = 400, 1.01
+_KEPT = 1000  # draws of the field
+_JITTER = 0.5  # of the chains' first values, on the unconstrained scales
+
+
+@dataclasses.dataclass(frozen=True)
+class NUTS:
+    """The options of the sampler.
+
+    Attributes:
+        warmup: Transitions of each chain that tune it. Like `draws`, it is rounded up to a multiple of 50.
+        draws: Of each chain. By default they continue, up to 2,000, until every R-hat is below 1.01 and every
+            effective sample size above 400.
+        priors: NumPyro distributions on the natural scale, by name: `"variance"`, `"range"`, `"smoothness"`,
+            `"fine_scale"`, `"error"`, `"dispersion"`, `"beta"` and so on.
+        whitening: For a family, what standardises the coefficients: the `"prior"` or the `"laplace"` posterior.
+            By default the prior, unless it needs a factorisation too.
+    """
+
+    chains: int = 4
+    warmup: int = 300
+    draws: int | None = None
+    priors: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    whitening: Literal["prior", "laplace"] | None = None
+    target_accept: float = 0.9
+
+    def __post_init__(self) -> None:
+        if min(self.chains, self.warmup, 1 if self.draws is None else self.draws) < 1 or not 0 < self.target_accept < 1:
+            raise ValueError("`chains`, `warmup` and `draws` must be positive, and `target_accept` between 0 and 1.")
+        if self.whitening not in (None, "prior", "laplace"):
+            raise ValueError(f"Unknown whitening {self.whitening!r}. Use 'prior' or 'laplace'.")
+
+
+class Chains(eqx.Module):
+    """What the sampler found.
+
+    Attributes:
+        names: The variance parameters, which `values` holds on their natural scales.
+        steps: The gradients that each transition took.
+        ensemble: Up to 1,000 evenly spaced draws, with the field.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    values: Float[AnyArray, "chains draws names"]
+    beta: Float[AnyArray, "chains draws p"]
+    diverging: Bool[AnyArray, "chains draws"]
+    steps: Int[AnyArray, "chains draws"]
+    ensemble: Ensemble
+
+
+def sample_posterior(
+    model: Model,
+    data: Data,
+    key: Array,
+    options: NUTS | None = None,
+    *,
+    fitted: Estimate | None = None,
+    beta_map: ArrayLike | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Chains:
+    """Run the chains. It returns to the host between rounds, so it cannot be transformed.
+
+    Args:
+        model: Its values set the scales of the default priors. The basis stays as it is.
+        data: The measurements.
+        key: The source of randomness.
+        options: By default `NUTS()`.
+        fitted: The result of `estimate(model, data)`, if it is at hand.
+        beta_map: A matrix from the model's β to the coefficients that the prior `"beta"` is about.
+        progress: Called with a line of text after each round.
+    """
+    options, plan = options or NUTS(), model.planner(data).plan
+    _check_names(model, options.priors)
+    beta_map = jnp.eye(len(model.beta)) if beta_map is None else jnp.asarray(beta_map)
+    kind = _choose(model, plan, options.whitening)
+    target = jax.device_put(kind(plan, model, data, fitted or estimate(model, data), dict(options.priors), beta_map))
+    settings, (for_chains, for_fields) = (
+        (-(-options.warmup // ROUND) * ROUND, options.target_accept),
+        jax.random.split(key),
+    )
+    states = tuple(_begin(target, key, settings) for key in jax.random.split(for_chains, options.chains))
+    advance = _advance.lower(target, states[0], settings).compile()
+    traces: list[Any] = []
+    members: list[Any] = []
+    stride = 1
+    with ThreadPoolExecutor(min(options.chains, os.cpu_count() or 1)) as pool:
+        for done in range(ROUND - settings[0], (options.draws or _MOST) + ROUND, ROUND):
+            states, found = zip(
+                *pool.map(lambda state: jax.block_until_ready(advance(target, state)), states), strict=True
+            )
+            if progress:
+                progress(
+                    f"Sampling: {done:,} draws per chain"
+                    if done > 0
+                    else f"Warming up: {done + settings[0]} of {settings[0]}"
+                )
+            if done <= 0:
+                continue
+            trace, member = jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+            traces.append(trace)
+            members += [
+                jax.tree.map(lambda leaf, k=k: leaf[:, k].copy(), member)
+                for k in range(ROUND)
+                if (done - ROUND + k) % stride == 0
+            ]
+            if len(members) * options.chains > 2 * _KEPT:
+                members, stride = members[::2], 2 * stride
+            values, beta, diverging, steps = (np.concatenate(part, axis=1) for part in zip(*traces, strict=True))
+            if options.draws is None and done >= _FEWEST:
+                r_hat, size = diagnose(np.concatenate([values, beta], axis=2))
+                if r_hat.max() < _ENOUGH_R_HAT and size.min() > _ENOUGH_SIZE:
+                    break
+    ensemble = _ensemble(target, jax.tree.map(lambda *leaves: np.concatenate(leaves), *members), for_fields)
+    return Chains(tuple(model.describe()), values, beta, diverging, steps, ensemble)
+
+
+def _choose(model: Model, plan: Plan, whitening: str | None) -> Callable[..., AbstractTarget]:
+    if model.family is None:
+        return Marginal
+    if whitening == "laplace" and plan.links is not None:
+        raise ValueError("Whitening by the Laplace posterior needs point data. Use whitening='prior'.")
+    by_prior = model.prior.closed_form or plan.links is not None if whitening is None else whitening == "prior"
+    return ByPrior if by_prior else ByLaplace
+
+
+def _check_names(model: Model, priors: Mapping[str, Any]) -> None:
+    leaves = [leaf for part in PARTS for leaf in leaves_of(getattr(model, part), part)]
+    known = ["beta", *dict.fromkeys(natural_name(field) for _, field, _ in leaves)]
+    for name in priors:
+        if name not in known and all(name != site for site, _, _ in leaves):
+            raise ValueError(f"`priors` names {name!r}, but the parameters are {', '.join(known)}.")
+
+
+def _kernel(
+    target: AbstractTarget, first: dict[str, Array], key: Array, settings: tuple[int, float]
+) -> tuple[Any, Any]:
+    from numpyro.infer.hmc import hmc  # slow to import
+    from numpyro.infer.util import potential_energy
+
+    begin, step = hmc(functools.partial(potential_energy, target, (), {}), algo="NUTS")
+    few = tuple(sorted(name for name in first if name not in ("whitened", "fine")))
+    dense = [few] if isinstance(target, Marginal | ByLaplace) else False
+    state = begin(
+        first,
+        settings[0],
+        step_size=0.1,
+        dense_mass=dense,
+        target_accept_prob=settings[1],
+        trajectory_length=None,
+        rng_key=key,
+    )
+    return state, step
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _begin(target: AbstractTarget, key: Array, settings: tuple[int, float]) -> Any:
+    """Start near the maximum of the likelihood, or anywhere if a user's prior rules that out."""
+    from numpyro import handlers
+    from numpyro.distributions import biject_to
+
+    model, first = target.fitted.model, {}
+    known = {
+        site: to_natural(field, leaf) for part in PARTS for site, field, leaf in leaves_of(getattr(model, part), part)
+    }
+    seeded = handlers.seed(handlers.substitute(target, known | {"trend": 0 * model.beta}), key)
+    for number, (name, site) in enumerate(handlers.trace(seeded).get_trace().items(), 1):
+        if site["type"] == "sample" and not site["is_observed"]:
+            value = biject_to(site["fn"].support).inv(site["value"]) if name in known else 0 * site["value"]
+            jitter = _JITTER * jax.random.normal(jax.random.fold_in(key, number), value.shape, value.dtype)
+            first[name] = jnp.where(jnp.abs(value) < 30, value, 0) + jitter
+    return _kernel(target, first, key, settings)[0]
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _advance(target: AbstractTarget, state: Any, settings: tuple[int, float]) -> Any:
+    from numpyro import handlers
+    from numpyro.infer.util import constrain_fn
+
+    step = _kernel(target, state.z, state.rng_key, settings)[1]
+
+    def transition(state: Any, _: None) -> Any:
+        state = step(state)
+        model, coefficients, field = handlers.substitute(target, constrain_fn(target, (), {}, state.z))()
+        trace = jnp.stack(list(model.describe().values())), model.beta, state.diverging, state.num_steps
+        return state, (trace, Ensemble({name: getattr(model, name) for name in (*PARTS, "beta")}, coefficients, field))
+
+    return jax.lax.scan(transition, state, length=ROUND)
+
+
+def _ensemble(target: AbstractTarget, members: Ensemble, key: Array) -> Ensemble:
+    """Thin the draws, and give those of a Gaussian model their fields."""
+    count = len(members.parts["beta"])
+    chosen = np.random.default_rng(0).permutation(count)[:_KEPT]
+    members = jax.tree.map(lambda leaf: leaf[chosen], members)
+    if members.field is not None:
+        return members
+    return jax.device_get(_with_fields(target, members.parts, jax.random.split(key, len(chosen))))
+
+
+@jax.jit
+def _with_fields(target: AbstractTarget, parts: dict[str, Any], keys: Array) -> Ensemble:
+    data = target.data
+    sites = Points(data.coords, jnp.zeros((len(data.coords), len(target.start.beta))), jnp.arange(len(data.coords)))
+
+    def one(inputs: tuple[dict[str, Any], Array]) -> Ensemble:
+        field, coefficients = sampler(target.plan, replaced(target.start, **inputs[0]), data, sites, 1, False)(
+            inputs[1]
+        )
+        return Ensemble(inputs[0], coefficients[:, 0], field[:, 0])
+
+    return jax.lax.map(one, (parts, keys))

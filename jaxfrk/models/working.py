@@ -1,0 +1,150 @@
+"""A Gaussian posterior for data that are not Gaussian.
+
+Each measurement is replaced by a Gaussian one, so that prediction and simulation need nothing new. The curvature at the
+mode gives the first. But the mode of a skewed posterior is not its mean, and totals computed from it are biased. So the
+scores and weights are then averaged over the Gaussian itself until it stops moving, which makes it the Gaussian that is
+nearest to the posterior in the sense of variational inference.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfrk.linalg.indexing import take
+from jaxfrk.linalg.products import einsum, matmul
+from jaxfrk.linalg.quadrature import normal_mean, normal_nodes
+from jaxfrk.models.data import Data, Working
+from jaxfrk.models.measurements import Measurements
+from jaxfrk.models.mode import Joint, find_mode
+from jaxfrk.models.model import Model
+from jaxfrk.models.plan import Plan
+from jaxfrk.models.pointwise import predict_points
+from jaxfrk.models.posterior import Posterior, data_sums, solve
+from jaxfrk.models.targets import Points
+
+BETA_SPREAD = 10.0  # of the weak prior on the trend, in standard deviations of the rough latent values
+_NODES = 33
+_MOST_STEPS = 40
+_TOLERANCE = 0.03  # in posterior standard deviations
+
+
+class _State(NamedTuple):
+    """The entries' means, and the variances of entries and rows over which the next step averages."""
+
+    mean: Float[Array, " entries"]
+    variance: Float[Array, " entries"]
+    row_variance: Float[Array, " n"]
+    posterior: Posterior
+    change: Float[Array, ""]
+    damping: Float[Array, ""]
+    steps: Int[Array, ""]
+
+
+def trend_metric(measured: Measurements) -> Float[Array, "p p"]:
+    """Return the matrix that measures a change of β by that of the trend, relative to the spread of the data."""
+    variance, covariates = jnp.var(measured.family.guess(measured.response, measured.size)), measured.covariates
+    return einsum("na,nb->ab", covariates, covariates) / (len(covariates) * jnp.where(variance > 1e-20, variance, 1))
+
+
+@jax.jit
+def approximate(plan: Plan, model: Model, data: Data) -> Posterior:
+    """Return the posterior at the model's parameters, from a cold start. It is NaN if it cannot be found."""
+    joint = Joint(plan, model, data)
+    posterior, settled = refine(plan, model, data, find_mode(joint, joint.origin(), 1e-3).field)
+    return dataclasses.replace(posterior, mean=jnp.where(settled, posterior.mean, jnp.nan))
+
+
+def refine(plan: Plan, model: Model, data: Data, field: Float[Array, " sites"]) -> tuple[Posterior, Bool[Array, ""]]:
+    """Return the posterior, given φ'η + ξ at the mode, and whether the iteration settled."""
+    measured = Measurements(model, data, plan.links)
+    ridge, points = (
+        trend_metric(measured) / BETA_SPREAD**2,
+        Points(data.coords[measured.site], measured.covariates, measured.site),
+    )
+
+    def observe(mean: Array, variance: Array, row_variance: Array) -> tuple[Posterior, Array, Array, Array]:
+        working = _working(measured, data, mean, variance, row_variance, ridge)
+        solution = solve(plan.for_data(working), model, data_sums(plan.for_data(working), model, working), data.coords)
+        posterior = dataclasses.replace(solution.posterior, working=working)
+        mean, variance, _ = predict_points(plan.pattern, model, working, points, posterior, True, False)
+        row_variance = variance[: data.points]
+        if plan.links is not None:
+            assert working.std is not None
+            error, gain = working.std[data.points :] ** 2, solution.multiplier_gain
+            own = plan.links.split(solution.inverse)[1][: len(error)]
+            areal = error + error**2 * (own + jnp.sum(matmul(gain, posterior.beta_covariance) * gain, axis=1))
+            row_variance = jnp.append(
+                row_variance, jnp.clip(areal, 0, measured.combine(working.slopes, variance[:, None])[data.points :, 0])
+            )
+        return posterior, mean, variance, row_variance
+
+    def advance(state: _State) -> _State:
+        posterior, mean, variance, row_variance = observe(state.mean, state.variance, state.row_variance)
+        moves = (mean - state.mean) / jnp.sqrt(variance), jnp.sqrt(state.row_variance / row_variance) - 1
+        change = jnp.max(jnp.abs(jnp.concatenate(moves)), initial=0, where=jnp.isfinite(jnp.concatenate(moves)))
+        damping = jnp.where(
+            (change > state.change) & (state.steps > 2), jnp.maximum(state.damping / 2, 0.2), state.damping
+        )
+        # A variance that would multiply a weight many times over is approached in stages.
+        weights = [_smoothed(measured, measured.rows(mean), v)[1] for v in (state.row_variance, row_variance)]
+        pace = damping / jnp.maximum(jnp.abs(jnp.log(weights[1] / weights[0])), 1)
+        return _State(
+            state.mean + damping * (mean - state.mean),
+            state.variance + damping * (variance - state.variance),
+            state.row_variance + pace * (row_variance - state.row_variance),
+            posterior,
+            change,
+            damping,
+            state.steps + 1,
+        )
+
+    mean, one = measured.entries(field), jnp.ones((), field.dtype)
+    start = mean, jnp.zeros_like(mean), jnp.zeros_like(measured.response)
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(observe, *start)[0])
+    state = _State(*start, blank, one * jnp.inf, one, jnp.zeros((), jnp.int32))
+    state = jax.lax.while_loop(lambda state: (state.change > _TOLERANCE) & (state.steps < _MOST_STEPS), advance, state)
+    return state.posterior, (state.change <= _TOLERANCE) & jnp.isfinite(jnp.sum(state.mean))
+
+
+def _working(
+    measured: Measurements, data: Data, mean: Array, variance: Array, row_variance: Array, ridge: Array
+) -> Working:
+    """Return the Gaussian measurements whose log-density has the same average slope and curvature."""
+    rows, slopes, points = measured.rows(mean), measured.slopes(mean), measured.points
+    if measured.links is not None:
+        # The entries' variance raises an average on the scale of the mean by more than the row's own does.
+        family = measured.family
+        whole = measured.average(normal_mean(family.to_mean, mean[points:], variance[points:], _NODES))
+        shared = take(row_variance[points:], measured.links.row)
+        common = measured.average(normal_mean(family.to_mean, mean[points:], jnp.minimum(shared, 1e30), _NODES))
+        rows = rows.at[points:].add(family.to_latent(whole) - family.to_latent(common))
+    score, weight = _smoothed(measured, rows, row_variance)
+    linear = measured.combine(slopes, jnp.column_stack([measured.covariates, mean]))
+    return Working(
+        coords=data.coords,
+        response=linear[:, -1] + score / weight,
+        covariates=linear[:, :-1],
+        std=jax.lax.rsqrt(weight),
+        site=data.site,
+        fine_scale_weight=data.fine_scale_weight,
+        footprints=data.footprints,
+        slopes=slopes,
+        ridge=ridge,
+    )
+
+
+def _smoothed(measured: Measurements, rows: Array, variance: Array) -> tuple[Array, Array]:
+    """Return the average scores, and positive average weights."""
+    nodes, shares = normal_nodes(_NODES, rows)
+    scores, weights = jax.vmap(measured.derivatives)(rows[None] + jnp.sqrt(variance)[None] * nodes)
+    score = matmul(shares, scores)
+    # Stein's identity gives the weight from the scores alone, which are smoother.
+    stein = -matmul(shares * nodes[:, 0], scores) * jax.lax.rsqrt(variance)
+    weight = jnp.where(variance > 0, stein, weights[_NODES // 2])
+    typical = jnp.mean(jnp.abs(weight))
+    return score, jnp.maximum(
+        jnp.where(weight > 0, weight, 0), jnp.maximum(1e-8 * typical, 1e-3 * score**2 / len(rows))
+    )

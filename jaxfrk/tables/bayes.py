@@ -1,0 +1,46 @@
+"""The sampler's results for users: tables, warnings and ArviZ."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.inference.diagnostics import diagnose
+from jaxfrk.inference.nuts import Chains
+
+_WORST_R_HAT, _FEWEST_EFFECTIVE, _MOST_DIVERGENT = 1.02, 100, 0.01
+
+
+def posterior_table(draws: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
+    """Summarise chains × draws × names values."""
+    r_hat, size = diagnose(draws) if names else np.zeros((2, 0))
+    lower, upper = np.quantile(draws.reshape(draws.shape[0] * draws.shape[1], -1), [0.025, 0.975], axis=0)
+    columns = {"estimate": draws.mean(axis=(0, 1)), "se": draws.std(axis=(0, 1)), "lower": lower, "upper": upper}
+    return pd.DataFrame(columns | {"r_hat": r_hat, "ess": np.round(size)}, list(names))
+
+
+def complaints(chains: Chains) -> list[str]:
+    """Say what is wrong with the chains, if anything."""
+    r_hat, size = diagnose(np.concatenate([chains.values, chains.beta], axis=2))
+    divergent = float(np.mean(chains.diverging))
+    checks = {
+        f"R-hat reaches {r_hat.max():.3f}": r_hat.max() > _WORST_R_HAT,
+        f"an effective sample size is only {size.min():.0f}": size.min() < _FEWEST_EFFECTIVE,
+        f"{divergent:.1%} of the transitions diverged": divergent > _MOST_DIVERGENT,
+    }
+    return [text for text, failed in checks.items() if failed]
+
+
+def to_arviz(chains: Chains, coefficients: dict[str, np.ndarray]) -> Any:
+    """Return ArviZ's container for the draws."""
+    try:
+        import arviz
+    except ImportError:
+        raise JaxfrkError("This needs ArviZ. Install it with: pip install arviz") from None
+    groups: dict[str, Any] = {
+        "posterior": coefficients | dict(zip(chains.names, np.moveaxis(np.asarray(chains.values), 2, 0), strict=True)),
+        "sample_stats": {"diverging": chains.diverging, "n_steps": chains.steps},
+    }
+    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

@@ -1,0 +1,181 @@
+"""The predictive distribution of each row, in the forms that it can take."""
+
+import abc
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from jaxfrk.families.abstract import Family
+from jaxfrk.linalg.quadrature import normal_mean
+
+_REACH = 5.5  # standard deviations of the latent value that an integral covers
+_BISECTIONS = 22
+
+
+class AbstractMarginals(abc.ABC):
+    """One distribution for each row."""
+
+    @abc.abstractmethod
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means and the variances."""
+
+    @abc.abstractmethod
+    def quantile(self, probability: float) -> np.ndarray:
+        """Return the smallest values that are not exceeded with this probability."""
+
+    @abc.abstractmethod
+    def above(self, threshold: float) -> np.ndarray:
+        """Return the probabilities of exceeding a threshold."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Gaussian(AbstractMarginals):
+    """Normal distributions."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean, self.variance
+
+    def quantile(self, probability: float) -> np.ndarray:
+        return self.mean + ndtri(probability) * np.sqrt(self.variance)
+
+    def above(self, threshold: float | np.ndarray) -> np.ndarray:
+        return ndtr((self.mean - threshold) / np.sqrt(self.variance + np.finfo(float).tiny))
+
+
+@dataclasses.dataclass(frozen=True)
+class Empirical(AbstractMarginals):
+    """Rows × draws, with moments that may be known better than the draws tell."""
+
+    draws: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean, self.variance
+
+    def quantile(self, probability: float) -> np.ndarray:
+        return np.quantile(self.draws, probability, axis=1, method="inverted_cdf")
+
+    def above(self, threshold: float) -> np.ndarray:
+        return np.mean(self.draws > threshold, axis=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Transformed(AbstractMarginals):
+    """`size` times the process on the data's scale."""
+
+    latent: Gaussian
+    family: Family
+    size: np.ndarray
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = jax.device_get(_process_moments(self.family, *self.latent.moments()))
+        return self.size * mean, self.size**2 * variance
+
+    def quantile(self, probability: float) -> np.ndarray:
+        return self._at(self.latent.quantile(1 - probability if self.family.link.name == "inverse" else probability))
+
+    def above(self, threshold: float) -> np.ndarray:
+        sd, sign = np.sqrt(self.latent.variance), -1 if self.family.link.name == "inverse" else 1
+        low, high = np.full((2, len(sd)), [[-9.0], [9.0]])
+        for _ in range(2 * _BISECTIONS):
+            middle = (low + high) / 2
+            over = self._at(self.latent.mean + sign * middle * sd) > threshold
+            low, high = np.where(over, low, middle), np.where(over, middle, high)
+        return ndtr(-high)
+
+    def _at(self, latent: np.ndarray) -> np.ndarray:
+        return self.size * np.asarray(_expectation(self.family, latent))
+
+
+@dataclasses.dataclass(frozen=True)
+class Compound(AbstractMarginals):
+    """New measurements, which follow the family given a Gaussian latent value."""
+
+    latent: Gaussian
+    family: Family
+    size: np.ndarray
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._moments
+
+    def quantile(self, probability: float) -> np.ndarray:
+        (mean, variance), counts = self._moments, self.family.counts
+        # Cantelli's inequality brackets it, and Markov's too if it cannot be negative.
+        odds = np.sqrt(probability / (1 - probability))
+        low, high = mean - np.sqrt(variance) / odds, mean + np.sqrt(variance) * odds
+        if counts or self.family.positive:
+            low, high = np.maximum(low, 0), np.minimum(high, mean / (1 - probability))
+        if counts:
+            low, high = np.ceil(low) - 1, np.floor(high)
+        for _ in range(64 if counts else _BISECTIONS):
+            if counts and np.all(high - low <= 1):
+                break
+            middle = np.ceil((low + high) / 2) if counts else (low + high) / 2
+            reached = (self._cdf(middle) >= probability) | (middle == high)
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return high + 0.0
+
+    def above(self, threshold: float) -> np.ndarray:
+        if (threshold < 0 and self.family.counts) or (
+            threshold <= 0 and self.family.positive and not self.family.counts
+        ):
+            return np.ones(len(self.size))
+        return 1 - self._cdf(np.full(len(self.size), np.floor(threshold) if self.family.counts else threshold, float))
+
+    @functools.cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return jax.device_get(_measurement_moments(self.family, *self.latent.moments(), self.size))
+
+    def _cdf(self, value: np.ndarray) -> np.ndarray:
+        means, weights = jax.device_get(_nodes(self.family, *self.latent.moments(), self.size, value))
+        return np.clip(np.sum(weights * self.family.cdf(value[None], means, self.size[None]), axis=0), 0, 1)
+
+
+@jax.jit
+def _expectation(family: Family, latent: jax.Array) -> jax.Array:
+    return family.expectation(latent)
+
+
+@jax.jit
+def _process_moments(family: Family, mean: jax.Array, variance: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return family.process_moments(mean, variance)
+
+
+@jax.jit
+def _measurement_moments(
+    family: Family, mean: jax.Array, variance: jax.Array, size: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    moments = jax.vmap(lambda latent: family.moments(latent, size))
+    first = normal_mean(lambda latent: moments(latent)[0], mean, variance)
+    return first, normal_mean(
+        lambda latent: moments(latent)[1] + (moments(latent)[0] - first[None]) ** 2, mean, variance
+    )
+
+
+@jax.jit
+def _nodes(
+    family: Family, mean: jax.Array, variance: jax.Array, size: jax.Array, value: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return means and weights that integrate the conditional probability of at most `value`.
+
+    For large counts that is nearly a step in the latent value, so the nodes crowd around the step.
+    """
+    sd = jnp.sqrt(variance)
+    centre = family.to_latent((value + family.counts / 2) / size)
+    (_, spread), (slope, _) = jax.jvp(lambda latent: family.moments(latent, size), (centre,), (jnp.ones_like(centre),))
+    width, centre = jnp.sqrt(spread) / jnp.abs(slope) / sd, (centre - mean) / sd
+    sharp = (width < 1) & (jnp.abs(centre) < _REACH)
+    width, centre = jnp.where(sharp, width, 4)[None], jnp.where(sharp, centre, 0)[None]
+    ends = [jnp.arcsinh((end - centre) / width) for end in (-_REACH, _REACH)]
+    u = ends[0] + (ends[1] - ends[0]) * np.linspace(0, 1, 48)[:, None]
+    nodes = centre + width * jnp.sinh(u)
+    weights = jnp.cosh(u) * jnp.exp(-(nodes**2) / 2)
+    return family.to_mean(mean[None] + sd[None] * nodes), weights / weights.sum(axis=0, keepdims=True)

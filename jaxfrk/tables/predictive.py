@@ -1,0 +1,144 @@
+"""From a fit and new rows to their predictive distributions, and to joint draws."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrk.families.abstract import Family
+from jaxfrk.inference.estimate import Estimate
+from jaxfrk.models.data import Data
+from jaxfrk.models.ensemble import Ensemble, predict_each
+from jaxfrk.models.simulation import draw
+from jaxfrk.models.targets import Regions, Scale
+from jaxfrk.tables.encoding import NewRows
+from jaxfrk.tables.kriging import as_points, check_reach, moments
+from jaxfrk.tables.marginals import AbstractMarginals, Compound, Empirical, Gaussian, Transformed
+
+_DRAWS = 2000  # behind a distribution that has no formula
+_BLOCK = 4096  # rows
+_SCALES: dict[str, Scale] = {"latent": "latent", "mean": "mean", "observation": "measured"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Predictive:
+    """What is asked of a fit. Use it in float64.
+
+    Attributes:
+        smooth: Whether ξ is left out.
+        squared_std: With `source`, as in `Data`, the error of each new Gaussian measurement.
+    """
+
+    estimate: Estimate
+    ensemble: Ensemble | None
+    data: Data
+    rows: NewRows
+    target: str
+    smooth: bool
+    universal: bool
+    squared_std: np.ndarray
+    source: int
+
+    def marginals(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
+        """Yield the numbers of some complete rows, which may repeat, and their distributions."""
+        rows, model, key = self.rows, self.estimate.model, jax.random.key(seed)
+        family = None if self.target == "latent" else model.family
+        if self.ensemble is not None:
+            check_reach(model.basis, rows)
+            for block in self._blocks():
+                part = dataclasses.replace(self, rows=rows.take(block), squared_std=self.squared_std[block])
+                yield block, part._empirical(key, len(self.ensemble.field))
+                report(f"Predicted {block[-1] + 1:,} of {rows.number:,} rows")
+        elif family is None:
+            mean, variance = self._kriged(rows, report)
+            yield np.arange(rows.number), Gaussian(mean, variance + self._error(model.noise.log_error))
+        elif len(rows.row) > rows.number or (self.target == "observation" and not _has_cdf(family)):
+            found = self._empirical(key, _DRAWS)
+            if self.target == "mean":
+                means = np.asarray(
+                    jax.jit(type(family).process_moments)(family, *self._kriged(rows.entries(), report))[0]
+                )
+                found = dataclasses.replace(found, mean=rows.size * np.bincount(rows.row, rows.weight * means))
+            else:
+                check_reach(model.basis, rows)
+            yield np.arange(rows.number), found
+        else:
+            (mean, variance), kind = self._kriged(rows, report), Transformed if self.target == "mean" else Compound
+            for block in self._blocks():
+                yield block, kind(Gaussian(mean[block], variance[block]), family, rows.size[block])
+
+    def draws(self, seed: int, number: int) -> np.ndarray:
+        """Return joint draws, rows × number."""
+        check_reach(self.estimate.model.basis, self.rows)
+        return self._empirical(jax.random.key(seed), number).draws
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        """Pad the blocks to few sizes, so that few programs are compiled."""
+        size = min(_BLOCK, max(1 << (self.rows.number - 1).bit_length(), 64))
+        if len(self.rows.row) > self.rows.number:
+            size = self.rows.number
+        for start in range(0, self.rows.number, size):
+            yield np.minimum(np.arange(start, start + size), self.rows.number - 1)
+
+    def _kriged(self, rows: NewRows, report: Callable[[str], None]) -> tuple[np.ndarray, np.ndarray]:
+        return moments(self.estimate, self.data, rows, self.smooth, self.universal, report)
+
+    def _error(self, log_error: np.ndarray | jax.Array | None) -> np.ndarray:
+        return self.squared_std * (
+            1 if log_error is None or self.source < 0 else np.exp(np.ravel(log_error)[self.source])
+        )
+
+    def _empirical(self, key: jax.Array, number: int) -> Empirical:
+        model, rows, scale = self.estimate.model, self.rows, _SCALES[self.target]
+        for_members, for_process, for_errors = jax.random.split(key, 3)
+        where = Regions(as_points(self.data, rows, self.smooth, True), rows.row, rows.weight, rows.number)
+        if self.ensemble is None:
+            plan = model.planner(self.data).plan
+            values = np.asarray(draw(plan, model, self.data, where, for_process, number, scale, self.universal))
+            family, log_error = jax.tree.map(
+                lambda leaf: np.broadcast_to(leaf, (number, *np.shape(leaf))), (model.family, model.noise.log_error)
+            )
+        else:
+            chosen = np.resize(jax.random.permutation(for_members, len(self.ensemble.field)), number)
+            members = jax.tree.map(lambda leaf: leaf[chosen], self.ensemble)
+            values = np.asarray(predict_each(model, members, where, for_process, scale))
+            family, log_error = members.parts["family"], members.parts["noise"].log_error
+        if self.target != "observation":
+            values = values if family is None or self.target == "latent" else values * rows.size
+            return Empirical(values.T, values.mean(axis=0), values.var(axis=0))
+        keys = jax.vmap(functools.partial(jax.random.fold_in, for_errors))(rows.labels())
+        if family is None:
+            variance = np.array([self._error(None if log_error is None else log_error[k]) for k in range(number)])
+            mean, drawn = (
+                values,
+                values
+                + np.sqrt(variance) * np.asarray(jax.vmap(lambda key: jax.random.normal(key, (number,)))(keys)).T,
+            )
+        else:
+            drawn, mean, variance = jax.device_get(_measure(family, values, rows.size, keys))
+        return Empirical(drawn.T, mean.mean(axis=0), mean.var(axis=0) + variance.mean(axis=0))
+
+
+@jax.jit
+def _measure(families: Family, latent: jax.Array, size: jax.Array, keys: jax.Array) -> tuple[jax.Array, ...]:
+    """Draw a measurement for each of draws × rows latent values, and return its conditional moments too."""
+
+    def one(family: Family, latent: jax.Array, size: jax.Array, key: jax.Array) -> tuple[jax.Array, ...]:
+        return jnp.asarray(family.given(latent, size).sample(key), latent.dtype), *family.moments(latent, size)
+
+    def row(inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        latent, size, key = inputs
+        return jax.vmap(one, (0, 0, None, 0))(families, latent, size, jax.random.split(key, len(latent)))
+
+    return jax.tree.map(jnp.transpose, jax.lax.map(row, (latent.T, size, keys)))
+
+
+def _has_cdf(family: Family) -> bool:
+    try:
+        family.cdf(*np.full((3, 1), [[1], [0.5], [1]]))
+    except NotImplementedError:
+        return False
+    return True
