@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array
 
 from jaxfrk.families.abstract import distributions
@@ -14,7 +15,6 @@ from jaxfrk.families.scales import from_natural, natural_name, to_natural
 Tree = TypeVar("Tree")
 
 _VARIANCES = "log_variance", "log_fine_scale", "log_error", "log_dispersion"
-_STEEP = 4.0
 _TAIL, _TIMES = 0.05, 4.0  # the probability that a standard deviation exceeds this many times its starting value
 
 
@@ -28,33 +28,40 @@ def leaves_of(tree: Any, prefix: str) -> list[tuple[str, str, Any]]:
 
 
 def sample_parameters(start: Tree, prefix: str, axes: int, priors: Mapping[str, Any]) -> Tree:
-    """Sample every parameter of a prior, a noise or a family. `priors` is keyed by site or by the site's last word."""
+    """Sample every parameter of a prior, a noise or a family. `priors` is keyed by site or by the site's last word.
+
+    A default prior is sampled as a standard normal score, in which its tails are short and its walls are gentle.
+    """
     import numpyro  # slow to import
 
     spreads, leaves = jax.tree.leaves(start.spread()), []  # type: ignore[attr-defined]
     for (site, field, leaf), spread in zip(leaves_of(start, prefix), spreads, strict=True):
-        if not jnp.size(leaf):
-            leaves.append(leaf)
-            continue
-        if (prior := priors.get(site, priors.get(natural_name(field)))) is None:
-            prior = _default(field, jnp.asarray(leaf), jnp.asarray(spread), axes)
-        leaves.append(from_natural(field, numpyro.sample(site, prior.expand(jnp.shape(leaf)))))
+        shape = jnp.shape(leaf)
+        if (given := priors.get(site, priors.get(natural_name(field)))) is not None:
+            leaf = from_natural(field, numpyro.sample(site, given.expand(shape).to_event()))
+        elif jnp.size(leaf):
+            score = numpyro.sample(f"{site}.score", distributions().Normal().expand(shape).to_event())
+            leaf = leaf + _shift(field, score, jnp.asarray(spread), axes)
+            numpyro.deterministic(site, to_natural(field, leaf))
+        leaves.append(leaf)
     return jax.tree.unflatten(jax.tree.structure(start), leaves)
 
 
-def _default(field: str, start: Array, spread: Array, axes: int) -> Any:
-    """Penalise complexity as Simpson et al. (2017) and Fuglstad et al. (2019) do; otherwise use the fit's penalty."""
-    dist = distributions()
-    natural, power = to_natural(field, start), dist.transforms.PowerTransform
+def _shift(field: str, score: Array, spread: Array, axes: int) -> Array:
+    """Return the quantile of a default prior at a normal score, less the starting value.
+
+    Standard deviations and ranges penalise complexity, as in Simpson et al. (2017) and Fuglstad et al. (2019). A range
+    whose spread is below 1 belongs to a finer resolution. It is uniform within that spread on the log scale, since
+    the posterior would otherwise have a second mode in which the two resolutions trade places.
+    """
+
+    def log_exponential(score: Array) -> Array:
+        return jnp.log(-log_ndtr(-score))
+
     if field in (*_VARIANCES, "log_precision"):
-        exponent = -2.0 if field == "log_precision" else 2.0
-        rate = -math.log(_TAIL) / (_TIMES * natural ** (1 / exponent))
-        return dist.TransformedDistribution(dist.Exponential(rate), power(exponent))
+        log_sd = log_exponential(score) + math.log(_TIMES / -math.log(_TAIL))
+        return -2 * log_sd if field == "log_precision" else 2 * log_sd
     if field == "log_range":
-        # A resolution that is held to short ranges gets the law of a steeper power, so that it cannot trade places
-        # with a coarser one.
-        exponent = jnp.where(spread < 1, _STEEP, axes / 2)
-        return dist.TransformedDistribution(dist.Exponential(math.log(2) * natural**exponent), power(-1 / exponent))
-    if field.startswith("logit_"):
-        return dist.TransformedDistribution(dist.Normal(start, spread), dist.transforms.SigmoidTransform())
-    return (dist.LogNormal if field.startswith("log_") else dist.Normal)(start, spread)
+        penalised = (math.log(math.log(2)) - log_exponential(-score)) * 2 / axes
+        return jnp.where(spread < 1, spread * (2 * ndtr(score) - 1), penalised)
+    return spread * score

@@ -11,9 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxfrk.families.scales import natural_name, to_natural
+from jaxfrk.families.scales import natural_name
 from jaxfrk.inference.diagnostics import diagnose
 from jaxfrk.inference.estimate import Estimate, estimate
 from jaxfrk.inference.hyperpriors import leaves_of
@@ -49,11 +50,11 @@ class NUTS:
     """
 
     chains: int = 4
-    warmup: int = 300
+    warmup: int = 250
     draws: int | None = None
     priors: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     whitening: Literal["prior", "laplace"] | None = None
-    target_accept: float = 0.9
+    target_accept: float = 0.8
 
     def __post_init__(self) -> None:
         if min(self.chains, self.warmup, 1 if self.draws is None else self.draws) < 1 or not 0 < self.target_accept < 1:
@@ -104,7 +105,7 @@ def sample_posterior(
     _check_names(model, options.priors)
     beta_map = jnp.eye(len(model.beta)) if beta_map is None else jnp.asarray(beta_map)
     kind = _choose(model, plan, options.whitening)
-    target = jax.device_put(kind(plan, model, data, fitted or estimate(model, data), dict(options.priors), beta_map))
+    target = jax.jit(kind)(plan, model, data, fitted or estimate(model, data), dict(options.priors), beta_map)
     settings, (for_chains, for_fields) = (
         (-(-options.warmup // ROUND) * ROUND, options.target_accept),
         jax.random.split(key),
@@ -150,8 +151,9 @@ def _choose(model: Model, plan: Plan, whitening: str | None) -> Callable[..., Ab
         return Marginal
     if whitening == "laplace" and plan.links is not None:
         raise ValueError("Whitening by the Laplace posterior needs point data. Use whitening='prior'.")
-    by_prior = model.prior.closed_form or plan.links is not None if whitening is None else whitening == "prior"
-    return ByPrior if by_prior else ByLaplace
+    if whitening == "laplace" or (whitening is None and not model.prior.closed_form and plan.links is None):
+        return ByLaplace
+    return ByPrior
 
 
 def _check_names(model: Model, priors: Mapping[str, Any]) -> None:
@@ -185,20 +187,14 @@ def _kernel(
 
 @functools.partial(jax.jit, static_argnames="settings")
 def _begin(target: AbstractTarget, key: Array, settings: tuple[int, float]) -> Any:
-    """Start near the maximum of the likelihood, or anywhere if a user's prior rules that out."""
+    """Start near the middle of the priors."""
     from numpyro import handlers
-    from numpyro.distributions import biject_to
 
-    model, first = target.fitted.model, {}
-    known = {
-        site: to_natural(field, leaf) for part in PARTS for site, field, leaf in leaves_of(getattr(model, part), part)
-    }
-    seeded = handlers.seed(handlers.substitute(target, known | {"trend": 0 * model.beta}), key)
-    for number, (name, site) in enumerate(handlers.trace(seeded).get_trace().items(), 1):
-        if site["type"] == "sample" and not site["is_observed"]:
-            value = biject_to(site["fn"].support).inv(site["value"]) if name in known else 0 * site["value"]
-            jitter = _JITTER * jax.random.normal(jax.random.fold_in(key, number), value.shape, value.dtype)
-            first[name] = jnp.where(jnp.abs(value) < 30, value, 0) + jitter
+    seeded = handlers.seed(handlers.substitute(target, {"trend": 0 * target.start.beta}), key)
+    sites = handlers.trace(seeded).get_trace().values()
+    latent = [site for site in sites if site["type"] == "sample" and not site["is_observed"]]
+    flat, rebuild = ravel_pytree({site["name"]: site["value"] for site in latent})
+    first = rebuild(_JITTER * jax.random.normal(key, flat.shape, flat.dtype))
     return _kernel(target, first, key, settings)[0]
 
 

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxfrk.families.abstract import distributions
 from jaxfrk.inference.estimate import Estimate
@@ -23,7 +24,6 @@ from jaxfrk.models.measurements import Measurements
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.sites import Sites, trend_columns
-from jaxfrk.models.working import BETA_SPREAD, trend_metric
 
 PARTS = "prior", "noise", "family"
 Drawn = tuple[Model, Float[Array, " r"] | None, Float[Array, " sites"] | None]
@@ -37,6 +37,8 @@ class AbstractTarget(eqx.Module):
         fitted: The maximum of the likelihood, which the coordinates are built around.
         priors: The user's, by name.
         beta_map: From the model's β to the coefficients that a user's prior `"beta"` is about.
+        beta_root: From the standardised trend to β.
+        beta_precision: That of the default prior on β, which for Gaussian data is flat.
     """
 
     plan: Plan
@@ -45,6 +47,16 @@ class AbstractTarget(eqx.Module):
     fitted: Estimate
     priors: Mapping[str, Any]
     beta_map: Float[Array, "p p"]
+    beta_root: Float[Array, "p p"]
+    beta_precision: Float[Array, "p p"] | None
+
+    def __init__(
+        self, plan: Plan, start: Model, data: Data, fitted: Estimate, priors: Mapping[str, Any], beta_map: Array
+    ):
+        self.plan, self.start, self.data, self.fitted, self.priors = plan, start, data, fitted, priors
+        covariance, working = fitted.posterior.beta_covariance, fitted.posterior.working
+        self.beta_map, self.beta_root = beta_map, matmul(covariance, inverse_cholesky(covariance).T)
+        self.beta_precision = None if working is None else jnp.asarray(working.ridge)
 
     @abc.abstractmethod
     def __call__(self) -> Drawn:
@@ -56,14 +68,15 @@ class AbstractTarget(eqx.Module):
         drawn = {name: part and sample_parameters(part, name, axes, self.priors) for name, part in parts.items()}
         return replaced(self.start, **drawn)
 
-    def _trend(self, precision: Float[Array, "p p"]) -> Float[Array, " p"]:
-        """Sample β on a flat prior, in units of this precision."""
+    def _trend(self) -> Float[Array, " p"]:
+        """Sample β on a flat prior."""
         import numpyro
 
         dist, size = distributions(), len(self.start.beta)
         flat = dist.ImproperUniform(dist.constraints.real, (), (size,))
-        white = numpyro.sample("trend", flat) if size else self.start.beta
-        return self.fitted.posterior.beta + matmul(white, inverse_cholesky(precision))
+        return self.fitted.posterior.beta + matmul(
+            self.beta_root, numpyro.sample("trend", flat) if size else self.start.beta
+        )
 
     def _finish(self, model: Model, log_density: Array) -> None:
         """Add a term, and the prior on β."""
@@ -71,22 +84,17 @@ class AbstractTarget(eqx.Module):
 
         if "beta" in self.priors:
             log_density += jnp.sum(self.priors["beta"].log_prob(matmul(self.beta_map, model.beta)))
-        elif model.family is not None:
+        elif self.beta_precision is not None:
             change = model.beta - self.start.beta
-            metric = trend_metric(Measurements(self.start, self.data, self.plan.links))
-            log_density -= einsum("a,ab,b", change, metric, change) / (2 * BETA_SPREAD**2)
+            log_density -= jnp.sum(change[:, None] * self.beta_precision * change[None]) / 2
         numpyro.factor("data", log_density)
-
-    def _marginal_precision(self) -> Float[Array, "p p"]:
-        root = inverse_cholesky(self.fitted.posterior.beta_covariance)
-        return matmul(root.T, root)
 
 
 class Marginal(AbstractTarget):
     """For Gaussian data, with η and ξ integrated out."""
 
     def __call__(self) -> Drawn:
-        model = replaced(self._parameters(), beta=self._trend(self._marginal_precision()))
+        model = replaced(self._parameters(), beta=self._trend())
         self._finish(model, planned_log_likelihood(self.plan, model, self.data))
         return model, None, None
 
@@ -116,19 +124,26 @@ class AbstractLatent(AbstractTarget):
 
 
 class ByPrior(AbstractLatent):
-    """η = Q^(−1/2) z. The trend takes over what it can of the field, so that β and z are nearly independent."""
+    """η = Q^(−1/2) ε. The trend takes over what it can of the field, so that β and ε are nearly independent."""
 
-    def __call__(self) -> Drawn:
-        model, working = self._parameters(), self.working
-        coefficients = colour(self.plan, model.prior, standard_normal("whitened", model.basis.size))
-        smooth = Design(model.basis, self.plan.pattern, self.data.coords).times(coefficients[:, None])[:, 0]
-        measured = Measurements(self.start, self.data, self.plan.links)
-        at_rows = measured.combine(jnp.asarray(working.slopes), take(smooth, measured.site)[:, None])[:, 0]
+    index: Int[Array, "sites k"]
+    value: Float[Array, "sites k"]
+    regression: Float[Array, "sites p"]
+
+    def __init__(self, *arguments: Any):
+        super().__init__(*arguments)
+        self.index, self.value = jax.vmap(self.start.basis)(jnp.asarray(self.data.coords))
+        working, measured = self.working, Measurements(self.start, self.data, self.plan.links)
         covariates, error = jnp.asarray(working.covariates), jnp.square(jnp.asarray(working.std))
         weighted = covariates / (error + self.fitted.model.noise.fine_scale)[:, None]
-        precision = einsum("na,nb->ab", weighted, covariates) + working.ridge
-        root = inverse_cholesky(precision)
-        beta = self._trend(precision) - einsum("ka,kb,nb,n->a", root, root, weighted, at_rows)
+        self.beta_root = root = inverse_cholesky(einsum("na,nb->ab", weighted, covariates) + working.ridge).T
+        self.regression = measured.scatter(jnp.asarray(working.slopes), einsum("na,ak,bk->nb", weighted, root, root))
+
+    def __call__(self) -> Drawn:
+        model = self._parameters()
+        coefficients = colour(self.plan, model.prior, standard_normal("whitened", model.basis.size))
+        smooth = jnp.sum(take(coefficients, self.index) * self.value, axis=1)
+        beta = self._trend() - matmul(smooth, self.regression)
         return self._complete(replaced(model, beta=beta), coefficients, smooth, jnp.zeros(()))
 
 
@@ -136,7 +151,7 @@ class ByLaplace(AbstractLatent):
     """η = mean + P^(−1/2) z, for its distribution given the working data and the parameters. Points only."""
 
     def __call__(self) -> Drawn:
-        model, plan = replaced(self._parameters(), beta=self._trend(self._marginal_precision())), self.plan
+        model, plan = replaced(self._parameters(), beta=self._trend()), self.plan
         sites, design = Sites(model.noise, self.working), Design(model.basis, plan.pattern, self.data.coords)
         gram, cross = design.gram(sites.weight, sites.means(trend_columns(self.working, model.beta)[:, -1:]))
         factor = plan.solver.factor(plan.system(gram, gram[:0], model.prior.coefficients()))

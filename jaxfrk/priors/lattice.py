@@ -17,6 +17,8 @@ from jaxfrk.linalg.arrays import namespace
 from jaxfrk.linalg.products import matmul
 from jaxfrk.priors.abstract import AbstractPrior, Terms
 
+_SHORT = 128
+
 
 class Lattice(AbstractPrior):
     """Independent fields, each with precision Q = τ (κ²I + L) (mκ²I + (1 − m)I + mL).
@@ -163,9 +165,12 @@ def _laplacian(shape: tuple[int, ...], axis: int) -> scipy.sparse.csr_array:
 
 
 def _cosine_transform(x: Array, axis: int) -> Array:
-    """Apply the orthonormal DCT-II. One real FFT compiles faster than `jax.scipy.fft.dct`."""
+    """Apply the orthonormal DCT-II: as a product if it is short, or by one real FFT, which compiles quickly."""
     count = x.shape[axis]
-    spectrum = jax.lax.slice_in_dim(jnp.fft.rfft(x, 2 * count, axis), 0, count, axis=axis)
-    k = np.arange(count).reshape([-1 if j == axis else 1 for j in range(x.ndim)])
+    k = np.arange(count)
     phase = np.exp(-0.5j * np.pi * k / count) * np.sqrt(np.where(k == 0, 1, 2) / count)
-    return jnp.real(spectrum * phase.astype(spectrum.dtype))
+    if count <= _SHORT:
+        matrix = np.real(phase[:, None] * np.exp(-1j * np.pi * np.outer(k, k) / count)).astype(x.dtype)
+        return jnp.moveaxis(matmul(jnp.moveaxis(x, axis, -1), matrix.T), -1, axis)
+    spectrum = jax.lax.slice_in_dim(jnp.fft.rfft(x, 2 * count, axis), 0, count, axis=axis)
+    return jnp.real(spectrum * phase.reshape([-1 if j == axis else 1 for j in range(x.ndim)]).astype(spectrum.dtype))
