@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 # Each file has two coordinates and then the response.
-DATASETS = {"heaton": "heaton_{}.csv.gz", "sst": "sst_{}.csv"}
+DATASETS = {"heaton": "heaton_{}.csv.gz", "cloud": "cloud_{}.csv.gz", "sst": "sst_{}.csv"}
 
 
 def find(name: str) -> Path:

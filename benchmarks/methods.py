@@ -7,22 +7,29 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.measure import run_cold
-from jaxfrk.tables.scores import scores
+from jaxfrk.tables.scores import binary_scores, scores
 
 
 def run_jaxfrk(train: Path, test: Path, out: Path) -> dict[str, float]:
-    """Run `fit` with a linear trend and no other option, and then `predict`."""
+    """Run `fit`, with a linear trend or for binary data a constant, and then `predict`."""
     x, y, response = pd.read_csv(train, nrows=0).columns[:3]
     model = out.with_name("model.jaxfrk")
+    options = [f"{response} ~ 1", "--family", "bernoulli"] if is_binary(train) else [f"{response} ~ {x} + {y}"]
     return run_cold(
-        ["-m", "jaxfrk", "fit", train, "--formula", f"{response} ~ {x} + {y}", "--coords", x, y, "--out", model],
+        ["-m", "jaxfrk", "fit", train, "--formula", *options, "--coords", x, y, "--out", model],
         ["-m", "jaxfrk", "predict", model, test, "--target", "observation", "--out", out],
     )
 
 
 def run_gpboost(train: Path, test: Path, out: Path) -> dict[str, float]:
     """Run GPBoost in a process of its own."""
-    return run_cold([Path(__file__).with_name("gpboost_run.py"), train, test, out])
+    likelihood = "bernoulli_logit" if is_binary(train) else "gaussian"
+    return run_cold([Path(__file__).with_name("gpboost_run.py"), train, test, out, likelihood])
+
+
+def is_binary(path: Path) -> bool:
+    """Say whether a file's response is 0 or 1."""
+    return bool(pd.read_csv(path).iloc[:, 2].isin([0, 1]).all())
 
 
 def score(method: Callable[[Path, Path, Path], dict[str, float]], train: Path, test: Path) -> dict[str, float]:
@@ -31,4 +38,7 @@ def score(method: Callable[[Path, Path, Path], dict[str, float]], train: Path, t
         out = Path(folder, "predictions.csv")
         cost = method(train, test, out)
         predicted = pd.read_csv(out)
-    return scores(pd.read_csv(test).iloc[:, 2], predicted["mean"], predicted["sd"]) | cost
+    truth = pd.read_csv(test).iloc[:, 2]
+    if is_binary(train):
+        return binary_scores(truth, predicted["mean"]) | cost
+    return scores(truth, predicted["mean"], predicted["sd"]) | cost

@@ -1,6 +1,7 @@
 """Fit a model's parameters: as one pure function, or in stages that report progress."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.laplace import LaplaceObjective
 from jaxfrk.inference.loop import AbstractMethod, State, Status, iterate
-from jaxfrk.inference.mle import MLE
+from jaxfrk.inference.mle import CORRECTED_SCORING, MLE
 from jaxfrk.inference.objective import AbstractObjective, Objective
 from jaxfrk.inference.textbook import Outcome, textbook_em
 from jaxfrk.linalg.arrays import AnyArray
@@ -79,6 +80,8 @@ def estimate(model: Model, data: Data, method: AbstractMethod | None = None, *, 
 
 def default_method(model: Model) -> AbstractMethod:
     """Return gradient steps, unless the prior has too many parameters for them."""
+    if model.family is not None:
+        return MLE(CORRECTED_SCORING)
     return EM() if _is_textbook(model, EM()) else MLE()
 
 
@@ -94,10 +97,12 @@ def estimate_in_stages(
         return estimate(model, data, method)
     objective, state = _begin(method, model.planner(data).plan, model, data, 1.0)
     stage = max(_FUNCTION_STEPS_PER_REPORT // model.basis.size, 2)
-    while int(state.status) == Status.RUNNING:
-        state = _iterate(method, objective, state, int(state.steps) + stage)
-        report(int(state.steps), float(state.best.log_likelihood))
-    return _finish(objective, state)
+    with ThreadPoolExecutor(1) as pool:  # the last stage compiles while the others do
+        finish = pool.submit(_finish.lower(objective, state).compile)
+        while int(state.status) == Status.RUNNING:
+            state = _iterate(method, objective, state, int(state.steps) + stage)
+            report(int(state.steps), float(state.best.log_likelihood))
+    return finish.result()(objective, state)
 
 
 @jax.jit
@@ -129,7 +134,7 @@ def _finish(objective: AbstractObjective, state: State) -> Estimate:
     whitened = matmul(inverse_cholesky(best.information), jax.jacfwd(values)(state.x).T)
     posterior, status = best.posterior, state.status
     if isinstance(objective, LaplaceObjective):
-        posterior, settled = refine(objective.plan, model, objective.data, best.posterior[1])
+        posterior, settled = refine(objective.plan, model, objective.data, objective.field(state.x, best))
         status = jnp.where(settled | (status != Status.CONVERGED.value), status, Status.MAX_STEPS.value)
     else:
         model = eqx.tree_at(lambda model: model.beta, model, posterior.beta)

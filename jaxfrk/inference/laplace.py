@@ -52,73 +52,78 @@ class LaplaceObjective(AbstractObjective):
         beta = self.start.beta + matmul(self.units, x[len(origin) :])
         return replaced(self.start, prior=prior, noise=noise, family=family, beta=beta)
 
-    def warm_start(self, best: Evaluation | None) -> Latent:
-        return Joint(self.plan, self.start, self.data).origin() if best is None else best.posterior[0]
+    def warm_start(self, best: Evaluation | None) -> tuple[Latent, Array]:
+        return Joint(self.plan, self.start, self.data).origin() if best is None else best.posterior
 
-    def __call__(self, x: Float[Array, " k"], start: Latent) -> Evaluation:
-        """Evaluate at x. The evaluation's `posterior` is the mode, and φ'η + ξ there."""
+    def field(self, x: Float[Array, " k"], here: Evaluation) -> Float[Array, " sites"]:
+        """Return φ'η + ξ at the mode."""
+        latent, smooth = here.posterior
+        return smooth + Measurements(self.model(x), self.data, self.plan.links).scale * latent.fine
+
+    def __call__(self, x: Float[Array, " k"], start: tuple[Latent, Array]) -> Evaluation:
+        """Evaluate at x. The evaluation's `posterior` is the mode, and φ'η there."""
         plan, model = self.plan, self.model(x)
         joint, factored = Joint(plan, model, self.data), plan.factor_prior(model.prior)
         mode = find_mode(joint, start, _TOLERANCE)
-        (eta, fine), inverse, design = mode.latent, mode.factor.inverse_entries(), joint.design
-        smooth, variance = design.moments(eta[:, None], inverse[: len(plan.pattern.rows)])
-        across, own = (
+        eta, fine = mode.latent
+        gradient, by_smooth, by_fine = self._partial_derivatives(x, joint, mode, factored)
+        slopes = jax.jacfwd(lambda x: self.model(x).prior.coefficients())(x)[:, : ravel_pytree(model.prior)[0].size]
+        pulls = plan.prior.times(jnp.column_stack([slopes, joint.coefficients]), eta)
+        by_mode = by_smooth, Latent(-pulls[:, -1], by_fine - fine)
+
+        # The mode moves by H⁻¹ times the change in the joint density's gradient, so one solve serves all parameters.
+        information, adjoint = self._information(joint, mode, factored, pulls[:, :-1], by_mode)
+        if plan.links is not None:
+            adjoint = joint.solve(mode.field, mode.curvature, mode.factor, *by_mode)
+
+        def slope_along(x: Array) -> Array:
+            measured = Measurements(self.model(x), self.data, plan.links)
+            along = adjoint[1], adjoint[0].fine
+            return jax.jvp(lambda smooth, fine: measured(smooth + measured.scale * fine), (mode.smooth, fine), along)[1]
+
+        by_prior = jnp.pad(matmul(adjoint[0].coefficients, pulls[:, :-1]), (0, len(x) - slopes.shape[1]))
+        log_dets = factored.log_det(model.prior) - mode.factor.log_det() - mode.curvature.eliminated()
+        value = joint.measured(mode.field) + (log_dets - matmul(eta, pulls[:, -1]) - matmul(fine, fine)) / 2
+        value += inner(by_mode, (mode.smooth_step, mode.step)) - mode.decrement / 2
+        return Evaluation(
+            value=value - self.cost(x),
+            gradient=gradient + jax.grad(slope_along)(x) - by_prior - self.penalty * x / self.spread**2,
+            information=information + jnp.diag(self.penalty / self.spread**2),
+            log_likelihood=value,
+            posterior=jax.tree.map(jnp.add, (mode.latent, mode.smooth), (mode.step, mode.smooth_step)),
+        )
+
+    def _partial_derivatives(self, x: Array, joint: Joint, mode: Mode, factored: FactoredPrior) -> tuple[Array, ...]:
+        """Differentiate in x, φ'η and z, leaving out the prior's pull on the mode. The inverse stands in for log|H|."""
+        plan, design, (eta, fine), inverse = self.plan, joint.design, mode.latent, mode.factor.inverse_entries()
+        variance = design.moments(eta[:, None], inverse[: len(plan.pattern.rows)])[1]
+        areal = (
             (eta[:0], eta[:0]) if plan.links is None else plan.links.contractions(design.basis, design.coords, inverse)
         )
         traces = plan.prior.traces(inverse, eta, len(joint.coefficients))
 
         def tangent(x: Array, smooth: Array, fine: Array) -> Array:
-            """Has the derivatives of the approximation at this point, but for the prior's pull on the mode."""
             model = self.model(x)
             measured = Measurements(model, self.data, plan.links)
             entries = measured.entries(smooth + measured.scale * fine)
             rows = measured.rows(entries)
             curvature = Curvature(measured, entries, measured.derivatives(rows)[1])
             prior = factored.log_det(model.prior) - matmul(model.prior.coefficients(), traces)
-            return (
-                measured.log_density(rows)
-                + (prior - curvature.eliminated() - curvature.trace(variance, across, own)) / 2
-            )
+            return measured.log_density(rows) + (prior - curvature.eliminated() - curvature.trace(variance, *areal)) / 2
 
-        gradient, by_smooth, by_fine = jax.grad(tangent, (0, 1, 2))(x, smooth[:, 0], fine)
-        slopes = jax.jacfwd(lambda x: self.model(x).prior.coefficients())(x)[:, : ravel_pytree(model.prior)[0].size]
-        pulls = plan.prior.times(jnp.column_stack([slopes, joint.coefficients]), eta)
-        by_mode = Latent(design.transpose_times(by_smooth[:, None])[:, 0] - pulls[:, -1], by_fine - fine)
+        return jax.grad(tangent, (0, 1, 2))(x, mode.smooth, fine)
 
-        # The mode moves by H⁻¹ times the change in the joint density's gradient, so one solve serves all parameters.
-        adjoint = joint.solve(mode.field, mode.curvature, mode.factor, by_mode)
-        along = design.times(adjoint.coefficients[:, None])[:, 0], adjoint.fine
-
-        def slope_along(x: Array) -> Array:
-            measured = Measurements(self.model(x), self.data, plan.links)
-            return jax.jvp(lambda smooth, fine: measured(smooth + measured.scale * fine), (smooth[:, 0], fine), along)[
-                1
-            ]
-
-        gradient += jax.grad(slope_along)(x) - jnp.pad(
-            matmul(adjoint.coefficients, pulls[:, :-1]), (0, len(x) - slopes.shape[1])
-        )
-        log_dets = factored.log_det(model.prior) - mode.factor.log_det() - mode.curvature.eliminated()
-        value = joint.measured(mode.field) + (log_dets - matmul(eta, pulls[:, -1]) - matmul(fine, fine)) / 2
-        value += inner(by_mode, mode.step) - mode.decrement / 2
-        information = self._information(joint, mode, factored, pulls[:, :-1], model)
-        return Evaluation(
-            value=value - self.cost(x),
-            gradient=gradient - self.penalty * x / self.spread**2,
-            information=information + jnp.diag(self.penalty / self.spread**2),
-            log_likelihood=value,
-            posterior=(jax.tree.map(jnp.add, mode.latent, mode.step), mode.field),
-        )
-
-    def _information(self, joint: Joint, mode: Mode, factored: FactoredPrior, pulls: Array, model: Model) -> Array:
-        """Return the average information of the Gaussian model that has this curvature.
+    def _information(
+        self, joint: Joint, mode: Mode, factored: FactoredPrior, pulls: Array, extra: tuple[Array, Latent]
+    ) -> tuple[Array, tuple[Latent, Array]]:
+        """Return the average information of the Gaussian model that has this curvature, and H⁻¹ times an `extra`.
 
         With t for the derivative of the joint density's gradient in a parameter, it is the information that known
         latent variables would give, less t'H⁻¹t. For variances that is halved, and they are orthogonal to the rest.
         """
-        measured, fine = joint.measured, mode.latent.fine
-        entries = measured.entries(mode.field)
-        rows, slopes, (own, rebuild) = measured.rows(entries), measured.slopes(entries), ravel_pytree(measured.family)
+        measured = joint.measured
+        entries, (own, rebuild) = measured.entries(mode.field), ravel_pytree(measured.family)
+        rows, slopes = measured.rows(entries), measured.slopes(entries)
         trend = matmul(measured.combine(slopes, measured.covariates), self.units)
 
         def log_density(change: Array, rows: Array) -> Array:
@@ -127,20 +132,22 @@ class LaplaceObjective(AbstractObjective):
 
         zero = jnp.zeros(len(own) + trend.shape[1], rows.dtype)
         direct, by_rows = jax.jacfwd(jax.grad(log_density, (0, 1)))(zero, rows)
-        scaled = fine[:, None][:, : len(jax.tree.leaves(model.noise))]
+        scaled = mode.latent.fine[:, None][:, : len(jax.tree.leaves(self.start.noise))]
         first = pulls.shape[1] + scaled.shape[1]
         at_sites = jnp.pad(measured.scatter(slopes, by_rows), [(0, 0), (first, 0)])
         columns = Latent(
             jnp.pad(-pulls, [(0, 0), (0, at_sites.shape[1] - pulls.shape[1])]),
             jnp.pad(scaled, [(0, 0), (pulls.shape[1], len(zero))]) + measured.scale[:, None] * at_sites,
         )
-        solved, smooth = mode.curvature.solve(mode.factor, joint.design, at_sites, columns)
-        lost = sum(einsum("ia,ib->ab", a, b) for a, b in zip((*columns, at_sites), (*solved, smooth), strict=True))
+        both = jax.tree.map(lambda columns, extra: jnp.column_stack([columns, extra]), (at_sites, columns), extra)
+        solved, smooth = mode.curvature.solve(mode.factor, joint.design, *both)
+        pairs = zip((*columns, at_sites), (*solved, smooth), strict=True)
+        lost = sum(einsum("ia,ib->ab", a, b[:, :-1]) for a, b in pairs)
         known = block_diag(*(einsum("ia,ib->ab", x, x) for x in (factored.whiten(pulls), scaled)), -direct)
 
-        shifts = (
-            jnp.concatenate([jnp.zeros(first), ravel_pytree(measured.family.shifts())[0], jnp.ones(trend.shape[1])]) > 0
-        )
+        moving = ravel_pytree(measured.family.shifts())[0]
+        shifts = jnp.concatenate([jnp.zeros(first), moving, jnp.ones(trend.shape[1])]) > 0
         information = (known - lost) * jnp.where(shifts[:, None] == shifts[None], jnp.where(shifts, 1, 0.5)[None], 0)
         values, vectors = eigh(information.astype(rows.dtype))
-        return einsum("ak,k,bk->ab", vectors, jnp.abs(values), vectors)
+        information = einsum("ak,k,bk->ab", vectors, jnp.abs(values), vectors)
+        return information, jax.tree.map(lambda x: x[:, -1], (solved, smooth))

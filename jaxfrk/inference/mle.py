@@ -11,6 +11,8 @@ from jaxfrk.inference.loop import AbstractMethod, Slope, newton_step
 from jaxfrk.inference.objective import AbstractObjective, Evaluation
 from jaxfrk.linalg.products import matmul
 
+_MEMORY, _FLATTEST = 3, 0.25
+
 
 def _scale_by_curvature(
     updates: Array, state: optax.OptState, params: Array | None = None, *, curvature: Array, **_: Any
@@ -21,6 +23,31 @@ def _scale_by_curvature(
 # Fisher scoring with the average information: about a quarter of the evaluations of L-BFGS.
 _SCORING = optax.chain(
     optax.GradientTransformationExtraArgs(optax.identity().init, _scale_by_curvature), optax.scale(-1.0)
+)
+
+
+def _scale_by_corrected_curvature(
+    updates: Array, past: tuple[Array, Array], params: Array, *, curvature: Array, **_: Any
+) -> tuple[Array, tuple[Array, Array]]:
+    """Apply damped BFGS updates for the last steps to the curvature first."""
+    points, gradients = (jnp.concatenate([old, new[None]]) for old, new in zip(past, (params, updates), strict=True))
+    for step, change in zip(jnp.diff(points, axis=0), jnp.diff(gradients, axis=0), strict=True):
+        curved = matmul(curvature, step)
+        expected, found = matmul(step, curved), matmul(step, change)
+        trust = jnp.where(found < _FLATTEST * expected, (1 - _FLATTEST) * expected / (expected - found), 1)
+        change = trust * change + (1 - trust) * curved
+        corrected = curvature + jnp.outer(change, change) / matmul(step, change) - jnp.outer(curved, curved) / expected
+        curvature = jnp.where(expected > 0, corrected, curvature)
+    return newton_step(curvature, updates), (points[1:], gradients[1:])
+
+
+def _no_past(x: Array) -> tuple[Array, Array]:
+    return (jnp.broadcast_to(x, (_MEMORY, len(x))),) * 2
+
+
+# Under the Laplace approximation the average information overstates the curvature, for binary data several times over.
+CORRECTED_SCORING = optax.chain(
+    optax.GradientTransformationExtraArgs(_no_past, _scale_by_corrected_curvature), optax.scale(-1.0)
 )
 
 

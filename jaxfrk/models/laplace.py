@@ -21,7 +21,7 @@ def laplace_log_likelihood(plan: Plan, model: Model, data: Data) -> Float[Array,
     mode = find_mode(fixed, fixed.origin(), float(jnp.finfo(joint.coefficients.dtype).eps) ** 0.6)
 
     def solve(_: Callable[[Latent], Latent], b: Latent) -> Latent:
-        return jax.tree.map(jnp.negative, fixed.solve(mode.field, mode.curvature, mode.factor, b))
+        return jax.tree.map(jnp.negative, fixed.solve(mode.field, mode.curvature, mode.factor, 0 * mode.smooth, b)[0])
 
     def solve_tangent(hessian: Callable[[Latent], Latent], b: Latent) -> Latent:
         return jax.lax.custom_linear_solve(hessian, b, solve, symmetric=True)

@@ -39,9 +39,10 @@ class Joint(eqx.Module):
     def __call__(self, latent: Latent) -> Float[Array, ""]:
         return self.measured(self.field(latent)) - inner(latent, self.pull(latent)) / 2
 
-    def origin(self) -> Latent:
-        """Return the prior's mode."""
-        return Latent(jnp.zeros(self.plan.pattern.size, self.measured.scale.dtype), jnp.zeros_like(self.measured.scale))
+    def origin(self) -> tuple[Latent, Float[Array, " sites"]]:
+        """Return the prior's mode, and φ'η there."""
+        zeros = jnp.zeros_like(self.measured.scale)
+        return Latent(jnp.zeros(self.plan.pattern.size, zeros.dtype), zeros), zeros
 
     def field(self, latent: Latent) -> Float[Array, " sites"]:
         """Return φ'η + ξ."""
@@ -50,10 +51,6 @@ class Joint(eqx.Module):
     def pull(self, latent: Latent) -> Latent:
         """Apply the prior's precision."""
         return Latent(self.plan.prior.times(self.coefficients[:, None], latent.coefficients)[:, 0], latent.fine)
-
-    def to_latent(self, gradient: Float[Array, " sites"]) -> Latent:
-        """Carry a gradient in the field to (η, z)."""
-        return Latent(self.design.transpose_times(gradient[:, None])[:, 0], self.measured.scale * gradient)
 
     def curvature(self, field: Float[Array, " sites"], convex: Bool[Array, ""] | bool = False) -> Curvature:
         """Return the curvature, with the absolute values of the weights if it must be `convex`."""
@@ -65,63 +62,75 @@ class Joint(eqx.Module):
         """Return the entries of the matrix to factorise."""
         return curvature.system(self.plan, self.design, self.coefficients, self.point_sites)
 
-    def solve(self, field: Float[Array, " sites"], curvature: Curvature, factor: AbstractFactor, b: Latent) -> Latent:
-        """Apply the inverse of the negative Hessian. With footprints, H preconditions an iteration."""
+    def solve(
+        self, field: Array, curvature: Curvature, factor: AbstractFactor, at_sites: Array, b: Latent
+    ) -> tuple[Latent, Float[Array, " sites"]]:
+        """Do what `Curvature.solve` does for one vector, with the whole Hessian. With footprints that iterates."""
 
-        def precondition(b: Latent) -> Latent:
-            columns = Latent(b.coefficients[:, None], b.fine[:, None])
-            solved = curvature.solve(factor, self.design, jnp.zeros_like(columns.fine), columns)[0]
-            return Latent(solved.coefficients[:, 0], solved.fine[:, 0])
+        def approximately(at_sites: Array, b: Latent) -> tuple[Latent, Array]:
+            columns = jax.tree.map(lambda x: x[:, None], (at_sites, b))
+            return jax.tree.map(lambda x: x[:, 0], curvature.solve(factor, self.design, *columns))
 
         def hessian(step: Latent) -> Latent:
             change = jax.jvp(jax.grad(self.measured), (field,), (self.field(step),))[1]
-            return jax.tree.map(jnp.subtract, self.pull(step), self.to_latent(change))
+            own = Latent(self.design.transpose_times(change[:, None])[:, 0], self.measured.scale * change)
+            return jax.tree.map(jnp.subtract, self.pull(step), own)
 
-        return precondition(b) if curvature.links is None else conjugate_gradients(hessian, precondition, b)
+        if curvature.links is None:
+            return approximately(at_sites, b)
+        b = b._replace(coefficients=b.coefficients + self.design.transpose_times(at_sites[:, None])[:, 0])
+        step = conjugate_gradients(hessian, lambda b: approximately(jnp.zeros_like(field), b)[0], b)
+        return step, self.design.times(step.coefficients[:, None])[:, 0]
 
 
 class Mode(NamedTuple):
     """A point near the mode, the curvature there and its factor, and the Newton step that remains.
 
     Attributes:
+        smooth: φ'η at the sites, and `smooth_step` the same for the step.
         decrement: Twice what that step would gain. NaN if the search failed.
     """
 
     latent: Latent
-    field: Float[Array, " sites"]
+    smooth: Float[Array, " sites"]
     curvature: Curvature
     factor: AbstractFactor
     step: Latent
+    smooth_step: Float[Array, " sites"]
     decrement: Float[Array, ""]
+
+    @property
+    def field(self) -> Float[Array, " sites"]:
+        """φ'η + ξ."""
+        return self.smooth + self.curvature.scale * self.latent.fine
 
 
 class _Search(NamedTuple):
     mode: Mode
-    following: Latent
+    following: tuple[Latent, Float[Array, " sites"]]
     convex: Bool[Array, ""]
     found: Bool[Array, ""]
     failed: Bool[Array, ""]
     steps: Int[Array, ""]
 
 
-def find_mode(joint: Joint, start: Latent, tolerance: float) -> Mode:
-    """Step until the decrement is below the tolerance, or rounding stops it falling.
+def find_mode(joint: Joint, start: tuple[Latent, Array], tolerance: float) -> Mode:
+    """From (η, z) and its φ'η, step until the decrement is below the tolerance, or rounding stops it falling.
 
     Where the log-density is not concave and H has no factor, the step is taken again with convex weights.
     """
 
     def advance(search: _Search) -> _Search:
-        latent = search.following
-        field, pull = joint.field(latent), joint.pull(latent)
+        (latent, smooth), scale = search.following, joint.measured.scale
+        field, pull = smooth + scale * latent.fine, joint.pull(latent)
         value, slope = jax.value_and_grad(joint.measured)(field)
-        gradient = jax.tree.map(jnp.subtract, joint.to_latent(slope), pull)
         curvature = joint.curvature(field, search.convex)
         factor = joint.plan.solver.factor(joint.system(curvature))
-        step = joint.solve(field, curvature, factor, gradient)
-        decrement = inner(gradient, step)
+        rest = Latent(-pull.coefficients, scale * slope - pull.fine)
+        step, smooth_step = joint.solve(field, curvature, factor, slope, rest)
+        change, linear, square = smooth_step + scale * step.fine, inner(pull, step), inner(step, joint.pull(step))
+        decrement = inner(slope, change) - linear
         valid = jnp.isfinite(value + decrement + curvature.eliminated())
-
-        change, linear, square = joint.field(step), inner(pull, step), inner(step, joint.pull(step))
 
         def too_long(fraction: Array) -> Array:
             gain = joint.measured(field + fraction * change) - value - fraction * (linear + fraction * square / 2)
@@ -131,16 +140,18 @@ def find_mode(joint: Joint, start: Latent, tolerance: float) -> Mode:
         fraction = jax.lax.while_loop(too_long, lambda fraction: fraction / 2, jnp.ones_like(value))
         stalled = (decrement < _CLOSE) & (decrement > 0.9 * search.mode.decrement) & (search.steps > 0)
         return _Search(
-            Mode(latent, field, curvature, factor, step, decrement),
-            jax.tree.map(lambda x, change: jnp.where(valid, x + fraction * change, x), latent, step),
+            Mode(latent, smooth, curvature, factor, step, smooth_step, decrement),
+            jax.tree.map(
+                lambda x, change: jnp.where(valid, x + fraction * change, x), search.following, (step, smooth_step)
+            ),
             convex=~valid,
             found=valid & ~search.convex & ((decrement < tolerance) | stalled),
             failed=(~valid & search.convex) | (fraction <= _SHORTEST) | (search.steps >= _MOST_STEPS),
             steps=search.steps + 1,
         )
 
-    no, zeros = jnp.zeros((), bool), jnp.zeros_like(start.fine)
-    blank = Mode(start, zeros, joint.curvature(zeros), joint.plan.solver.blank(zeros.dtype), start, zeros[0])
+    no, zeros = jnp.zeros((), bool), jnp.zeros_like(start[1])
+    blank = Mode(*start, joint.curvature(zeros), joint.plan.solver.blank(zeros.dtype), *start, zeros[0])
     search = _Search(blank, start, no, no, no, jnp.zeros((), jnp.int32))
     search = jax.lax.while_loop(lambda search: ~(search.found | search.failed), advance, search)
     return search.mode._replace(decrement=jnp.where(search.found, search.mode.decrement, math.nan))

@@ -25,6 +25,7 @@ from jaxfrk.tables.sample import Sample
 from jaxfrk.tables.survey import Survey
 
 _FEWEST_EVENTS = 0.75  # at an average site; with fewer, the Laplace approximation misjudges ξ
+_AMPLE_EVENTS = 1.5
 _NOISE_SHARE = 0.1  # of the variance about the trend
 _MOST_FUNCTIONS = {"block_exponential": MOST_DENSE, "unstructured": 60}  # that an automatic basis gives these priors
 
@@ -53,7 +54,7 @@ def default_model(
     else:
         with explaining("The basis cannot be built."):
             survey = Survey.of(sample.coords, sample.anchors, sample.covariates, manifold)
-            basis = named_basis(basis, survey, resolution, most)
+            basis = named_basis(basis, survey, resolution * _detail(sample, family), most)
         if not (sparse and basis.compact):
             check_basis(basis, sparse, sample.coords.shape[1])
 
@@ -97,12 +98,24 @@ def _latent_start(sample: Sample, data: Data, family: Family) -> tuple[np.ndarra
     rough = np.asarray(jax.jit(type(family).guess)(family, sample.response, sample.size))
     beta, variance = _least_squares(sample.covariates, rough)
     variance = max(variance, 1e-3 * rough.var()) or 1e-2
-    rarer = sample.response.sum()
-    if isinstance(family, Binomial):
-        rarer = min(rarer, np.asarray(sample.size).sum() - rarer)
-    places = len(label_sites(sample.anchors)[0])
-    telling = places < 0.9 * len(rough) if family.dispersed else rarer > _FEWEST_EVENTS * places
+    repeated = len(label_sites(sample.anchors)[0]) < 0.9 * len(rough)
+    telling = repeated if family.dispersed else _events(sample, family) > _FEWEST_EVENTS
     return beta, variance, Noise(fine_scale=_NOISE_SHARE * variance if telling else None)
+
+
+def _events(sample: Sample, family: Family) -> float:
+    """Return the count at an average place, or for trials that of the rarer outcome."""
+    total = sample.response.sum()
+    if isinstance(family, Binomial):
+        total = min(total, np.asarray(sample.size).sum() - total)
+    return float(total / len(label_sites(sample.anchors)[0]))
+
+
+def _detail(sample: Sample, family: Family | None) -> float:
+    """Return a factor on the resolution, since small counts cannot inform as fine a basis."""
+    if family is None or not family.counts:
+        return 1.0
+    return float(np.clip(np.sqrt(_events(sample, family) / _AMPLE_EVENTS), 0.5, 1))
 
 
 def _check_reach(basis: AbstractBasis, sites: np.ndarray) -> None:

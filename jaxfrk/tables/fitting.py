@@ -33,7 +33,7 @@ from jaxfrk.tables.optimising import optimise, run_chains
 from jaxfrk.tables.places import looks_global
 from jaxfrk.tables.training import learn
 
-_METHODS = {"auto": None, "mle": MLE(), "laplace": MLE(), "em": EM(), "nuts": NUTS()}
+_METHODS = {"auto": None, "mle": MLE(), "laplace": None, "em": EM(), "nuts": NUTS()}
 
 
 def fit(

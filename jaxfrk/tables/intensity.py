@@ -19,7 +19,6 @@ from jaxfrk.tables.frame import Coords, Frame, Manifold
 from jaxfrk.tables.support import incomplete
 
 _CELLS_PER_EVENT, _CELLS = 2, (1000, 20_000)
-_RESOLUTION = 0.5  # one count says much less than one Gaussian measurement
 
 
 def fit_intensity(
@@ -61,7 +60,7 @@ def fit_intensity(
     counts = pd.DataFrame(baus._cells.centres, columns=list(frame.coords))
     counts = counts.assign(events=np.bincount(cell, minlength=len(baus)), cell_area=baus._cells.areas)
     baus = object.__new__(BAUs)._set(frame, baus._cells, baus._columns, False)
-    options = {"family": "poisson"} | ({} if "basis" in options else {"resolution": _RESOLUTION}) | options
+    options = {"family": "poisson"} | options
     return fit(f"events ~ {trend}", counts, frame.coords, exposure="cell_area", baus=baus, manifold=manifold, **options)
 
 
