@@ -25,7 +25,7 @@ class BoxCox(AbstractDispersed):
     Attributes:
         power: λ, if it is a parameter.
         fixed: λ, if it is not.
-        scale: `jaxfrk.fit` sets it to the geometric mean of the data, so that the variances hardly depend on λ.
+        scale: `jaxfrk.fit` sets it to a power of 2 in the middle of the data, so that the variances hardly depend on λ.
     """
 
     power: Float[Array, ""] | None
@@ -70,7 +70,7 @@ class BoxCox(AbstractDispersed):
         return special.ndtr((ends[0] - ends[1]) / np.sqrt(float(self.dispersion)))
 
     def started(self, response: np.ndarray, size: np.ndarray) -> Self:
-        family = replaced(self, scale=float(np.exp(np.log(response / size).mean())))
+        family = replaced(self, scale=float(np.exp2(np.log2(response / size).mean().round())))
         if self.log_dispersion is not None:
             return family
         return replaced(family, log_dispersion=np.asarray(np.log(np.log(response / size).var() / 4)))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
+from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.laplace import LaplaceObjective
 from jaxfrk.inference.loop import AbstractMethod, State, Status, iterate
@@ -96,11 +97,11 @@ def estimate_in_stages(
     if _is_textbook(model, method):
         return estimate(model, data, method)
     objective, state = _begin(method, model.planner(data).plan, model, data, 1.0)
-    stage = max(_FUNCTION_STEPS_PER_REPORT // model.basis.size, 2)
+    stage, size = max(_FUNCTION_STEPS_PER_REPORT // model.basis.size, 2), model.basis.size + len(data.response)
     with ThreadPoolExecutor(1) as pool:  # the last stage compiles while the others do
-        finish = pool.submit(_finish.lower(objective, state).compile)
+        finish = pool.submit(outermost_jit(_finish, size).lower(objective, state).compile)
         while int(state.status) == Status.RUNNING:
-            state = _iterate(method, objective, state, int(state.steps) + stage)
+            state = outermost_jit(iterate, size)(method, objective, state, int(state.steps) + stage)
             report(int(state.steps), float(state.best.log_likelihood))
     return finish.result()(objective, state)
 
@@ -121,11 +122,6 @@ def _begin(
     return objective, method.init(objective)
 
 
-# Hoisting index arithmetic out of the loop saves no time here, and makes compilation half as long again.
-_iterate = jax.jit(iterate, compiler_options={"xla_disable_hlo_passes": "while-loop-invariant-code-motion"})
-
-
-@jax.jit
 def _finish(objective: AbstractObjective, state: State) -> Estimate:
     def values(x: Array) -> Array:
         return jnp.stack(list(objective.model(x).describe().values()))

@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfrk.families.scales import natural_name
+from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.diagnostics import diagnose
 from jaxfrk.inference.estimate import Estimate, estimate
 from jaxfrk.inference.hyperpriors import leaves_of
@@ -110,8 +111,9 @@ def sample_posterior(
         (-(-options.warmup // ROUND) * ROUND, options.target_accept),
         jax.random.split(key),
     )
-    states = tuple(_begin(target, key, settings) for key in jax.random.split(for_chains, options.chains))
-    advance = _advance.lower(target, states[0], settings).compile()
+    begin, advance = (outermost_jit(function, model.basis.size, ("settings",)) for function in (_begin, _advance))
+    states = tuple(begin(target, key, settings) for key in jax.random.split(for_chains, options.chains))
+    advance = advance.lower(target, states[0], settings).compile()
     traces: list[Any] = []
     members: list[Any] = []
     stride = 1
@@ -185,7 +187,6 @@ def _kernel(
     return state, step
 
 
-@functools.partial(jax.jit, static_argnames="settings")
 def _begin(target: AbstractTarget, key: Array, settings: tuple[int, float]) -> Any:
     """Start near the middle of the priors."""
     from numpyro import handlers
@@ -198,7 +199,6 @@ def _begin(target: AbstractTarget, key: Array, settings: tuple[int, float]) -> A
     return _kernel(target, first, key, settings)[0]
 
 
-@functools.partial(jax.jit, static_argnames="settings")
 def _advance(target: AbstractTarget, state: Any, settings: tuple[int, float]) -> Any:
     from numpyro import handlers
     from numpyro.infer.util import constrain_fn

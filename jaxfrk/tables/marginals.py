@@ -69,29 +69,31 @@ class Empirical(AbstractMarginals):
 
 @dataclasses.dataclass(frozen=True)
 class Transformed(AbstractMarginals):
-    """`size` times the process on the data's scale."""
+    """`size` times the process on the data's scale. All but its mean uses the `wider` latent variance."""
 
     latent: Gaussian
     family: Family
     size: np.ndarray
+    wider: np.ndarray
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = jax.device_get(_process_moments(self.family, *self.latent.moments()))
-        return self.size * mean, self.size**2 * variance
+        mean, _ = _process_moments(self.family, *self.latent.moments())
+        _, variance = _process_moments(self.family, self.latent.mean, self.wider)
+        return self.size * np.asarray(mean), self.size**2 * np.asarray(variance)
 
     def quantile(self, probability: float) -> np.ndarray:
-        return self._at(self.latent.quantile(1 - probability if self.family.link.name == "inverse" else probability))
+        return self._at(ndtri(probability))
 
     def above(self, threshold: float) -> np.ndarray:
-        sd, sign = np.sqrt(self.latent.variance), -1 if self.family.link.name == "inverse" else 1
-        low, high = np.full((2, len(sd)), [[-9.0], [9.0]])
+        low, high = np.full((2, len(self.size)), [[-9.0], [9.0]])
         for _ in range(2 * _BISECTIONS):
             middle = (low + high) / 2
-            over = self._at(self.latent.mean + sign * middle * sd) > threshold
+            over = self._at(middle) > threshold
             low, high = np.where(over, low, middle), np.where(over, middle, high)
         return ndtr(-high)
 
-    def _at(self, latent: np.ndarray) -> np.ndarray:
+    def _at(self, score: np.ndarray) -> np.ndarray:
+        latent = self.latent.mean + (-1 if self.family.link.name == "inverse" else 1) * score * np.sqrt(self.wider)
         return self.size * np.asarray(_expectation(self.family, latent))
 
 

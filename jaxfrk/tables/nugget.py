@@ -34,6 +34,7 @@ _LARGEST_SHARE = 0.95  # for the fine-scale variance
 _ROUGHNESS, _VARIOGRAM = "the roughness of the field", "the variogram's intercept"
 # Polygons hide roughness. It is multiplied by the sites per cell, within limits set on simulated Matérn fields.
 _AVERAGED_AWAY = 2, 4
+_HIDDEN = 2, 0.4  # weak data hide up to this many times the roughness, or this share of the variance; set likewise
 _PROBES = 8  # sites; the roughness varies a little with the position within a cell
 
 
@@ -90,6 +91,14 @@ def better_start(start: Model, estimate: Estimate, data: Data) -> Model | None:
     if variance > 0.8 * start.noise.fine_scale:
         return None
     return eqx.tree_at(lambda model: model.noise.log_fine_scale, start, np.asarray(np.log(variance)))
+
+
+def widened(model: Model, data: Data, variance: np.ndarray) -> np.ndarray:
+    """Add to latent variances what varies within a cell, for a family whose own scatter has absorbed ξ."""
+    if model.family is None or model.noise.log_fine_scale is not None or judge(model) != _ROUGHNESS:
+        return variance
+    roughness = _unresolved(model, np.asarray(data.coords))
+    return variance + roughness + np.minimum(_HIDDEN[0] * roughness, _HIDDEN[1] * variance)
 
 
 def _splines(model: Model) -> Any:

@@ -17,6 +17,7 @@ from jaxfrk.models.targets import Regions, Scale
 from jaxfrk.tables.encoding import NewRows
 from jaxfrk.tables.kriging import as_points, check_reach, moments
 from jaxfrk.tables.marginals import AbstractMarginals, Compound, Empirical, Gaussian, Transformed
+from jaxfrk.tables.nugget import widened
 
 _DRAWS = 2000  # behind a distribution that has no formula
 _BLOCK = 4096  # rows
@@ -54,6 +55,7 @@ class Predictive:
                 report(f"Predicted {block[-1] + 1:,} of {rows.number:,} rows")
         elif family is None:
             mean, variance = self._kriged(rows, report)
+            variance = self._widened(variance) if len(rows.row) == rows.number else variance
             yield np.arange(rows.number), Gaussian(mean, variance + self._error(model.noise.log_error))
         elif len(rows.row) > rows.number or (self.target == "observation" and not _has_cdf(family)):
             found = self._empirical(key, _DRAWS)
@@ -66,9 +68,11 @@ class Predictive:
                 check_reach(model.basis, rows)
             yield np.arange(rows.number), found
         else:
-            (mean, variance), kind = self._kriged(rows, report), Transformed if self.target == "mean" else Compound
+            mean, variance = self._kriged(rows, report)
+            wider = self._widened(variance) if self.target == "mean" else variance
             for block in self._blocks():
-                yield block, kind(Gaussian(mean[block], variance[block]), family, rows.size[block])
+                parts = Gaussian(mean[block], variance[block]), family, rows.size[block]
+                yield block, Transformed(*parts, wider[block]) if self.target == "mean" else Compound(*parts)
 
     def draws(self, seed: int, number: int) -> np.ndarray:
         """Return joint draws, rows × number."""
@@ -85,6 +89,9 @@ class Predictive:
 
     def _kriged(self, rows: NewRows, report: Callable[[str], None]) -> tuple[np.ndarray, np.ndarray]:
         return moments(self.estimate, self.data, rows, self.smooth, self.universal, report)
+
+    def _widened(self, variance: np.ndarray) -> np.ndarray:
+        return variance if self.smooth else widened(self.estimate.model, self.data, variance)
 
     def _error(self, log_error: np.ndarray | jax.Array | None) -> np.ndarray:
         return self.squared_std * (
