@@ -26,7 +26,8 @@ class Binomial(Family):
     def given(self, latent: Array, size: Array) -> Any:
         odds = self.link.log_odds(latent)
         # NumPyro builds the density from |odds|, whose derivatives are wrong at exactly zero.
-        return distributions().BinomialLogits(odds + jnp.where(odds == 0, 1e-20, 0), size, validate_args=False)
+        odds += jnp.where(odds == 0, 1e-20, 0)
+        return distributions().BinomialLogits(odds, jnp.round(size).astype(int), validate_args=False)
 
     def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
         return np.where(value >= size, 1, special.betainc(np.maximum(size - value, 1), value + 1, 1 - mean))

@@ -131,7 +131,7 @@ def _finish(objective: AbstractObjective, state: State) -> Estimate:
     posterior, status = best.posterior, state.status
     if isinstance(objective, LaplaceObjective):
         posterior, settled = refine(objective.plan, model, objective.data, objective.field(state.x, best))
-        status = jnp.where(settled | (status != Status.CONVERGED.value), status, Status.MAX_STEPS.value)
+        status = jnp.where(settled | (status != Status.CONVERGED.value), status, Status.UNSETTLED.value)
     else:
         model = eqx.tree_at(lambda model: model.beta, model, posterior.beta)
     return Estimate(

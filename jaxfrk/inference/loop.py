@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 2
     STALLED = 3  # no step improves the objective, although the gradient promises that one would
     NOT_FINITE = 4  # the objective is NaN or infinite at the start
+    UNSETTLED = 5  # with a family: the parameters converged, but the Gaussian posterior at them did not
 
 
 class Slope(eqx.Module):

@@ -184,7 +184,8 @@ class Fit:
             for block, found in asked.marginals(self._seed, progress or (lambda _: None)) if len(values) else ():
                 mean, variance = found.moments()
                 extras = *map(found.quantile, probabilities), *map(found.above, thresholds)
-                values[block] = np.column_stack([mean, np.sqrt(variance), *extras])
+                distinct, first = np.unique(block, return_index=True)
+                values[distinct] = np.column_stack([mean, np.sqrt(variance), *extras])[first]
         return _table(asked.rows, values, names)
 
     def simulate(

@@ -43,7 +43,14 @@ def optimise(model: Model, data: Data, method: AbstractMethod, report: Callable[
             "The likelihood is not finite at the starting values. Look for extreme values in the response and in"
             " `std`, or check the parameters of `basis` and `prior`."
         )
-    if result.status != Status.CONVERGED:
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result.posterior)):
+        raise JaxfrkError("The posterior is not finite. Look for extreme values, or try another `link` or `family`.")
+    if result.status == Status.UNSETTLED:
+        warn(
+            "The fit did not converge: the posterior of the field is too far from Gaussian, as when the outcomes are"
+            " perfectly separated. Try another `link`, or method='nuts'."
+        )
+    elif result.status != Status.CONVERGED:
         cause = "it reached its limit" if result.status == Status.MAX_STEPS else "no further step improved it"
         warn(
             f"The fit did not converge: after {result.steps} steps {cause}. It holds the best parameters found."

@@ -1,0 +1,74 @@
+"""Effective samples per second of NUTS on 500 Poisson counts, beside a plain NumPyro model of the same posterior."""
+
+import argparse
+import time
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+
+import jaxfrk
+from benchmarks.polygons import CENTRES, field
+from jaxfrk import core
+from jaxfrk.inference.diagnostics import diagnose
+from jaxfrk.inference.hyperpriors import sample_parameters
+from jaxfrk.tables import fitting
+
+CHAINS = 4
+
+
+def plain(start: core.Model, data: core.Data, beta_sd: float, draws: int) -> tuple[np.ndarray, np.ndarray]:
+    """Sample the textbook non-centred model, with NumPyro's own defaults."""
+
+    def model() -> None:
+        latent = core.field("field", start.basis, start.prior, data.coords)
+        scale = sample_parameters(start.noise, "noise", 2, {}).fine_scale ** 0.5
+        latent += scale * numpyro.sample("fine", dist.Normal().expand((len(latent),)))
+        latent += numpyro.sample("intercept", dist.Normal(start.beta[0], beta_sd))
+        numpyro.sample("z", dist.Poisson(jax.numpy.exp(latent)), obs=data.response)
+
+    sampler = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model), num_warmup=250, num_samples=draws, num_chains=CHAINS, progress_bar=False
+    )
+    sampler.run(jax.random.key(0))
+    found = sampler.get_samples(group_by_chain=True)
+    names = "intercept", "noise.fine_scale", "field.variance", "field.range", "field.smoothness", "field.anisotropy"
+    values = np.concatenate([np.reshape(found[name], (CHAINS, draws, -1)) for name in names], axis=2)
+    return values, np.asarray(sampler.get_extra_fields()["diverging"])
+
+
+def report(values: np.ndarray, diverging: np.ndarray, seconds: float) -> dict[str, float]:
+    """Describe the worst parameter."""
+    r_hat, size = diagnose(values)
+    found = {"draws": values.shape[1], "R-hat": r_hat.max(), "ESS": size.min(), "divergent": diverging.mean()}
+    return found | {"seconds": seconds, "ESS / s": size.min() / seconds}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sampler", choices=["default", "laplace", "plain"], help="one to a process, so each is cold")
+    sampler = parser.parse_args().sampler
+    if sampler == "plain":
+        numpyro.set_host_device_count(CHAINS)
+    jax.config.update("jax_enable_x64", True)
+    rng = np.random.default_rng(0)
+    pixels = rng.permutation(len(CENTRES))[:500]
+    counts = rng.poisson(np.exp(1.5 + 0.7 * field(rng, 1.5, 0.2)[pixels]))
+    table = pd.DataFrame(CENTRES[pixels], columns=["x", "y"]).assign(z=counts)
+
+    if sampler == "plain":
+        tables = {0: table}
+        frame, family = fitting.Frame.choose(tables, ("x", "y"), None), core.Poisson()
+        sample = fitting.learn("z ~ 1", tables, fitting.describe_datasets(tables, None, None), frame, None, family)[1]
+        start, data = fitting.default_model(sample, frame.manifold, 1.0, None, None, family)
+        beta_sd = 10 * float(family.guess(data.response, np.ones(500)).std())
+        started = time.perf_counter()
+        values, diverging = plain(start, data, beta_sd, 750)
+    else:
+        method = "nuts" if sampler == "default" else core.NUTS(warmup=100, draws=100, whitening="laplace")
+        started = time.perf_counter()
+        drawn = jaxfrk.fit("z ~ 1", table, ("x", "y"), family="poisson", method=method)._chains
+        values, diverging = np.concatenate([drawn.values, drawn.beta], axis=2), drawn.diverging
+    print(pd.DataFrame({sampler: report(values, diverging, time.perf_counter() - started)}).T.round(3))
