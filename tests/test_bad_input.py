@@ -60,7 +60,7 @@ def changed(column, value, row=7, table=TABLE):
         ({"coords": (0, 1)}, "different column names"),
         ({"data": TABLE.assign(depth=TABLE.depth.astype(str) + " m")}, "too many for a factor"),
         ({"resolution": 0}, "positive number"),
-        ({"method": "newton"}, "'auto', 'mle', 'em'"),
+        ({"method": "newton"}, "'auto', 'mle', 'laplace', 'em', 'nuts'"),
         ({"family": "cauchy"}, "'gaussian'"),
         ({"manifold": "line"}, "`coords` names 2"),
         ({"basis": Splines.covering([0], [1], 0.1)}, "basis has 1 axes"),

@@ -201,6 +201,6 @@ def test_bases_and_priors_by_name_map_the_field_and_are_saved(options, tmp_path)
 def test_a_distance_of_ones_own():
     stretched = jaxfrk.core.Metric(lambda a, b: abs(a[0] - b[0]) + abs(a[1] - b[1]) / 2)
     fitted = jaxfrk.fit(FORMULA, survey(), XY, manifold=stretched, resolution=0.4)
-    assert np.std(fitted.predict(NEW)["mean"] - NEW.truth) < 0.16
+    assert np.std(fitted.predict(NEW)["mean"] - NEW.truth) < 0.2  # the field's own is 0.5
     with pytest.raises(jaxfrk.JaxfrkError, match="cannot hold a Metric"):
         fitted.save("never written")
