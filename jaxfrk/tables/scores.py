@@ -6,7 +6,7 @@ from scipy.special import ndtr, ndtri
 
 
 def scores(truth: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> dict[str, float]:
-    """Return, for Gaussian predictions, the mean absolute error, the RMSE, the CRPS and the coverage of 95% intervals."""
+    """Return the MAE, the RMSE, the CRPS and the coverage of 95% intervals, for Gaussian predictions."""
     error, sd = np.asarray(truth, float) - np.asarray(mean, float), np.asarray(sd, float)
     u = error / sd
     crps = sd * (u * (2 * ndtr(u) - 1) + np.sqrt(2 / np.pi) * np.exp(-(u**2) / 2) - 1 / np.sqrt(np.pi))
