@@ -11,11 +11,14 @@ import pytest
 import shapely
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from typer.testing import CliRunner
 
 import jaxfrk
 from benchmarks.polygons import districts
 from jaxfrk import BAUs, JaxfrkError, core
+from jaxfrk.cli.app import app
 from jaxfrk.families.links import Link
+from jaxfrk.tables import defaults
 from jaxfrk.tables.marginals import Compound, Gaussian, Transformed
 from tests import laplace_oracle
 
@@ -65,6 +68,24 @@ def test_quantiles_and_exceedances_match_draws(counts, target):
     assert_allclose(found["above_1.5"], (draws > 1.5).mean(axis=1), atol=0.025)
     assert draws.le(found["quantile_0.3"], axis=0).mean(axis=1).min() > 0.275
     assert draws.lt(found["quantile_0.3"], axis=0).mean(axis=1).max() < 0.325
+
+
+def test_a_polygon_does_not_change_the_points_beside_it(counts):
+    points = pd.DataFrame({"geometry": shapely.points(NEW.x[:3], NEW.y[:3]), "w": 0.0})
+    square = pd.DataFrame({"geometry": [shapely.box(0.2, 0.2, 0.4, 0.4)], "w": 0.0}, [9])
+    assert_frame_equal(counts.predict(pd.concat([square, points]))[1:], counts.predict(points))
+
+
+def test_the_command_line_takes_a_family(counts, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(defaults, "named_basis", lambda *_: BASIS)  # the one that is compiled already
+    TABLE.to_csv("t.csv", index=False)
+    for command in (
+        "fit t.csv --formula z~w --coords x --coords y --family poisson --exposure size",
+        "predict model.jaxfrk t.csv --quantile 0.1 --exceed 2 --out p.csv",
+    ):
+        assert CliRunner().invoke(app, command.split(), catch_exceptions=False).exit_code == 0
+    assert_frame_equal(pd.read_csv("p.csv").iloc[:, 2:], counts.predict(TABLE, quantiles=0.1, exceed=2), rtol=1e-6)
 
 
 def test_a_fit_with_a_family_is_saved_whole(counts, tmp_path):

@@ -16,7 +16,7 @@ from jaxfrk.geometry.manifolds import Sphere, Stereographic, canonical, western_
 from jaxfrk.geometry.polygons import Shapes
 from jaxfrk.tables.columns import Table, Tables, as_frame, by_name, check_choice, listing, numbers, rows, select
 from jaxfrk.tables.frame import Coords, Frame, Manifold
-from jaxfrk.tables.places import geometry_column
+from jaxfrk.tables.places import as_outline, geometry_column
 
 WEIGHT = "fine_scale_weight"
 _DEFAULT_CELLS = 10_000
@@ -105,9 +105,7 @@ class BAUs:
         if isinstance(boundary, str):
             check_choice("boundary", boundary, ["convex", "concave", "box"])
         else:
-            tables["the boundary"] = as_frame(
-                {"geometry": [boundary]} if isinstance(boundary, shapely.Geometry) else boundary
-            )
+            tables["the boundary"] = as_outline(boundary)
         frame = Frame.choose(tables, coords, manifold)
         places = [frame.read(table) for table in tables.values()][0 if isinstance(boundary, str) else -1 :]
         d = len(frame.coords)
@@ -118,7 +116,7 @@ class BAUs:
             raise JaxfrkError("A grid needs data, a boundary or the sphere, and hexagons need two coordinates.")
         with explaining("The grid cannot be built."):
             cells = _lay_out(frame, points, polygons, _size(cellsize, d), shape == "hexagon", boundary)
-        return object.__new__(cls)._set(frame, cells, pd.DataFrame(index=range(len(cells.centres))), average)
+        return cls._of(frame, cells, None, average)
 
     def __len__(self) -> int:
         return len(self._columns)
@@ -153,10 +151,15 @@ class BAUs:
                 f"Column {name!r} of the BAUs is missing or negative in {rows(self._columns.index[~(values > 0)])}."
             )
         cells = dataclasses.replace(self._cells, areas=np.maximum(values, 1e-20 * values.max()))
-        return object.__new__(type(self))._set(self._frame, cells, self._columns, self._average)
+        return self._of(self._frame, cells, self._columns, self._average)
 
     def _with(self, columns: pd.DataFrame) -> Self:
-        return object.__new__(type(self))._set(self._frame, self._cells, columns, self._average)
+        return self._of(self._frame, self._cells, columns, self._average)
+
+    @classmethod
+    def _of(cls, frame: Frame, cells: AbstractCells, columns: pd.DataFrame | None, average: bool) -> Self:
+        columns = pd.DataFrame(index=range(len(cells.centres))) if columns is None else columns
+        return object.__new__(cls)._set(frame, cells, columns, average)
 
     def _set(self, frame: Frame, cells: AbstractCells, columns: pd.DataFrame, average: bool) -> Self:
         if WEIGHT in columns:

@@ -16,6 +16,7 @@ from jaxfrk.tables.columns import Table, as_frame, rows
 from jaxfrk.tables.fitted import Fit
 from jaxfrk.tables.fitting import fit
 from jaxfrk.tables.frame import Coords, Frame, Manifold
+from jaxfrk.tables.places import as_outline
 from jaxfrk.tables.support import incomplete
 
 _CELLS_PER_EVENT, _CELLS = 2, (1000, 20_000)
@@ -59,7 +60,7 @@ def fit_intensity(
         )
     counts = pd.DataFrame(baus._cells.centres, columns=list(frame.coords))
     counts = counts.assign(events=np.bincount(cell, minlength=len(baus)), cell_area=baus._cells.areas)
-    baus = object.__new__(BAUs)._set(frame, baus._cells, baus._columns, False)
+    baus = BAUs._of(frame, baus._cells, baus._columns, False)
     options = {"family": "poisson"} | options
     return fit(f"events ~ {trend}", counts, frame.coords, exposure="cell_area", baus=baus, manifold=manifold, **options)
 
@@ -70,7 +71,7 @@ def _cells(table: pd.DataFrame, coords: Coords, manifold: Manifold, window: Any,
         if np.shape(window) != (4,) or not np.all(np.less(window[:2], window[2:])):
             raise JaxfrkError(f"A rectangular `window` is (x₀, y₀, x₁, y₁), the lower corner first; got {window!r}.")
         window = shapely.box(*window)
-    outline = as_frame({"geometry": [window]} if isinstance(window, shapely.Geometry) else window)
+    outline = as_outline(window)
     frame = Frame.choose({"the events": table, "the window": outline}, coords, manifold)
     places = frame.read(outline)
     if not places.areal.all():
@@ -88,4 +89,4 @@ def _cells(table: pd.DataFrame, coords: Coords, manifold: Manifold, window: Any,
     pieces = shapely.make_valid(shapely.intersection(squares, region), method="structure", keep_collapsed=False)
     pieces = shapely.buffer(pieces[shapely.area(pieces) > 0], 0)
     cells = Outlines.of(frame.surface, unwrapped(pieces) if frame.manifold.spherical else pieces)
-    return object.__new__(BAUs)._set(frame, cells, pd.DataFrame(index=range(len(pieces))), False)
+    return BAUs._of(frame, cells, None, False)

@@ -84,9 +84,9 @@ def _of_regions(
 ) -> tuple[int, Callable[..., Prediction]]:
     """Do the same for regions, whose blocks share one factorisation."""
     plan, longest = model.planner(data).plan, max(model.basis.size, len(data.coords), np.bincount(rows.row).max() * 8)
-    size = min(_power_of_two(rows.number), _MOST_REGIONS, _power_of_two(_NUMBERS // longest))
+    size = min(power_of_two(rows.number), _MOST_REGIONS, power_of_two(_NUMBERS // longest))
     bounds = np.searchsorted(rows.row, np.arange(0, rows.number + size, size))
-    entries, conditioned = _power_of_two(np.diff(bounds).max()), condition(plan, model, data)
+    entries, conditioned = power_of_two(np.diff(bounds).max()), condition(plan, model, data)
 
     def block(start: int) -> Prediction:
         members, region, weight = _padded((points, rows.row - start, rows.weight), bounds[start // size], entries)
@@ -101,7 +101,8 @@ def _padded(columns: Any, start: int, size: int) -> Any:
     return jax.tree.map(lambda column: column.take(np.arange(start, start + size), 0, mode="clip"), columns)
 
 
-def _power_of_two(least: int) -> int:
+def power_of_two(least: int) -> int:
+    """Round a size up, so that few programs are compiled."""
     return max(1 << (int(least) - 1).bit_length(), 8)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from shapely import GeometryType
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.manifolds import canonical
 from jaxfrk.geometry.polygons import Shapes, inner_points, unwrapped
-from jaxfrk.tables.columns import numbers, rows, select
+from jaxfrk.tables.columns import as_frame, numbers, rows, select
 
 _LONGITUDE, _LATITUDE = re.compile(r"lon|lng", re.IGNORECASE), re.compile(r"lat", re.IGNORECASE)
 
@@ -44,6 +44,11 @@ class Reference:
 
     name: str
     geographic: bool
+
+
+def as_outline(shapes: Any) -> pd.DataFrame:
+    """Return a table of shapes, given that or one shapely geometry."""
+    return as_frame({"geometry": [shapes]} if isinstance(shapes, shapely.Geometry) else shapes)
 
 
 def geometry_column(table: pd.DataFrame) -> pd.Series | None:

@@ -15,7 +15,7 @@ from jaxfrk.models.ensemble import Ensemble, predict_each
 from jaxfrk.models.simulation import draw
 from jaxfrk.models.targets import Regions, Scale
 from jaxfrk.tables.encoding import NewRows
-from jaxfrk.tables.kriging import as_points, check_reach, moments
+from jaxfrk.tables.kriging import as_points, check_reach, moments, power_of_two
 from jaxfrk.tables.marginals import AbstractMarginals, Compound, Empirical, Gaussian, Transformed
 from jaxfrk.tables.nugget import widened
 
@@ -45,13 +45,27 @@ class Predictive:
 
     def marginals(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
         """Yield the numbers of some complete rows, which may repeat, and their distributions."""
+        areal = np.bincount(self.rows.row) > 1
+        for numbers in filter(len, map(np.flatnonzero, (~areal, areal))):
+            part = self if len(numbers) == len(areal) else self._take(numbers)
+            yield from ((numbers[block], found) for block, found in part._of_one_kind(seed, report))
+
+    def draws(self, seed: int, number: int) -> np.ndarray:
+        """Return joint draws, rows × number."""
+        check_reach(self.estimate.model.basis, self.rows)
+        return self._empirical(jax.random.key(seed), number).draws
+
+    def _take(self, numbers: np.ndarray) -> "Predictive":
+        return dataclasses.replace(self, rows=self.rows.take(numbers), squared_std=self.squared_std[numbers])
+
+    def _of_one_kind(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
+        """Do what `marginals` does, for rows that are all points or all regions."""
         rows, model, key = self.rows, self.estimate.model, jax.random.key(seed)
         family = None if self.target == "latent" else model.family
         if self.ensemble is not None:
             check_reach(model.basis, rows)
             for block in self._blocks():
-                part = dataclasses.replace(self, rows=rows.take(block), squared_std=self.squared_std[block])
-                yield block, part._empirical(key, len(self.ensemble.field))
+                yield block, self._take(block)._empirical(key, len(self.ensemble.field))
                 report(f"Predicted {block[-1] + 1:,} of {rows.number:,} rows")
         elif family is None:
             mean, variance = self._kriged(rows, report)
@@ -74,14 +88,9 @@ class Predictive:
                 parts = Gaussian(mean[block], variance[block]), family, rows.size[block]
                 yield block, Transformed(*parts, wider[block]) if self.target == "mean" else Compound(*parts)
 
-    def draws(self, seed: int, number: int) -> np.ndarray:
-        """Return joint draws, rows × number."""
-        check_reach(self.estimate.model.basis, self.rows)
-        return self._empirical(jax.random.key(seed), number).draws
-
     def _blocks(self) -> Iterator[np.ndarray]:
         """Pad the blocks to few sizes, so that few programs are compiled."""
-        size = min(_BLOCK, max(1 << (self.rows.number - 1).bit_length(), 64))
+        size = min(_BLOCK, power_of_two(max(self.rows.number, 64)))
         if len(self.rows.row) > self.rows.number:
             size = self.rows.number
         for start in range(0, self.rows.number, size):
