@@ -9,6 +9,7 @@ from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.basis.radial import Radial
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.tents import Tents
+from jaxfrk.basis.warped import Warped
 from jaxfrk.basis.wavelets import Wavelets
 from jaxfrk.basis.wrappers import Normalised
 from jaxfrk.families.abstract import Family
@@ -22,6 +23,7 @@ from jaxfrk.families.normal import Normal
 from jaxfrk.families.poisson import Poisson
 from jaxfrk.geometry.manifolds import Euclidean, Metric, Sphere
 from jaxfrk.geometry.mesh import Mesh
+from jaxfrk.inference.adaptive import Adaptive
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.estimate import Estimate, estimate
 from jaxfrk.inference.fields import field
@@ -43,6 +45,8 @@ from jaxfrk.priors.independent import Independent
 from jaxfrk.priors.lattice import Lattice
 from jaxfrk.priors.matern import Matern
 from jaxfrk.priors.unstructured import Unstructured
+from jaxfrk.priors.varying_range import VaryingRange
+from jaxfrk.priors.varying_variance import VaryingVariance
 
 __all__ = [
     "CAR",
@@ -51,6 +55,7 @@ __all__ = [
     "MLE",
     "NUTS",
     "SAR",
+    "Adaptive",
     "Binomial",
     "BlockExponential",
     "Blocks",
@@ -87,6 +92,9 @@ __all__ = [
     "Status",
     "Tents",
     "Unstructured",
+    "VaryingRange",
+    "VaryingVariance",
+    "Warped",
     "Wavelets",
     "estimate",
     "field",

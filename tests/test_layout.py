@@ -15,7 +15,7 @@ LAYERS = [
     {"inference"},
     {"models"},
     {"families", "priors", "basis"},
-    {"geometry"},
+    {"geometry", "warping"},
     {"linalg"},
     {"files"},
     {"errors"},

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from jaxfrk.basis.abstract import AbstractBasis, Row, Shortfall
+from jaxfrk.basis.warped import find_warped
 from jaxfrk.geometry.boxes import Boxes, overlapping
 from jaxfrk.geometry.manifolds import AbstractManifold
 from jaxfrk.linalg.pattern import Pattern
@@ -31,6 +32,8 @@ class Concatenated(AbstractBasis):
         self.parts = tuple(parts)
         if not self.parts or len({part.manifold for part in self.parts if part.compact}) > 1:
             raise ValueError("Concatenate one or more bases on one manifold.")
+        if any(part.compact and find_warped(part) is not None for part in self.parts):
+            raise ValueError("A warped part would overlap the others anywhere. Warp the concatenated basis instead.")
         boxes = [np.array(part.supports()) for part in self.parts]
         axes = max(box.shape[2] for box in boxes)
         self.boxes = Constant(np.concatenate([np.broadcast_to(box, (*box.shape[:2], axes)) for box in boxes], axis=1))

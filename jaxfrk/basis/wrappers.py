@@ -1,5 +1,7 @@
 """Bases that change another's values or coordinates, and keep its overlaps."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -79,3 +81,8 @@ class Projected(AbstractWrapper):
     def centres(self) -> NDArray[np.floating] | None:
         centres = self.basis.centres()
         return None if centres is None else self.projection.invert(centres)
+
+
+def unwrapped(basis: AbstractBasis) -> Any:
+    """Return the basis inside any wrappers."""
+    return unwrapped(basis.basis) if isinstance(basis, AbstractWrapper) else basis

@@ -39,10 +39,12 @@ def fit(
     link: Annotated[str | None, Option(help="identity, log, sqrt, inverse, logit, probit or cloglog.")] = None,
     trials: Annotated[str | None, Option(metavar="COL", help="The numbers of trials of a binomial response.")] = None,
     exposure: Annotated[str | None, Option(metavar="COL", help="Multiplies the mean of a count.")] = None,
-    method: Annotated[str, Option(help="auto, mle, em, laplace or nuts.")] = "auto",
+    method: Annotated[str, Option(help="auto, mle, em, laplace, nuts or adaptive.")] = "auto",
     manifold: Annotated[str | None, Option(help="line, plane or sphere (longitude, latitude).")] = None,
     basis: Annotated[str | None, Option(help="In place of the default: bisquare, tents, fourier and others.")] = None,
     prior: Annotated[str | None, Option(help="In place of the default: independent, car, sar and others.")] = None,
+    warp: Annotated[str | None, Option(metavar="auto", help="Learn a deformation of space.")] = None,
+    varying: Annotated[list[str] | None, Option(help="variance or range, to vary over the map. It may repeat.")] = None,
     seed: Annotated[int, Option(help="The seed of the sampler and of simulations.")] = 0,
     quiet: Quiet = False,
 ) -> None:
@@ -66,6 +68,8 @@ def fit(
             manifold=manifold,
             basis=basis,
             prior=prior,
+            warp=warp,
+            varying=varying,
             seed=seed,
             progress=progress,
         )

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
@@ -24,6 +25,8 @@ from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.posterior import Posterior
 from jaxfrk.models.working import refine
+from jaxfrk.priors.abstract import AbstractPrior
+from jaxfrk.priors.surface import Surface
 from jaxfrk.priors.unstructured import Unstructured
 
 # Every pause costs a fresh allocation of the solver's workspace, so pauses come some seconds apart.
@@ -38,6 +41,7 @@ class Estimate(eqx.Module):
         model: The model at the fitted parameters.
         log_likelihood: Its log-likelihood, without the penalty.
         names: The variance parameters, of which `values` and `errors` have one entry each.
+        unnamed: The effective number of other parameters: those of a warp, a surface or an unstructured prior.
     """
 
     model: Model
@@ -46,6 +50,7 @@ class Estimate(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     values: Float[AnyArray, " names"]
     errors: Float[AnyArray, " names"]
+    unnamed: Float[AnyArray, ""]
     steps: Int[Array, ""]
     status: Int[Array, ""]
 
@@ -118,8 +123,13 @@ def _begin(
 ) -> tuple[AbstractObjective, State]:
     if (count := ravel_pytree(model.prior)[0].size) > MOST_PARAMETERS:
         raise ValueError(f"The prior has {count:,} parameters, and gradient steps take {MOST_PARAMETERS:,}. Use EM.")
-    objective = (Objective if model.family is None else LaplaceObjective)(plan, model, data, penalty)
+    objective = objective_for(plan, model, data, penalty)
     return objective, method.init(objective)
+
+
+def objective_for(plan: Plan, model: Model, data: Data, penalty: float) -> AbstractObjective:
+    """Return the exact likelihood or, with a family, its Laplace approximation."""
+    return (Objective if model.family is None else LaplaceObjective)(plan, model, data, penalty)
 
 
 def _finish(objective: AbstractObjective, state: State) -> Estimate:
@@ -127,7 +137,9 @@ def _finish(objective: AbstractObjective, state: State) -> Estimate:
         return jnp.stack(list(objective.model(x).describe().values()))
 
     best, model = state.best, objective.model(state.x)
-    whitened = matmul(inverse_cholesky(best.information), jax.jacfwd(values)(state.x).T)
+    root = inverse_cholesky(best.information)
+    whitened, hidden = matmul(root, jax.jacfwd(values)(state.x).T), _unnamed(model.prior)
+    informed = 1 - objective.penalty * jnp.sum(root**2, axis=0) / objective.spread**2
     posterior, status = best.posterior, state.status
     if isinstance(objective, LaplaceObjective):
         posterior, settled = refine(objective.plan, model, objective.data, objective.field(state.x, best))
@@ -141,6 +153,7 @@ def _finish(objective: AbstractObjective, state: State) -> Estimate:
         names=tuple(model.describe()),
         values=values(state.x),
         errors=jnp.linalg.norm(whitened, axis=0),
+        unnamed=jnp.sum(jnp.where(hidden, informed[: len(hidden)], 0)) + _entries(model.prior),
         steps=state.steps,
         status=status,
     )
@@ -150,4 +163,19 @@ def _finish(objective: AbstractObjective, state: State) -> Estimate:
 def _from_outcome(outcome: Outcome) -> Estimate:
     described = outcome.model.describe()
     values = jnp.stack(list(described.values()))
-    return Estimate(**outcome._asdict(), names=tuple(described), values=values, errors=jnp.full_like(values, jnp.nan))
+    errors, unnamed = jnp.full_like(values, jnp.nan), jnp.asarray(_entries(outcome.model.prior), values.dtype)
+    return Estimate(**outcome._asdict(), names=tuple(described), values=values, errors=errors, unnamed=unnamed)
+
+
+def _entries(prior: AbstractPrior) -> int:
+    return prior.size * (prior.size + 1) // 2 - 1 if isinstance(prior, Unstructured) else 0
+
+
+def _unnamed(prior: AbstractPrior) -> np.ndarray:
+    """Mark the parameters that are the weights of a coarse basis."""
+    parts = jax.tree.leaves(prior, is_leaf=lambda part: isinstance(part, Surface))
+    marks = [
+        np.arange(len(part.weights)) >= len(part.names) if isinstance(part, Surface) else np.zeros(part.size, bool)
+        for part in parts
+    ]
+    return np.concatenate(marks)

@@ -1,12 +1,14 @@
 """The objective for data that are not Gaussian: the Laplace approximation, from one search for the mode."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxfrk.inference.objective import AbstractObjective, Evaluation
+from jaxfrk.inference.objective import AbstractObjective, Evaluation, Pull
 from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
 from jaxfrk.linalg.krylov import inner
 from jaxfrk.linalg.products import einsum, matmul
@@ -62,11 +64,17 @@ class LaplaceObjective(AbstractObjective):
 
     def __call__(self, x: Float[Array, " k"], start: tuple[Latent, Array]) -> Evaluation:
         """Evaluate at x. The evaluation's `posterior` is the mode, and φ'η there."""
+        return self.pulled(x, start)[0]
+
+    def moved(self, data: Data) -> Self:
+        return replaced(self, data=data)
+
+    def pulled(self, x: Float[Array, " k"], start: tuple[Latent, Array]) -> tuple[Evaluation, Pull]:
         plan, model = self.plan, self.model(x)
         joint, factored = Joint(plan, model, self.data), plan.factor_prior(model.prior)
         mode = find_mode(joint, start, _TOLERANCE)
-        eta, fine = mode.latent
-        gradient, by_smooth, by_fine = self._partial_derivatives(x, joint, mode, factored)
+        (eta, fine), inverse = mode.latent, mode.factor.inverse_entries()
+        gradient, by_smooth, by_fine = self._partial_derivatives(x, joint, mode, factored, inverse)
         slopes = jax.jacfwd(lambda x: self.model(x).prior.coefficients())(x)[:, : ravel_pytree(model.prior)[0].size]
         pulls = plan.prior.times(jnp.column_stack([slopes, joint.coefficients]), eta)
         by_mode = by_smooth, Latent(-pulls[:, -1], by_fine - fine)
@@ -76,26 +84,35 @@ class LaplaceObjective(AbstractObjective):
         if plan.links is not None:
             adjoint = joint.solve(mode.field, mode.curvature, mode.factor, *by_mode)
 
-        def slope_along(x: Array) -> Array:
+        def slope_along(x: Array, smooth: Array, step: Array) -> Array:
             measured = Measurements(self.model(x), self.data, plan.links)
-            along = adjoint[1], adjoint[0].fine
-            return jax.jvp(lambda smooth, fine: measured(smooth + measured.scale * fine), (mode.smooth, fine), along)[1]
+            along = step, adjoint[0].fine
+            return jax.jvp(lambda smooth, fine: measured(smooth + measured.scale * fine), (smooth, fine), along)[1]
 
+        implicit, through_smooth, through_step = jax.grad(slope_along, (0, 1, 2))(x, mode.smooth, adjoint[1])
         by_prior = jnp.pad(matmul(adjoint[0].coefficients, pulls[:, :-1]), (0, len(x) - slopes.shape[1]))
         log_dets = factored.log_det(model.prior) - mode.factor.log_det() - mode.curvature.eliminated()
         value = joint.measured(mode.field) + (log_dets - matmul(eta, pulls[:, -1]) - matmul(fine, fine)) / 2
         value += inner(by_mode, (mode.smooth_step, mode.step)) - mode.decrement / 2
-        return Evaluation(
+        here = Evaluation(
             value=value - self.cost(x),
-            gradient=gradient + jax.grad(slope_along)(x) - by_prior - self.penalty * x / self.spread**2,
+            gradient=gradient + implicit - by_prior - self.penalty * x / self.spread**2,
             information=information + jnp.diag(self.penalty / self.spread**2),
             log_likelihood=value,
             posterior=jax.tree.map(jnp.add, (mode.latent, mode.smooth), (mode.step, mode.smooth_step)),
         )
+        return here, Pull(
+            jnp.column_stack([eta, adjoint[0].coefficients]),
+            jnp.column_stack([by_smooth + through_smooth, through_step]),
+            inverse[: len(plan.pattern.rows)],
+            mode.curvature.precision * mode.curvature.field,
+        )
 
-    def _partial_derivatives(self, x: Array, joint: Joint, mode: Mode, factored: FactoredPrior) -> tuple[Array, ...]:
+    def _partial_derivatives(
+        self, x: Array, joint: Joint, mode: Mode, factored: FactoredPrior, inverse: Array
+    ) -> tuple[Array, ...]:
         """Differentiate in x, φ'η and z, leaving out the prior's pull on the mode. The inverse stands in for log|H|."""
-        plan, design, (eta, fine), inverse = self.plan, joint.design, mode.latent, mode.factor.inverse_entries()
+        plan, design, (eta, fine) = self.plan, joint.design, mode.latent
         variance = design.moments(eta[:, None], inverse[: len(plan.pattern.rows)])[1]
         areal = (
             (eta[:0], eta[:0]) if plan.links is None else plan.links.contractions(design.basis, design.coords, inverse)

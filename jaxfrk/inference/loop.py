@@ -93,7 +93,7 @@ class AbstractMethod(eqx.Module):
         finite = jnp.isfinite(trial.value + jnp.sum(trial.gradient) + jnp.sum(trial.information))
         accept = finite & (first | (trial.value >= state.best.value))
 
-        slope = _slope(objective, x, trial)
+        slope = slope_at(objective, x, trial)
         gain = matmul(slope.gradient, newton_step(slope.curvature, slope.gradient)) / 2
         safe, step, memory = self.propose(objective, x, trial, slope, state.memory)
         bold = step - safe
@@ -131,7 +131,8 @@ def newton_step(curvature: Float[Array, "k k"], gradient: Float[Array, " k"]) ->
     return matmul(vectors, matmul(gradient, vectors) / jnp.maximum(jnp.abs(values), floor))
 
 
-def _slope(objective: AbstractObjective, x: Array, here: Evaluation) -> Slope:
+def slope_at(objective: AbstractObjective, x: Array, here: Evaluation) -> Slope:
+    """Return what a step from x goes by."""
     free = objective.free(x, here.gradient)
     # Where a variance heads for zero its information vanishes faster than its curvature, which is then
     # the size of the gradient. Adding that also damps long steps, and fades near an interior maximum.

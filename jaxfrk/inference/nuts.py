@@ -71,6 +71,7 @@ class Chains(eqx.Module):
         names: The variance parameters, which `values` holds on their natural scales.
         steps: The gradients that each transition took.
         ensemble: Up to 1,000 evenly spaced draws, with the field.
+        fitted: For an adaptive basis, the linear predictor at some rows.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -79,6 +80,7 @@ class Chains(eqx.Module):
     diverging: Bool[AnyArray, "chains draws"]
     steps: Int[AnyArray, "chains draws"]
     ensemble: Ensemble
+    fitted: Float[AnyArray, "chains draws rows"] | None = None
 
 
 def sample_posterior(

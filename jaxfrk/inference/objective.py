@@ -1,7 +1,7 @@
 """The penalised likelihood of the variance parameters."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,13 +10,15 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from jaxfrk.inference.residuals import AbstractResiduals, Squares, prepare
+from jaxfrk.inference.residuals import AbstractResiduals, Reweighted, Squares, prepare
 from jaxfrk.linalg.products import einsum, matmul
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
+from jaxfrk.models.design import Design
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import FactoredPrior, Plan
 from jaxfrk.models.posterior import solve
+from jaxfrk.models.sites import Sites, trend_columns
 
 LIMIT = 6.0  # spreads that a parameter may move from its starting value
 
@@ -39,12 +41,22 @@ class Evaluation(eqx.Module):
     squares: Squares | None = None
 
 
+class Pull(NamedTuple):
+    """Σ `along` · Φ `coefficients` − Σ `weight` diag(Φ `covariance` Φ') / 2 has the likelihood's derivative in Φ."""
+
+    coefficients: Float[Array, "r c"]
+    along: Float[Array, "sites c"]
+    covariance: Float[Array, " entries"]
+    weight: Float[Array, " sites"]
+
+
 class AbstractObjective(eqx.Module):
     """A function of x: how far the parameters have moved from their starting values.
 
     The penalty is `penalty` Σ (x / spread)² / 2, and x is kept within `LIMIT` spreads of zero.
     """
 
+    plan: eqx.AbstractVar[Plan]
     spread: eqx.AbstractVar[Float[Array, " k"]]
     penalty: eqx.AbstractVar[Float[Array, ""]]
 
@@ -60,6 +72,14 @@ class AbstractObjective(eqx.Module):
     @abc.abstractmethod
     def __call__(self, x: Float[Array, " k"], start: Any) -> Evaluation:
         """Evaluate at x."""
+
+    @abc.abstractmethod
+    def moved(self, data: Data) -> Self:
+        """Return the objective for the same measurements at other points."""
+
+    @abc.abstractmethod
+    def pulled(self, x: Float[Array, " k"], start: Any) -> tuple[Evaluation, Pull]:
+        """Evaluate a `moved` objective at x, with what a derivative in the points needs."""
 
     def warm_start(self, best: Evaluation | None) -> Any:
         """Return where any inner search should start, given the best evaluation so far."""
@@ -102,6 +122,17 @@ class Objective(AbstractObjective):
         origin, rebuild = ravel_pytree((self.start.prior, self.start.noise))
         prior, noise = rebuild(origin + x)
         return replaced(self.start, prior=prior, noise=noise)
+
+    def moved(self, data: Data) -> Self:
+        return replaced(self, residuals=Reweighted(data))
+
+    def pulled(self, x: Float[Array, " k"], start: None) -> tuple[Evaluation, Pull]:
+        assert isinstance(self.residuals, Reweighted)
+        here, model, data = self(x), self.model(x), self.residuals.data
+        sites, mean = Sites(model.noise, data), here.posterior.mean[:, None]
+        smooth = Design(model.basis, self.plan.pattern, data.coords).times(mean)
+        along = sites.weight[:, None] * (sites.means(trend_columns(data, here.posterior.beta)[:, -1:]) - smooth)
+        return here, Pull(mean, along, here.posterior.covariance, sites.weight)
 
     def expected(
         self, x: Float[Array, " k"], traces: Float[Array, " terms"], squares: Squares, near: FactoredPrior | None = None

@@ -12,6 +12,7 @@ from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.indexing import take
 from jaxfrk.linalg.products import matmul
 from jaxfrk.linalg.static import replaced
+from jaxfrk.models.bumps import Bumps
 from jaxfrk.models.model import Model
 from jaxfrk.models.simulation import DRAWS_AT_ONCE
 from jaxfrk.models.targets import Points, Regions, Scale, labelled_noise, missed_variance, on_scale
@@ -22,12 +23,14 @@ class Ensemble(eqx.Module):
 
     Attributes:
         parts: The model's `prior`, `noise`, `family` and `beta`.
-        field: φ'η + ξ at the sites of the data.
+        field: φ'η + ξ at the sites of the data, or at none.
+        bumps: The local functions of an adaptive basis.
     """
 
     parts: dict[str, Any]
     coefficients: Float[AnyArray, "draws r"]
     field: Float[AnyArray, "draws sites"]
+    bumps: Bumps | None = None
 
 
 @functools.partial(jax.jit, static_argnames="scale")
@@ -39,6 +42,7 @@ def predict_each(
     index, value = jax.vmap(model.basis)(jnp.asarray(points.coords))
     shortfall = jax.vmap(model.basis.shortfall)(jnp.asarray(points.coords))
     labels = sites + jnp.arange(len(index)) if points.site is None else jnp.asarray(points.site)
+    regions: Any = ensemble.bumps and jax.vmap(ensemble.bumps.partition.locate)(jnp.asarray(points.coords))
 
     def one(inputs: tuple[Ensemble, Array]) -> Array:
         member, key = inputs
@@ -46,7 +50,10 @@ def predict_each(
         fine_scale = own.noise.fine_scale * (1 if points.fine_scale_weight is None else points.fine_scale_weight)
         values = jnp.sum(take(jnp.asarray(member.coefficients), index) * value, axis=1)
         values += labelled_noise(key, labels, fine_scale + missed_variance(own, shortfall), 1)[:, 0]
-        values = jnp.where(labels < sites, member.field[jnp.minimum(labels, sites - 1)], values)
+        if member.bumps is not None:
+            values += jax.vmap(member.bumps)(jnp.asarray(points.coords), regions)
+        if sites:
+            values = jnp.where(labels < sites, member.field[jnp.minimum(labels, sites - 1)], values)
         return on_scale(
             own, where, values + (0 if points.covariates is None else matmul(points.covariates, own.beta)), scale
         )

@@ -31,7 +31,11 @@ class Terms(NamedTuple):
     @classmethod
     def entrywise(cls, size: int) -> "Terms":
         """Make each entry of a dense upper triangle one term, row by row."""
-        rows, columns = np.array(np.triu_indices(size), np.int32)
+        return cls.at(*np.array(np.triu_indices(size), np.int32))
+
+    @classmethod
+    def at(cls, rows: np.ndarray, columns: np.ndarray) -> "Terms":
+        """Make each of these entries one term."""
         return cls(rows, columns, np.arange(len(rows), dtype=np.int32), np.ones(len(rows), np.float32))
 
     @classmethod
@@ -42,6 +46,12 @@ class Terms(NamedTuple):
             shifted.append((part.rows + start, part.columns + start, part.term + count, part.weight))
             start, count = start + size, count + int(part.term.max()) + 1
         return cls(*map(np.concatenate, zip(*shifted, strict=True)))
+
+
+def distinct_pairs(rows: AnyArray, columns: AnyArray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the place of each entry among the distinct ones, and their rows and columns."""
+    keys, slot = np.unique(np.asarray(rows, np.int64) * size + columns, return_inverse=True)
+    return slot.astype(np.int32), (keys // size).astype(np.int32), (keys % size).astype(np.int32)
 
 
 class AbstractPrior(eqx.Module):

@@ -78,18 +78,18 @@ class Lattice(AbstractPrior):
 
     def coefficients(self) -> Float[Array, " terms"]:
         # Q / τ = m A² + (1 − m) A, where A = κ²I + L, and the terms are the products of I, L₁, L₂, …
-        weights, m = self._weights(), jax.nn.sigmoid(self.logit_smoothness)[:, None]
+        weights, m = self.weights(), jax.nn.sigmoid(self.logit_smoothness)[:, None]
         i, j = np.triu_indices(weights.shape[1])
         first, second = (_columns(weights, index) for index in (i, j))
         products = jnp.where((i < j)[None], 2 * m, m) * first + jnp.where((i == 0)[None], 1 - m, 0)
-        return (self._scales()[:, None] * products * second).ravel()
+        return (self.scales()[:, None] * products * second).ravel()
 
     def log_det(self) -> Float[Array, ""]:
         sizes = np.prod(self.shapes, axis=1).astype(self.log_variance.dtype)
-        return jnp.sum(sizes * (jnp.log(self._scales()) + self._average(jnp.log(self._spectra()))))
+        return jnp.sum(sizes * (jnp.log(self.scales()) + self._average(jnp.log(self._spectra()))))
 
     def whiten(self, v: Float[Array, "r k"]) -> Float[Array, "r k"]:
-        scales, spectra, parts, start = self._scales(), self._spectra(), [], 0
+        scales, spectra, parts, start = self.scales(), self._spectra(), [], 0
         for level, shape in enumerate(self.shapes):
             spectrum = scales[level] * spectra[(level, *map(slice, shape))]
             part = v[start : start + spectrum.size].reshape(*shape, -1)
@@ -110,7 +110,7 @@ class Lattice(AbstractPrior):
         return jax.tree.unflatten(jax.tree.structure(self), spreads)
 
     def describe(self) -> list[dict[str, Float[Array, ""]]]:
-        ranges = jnp.exp(self.log_range)[:, None] * jnp.sqrt(self._weights()[:, 1:])
+        ranges = jnp.exp(self.log_range)[:, None] * jnp.sqrt(self.weights()[:, 1:])
         variance, smoothness = self.variance(), jax.nn.sigmoid(self.logit_smoothness)
         return [
             {"variance": variance[level], "smoothness": smoothness[level]}
@@ -118,7 +118,7 @@ class Lattice(AbstractPrior):
             for level, shape in enumerate(self.shapes)
         ]
 
-    def _weights(self) -> Float[Array, "lattices d+1"]:
+    def weights(self) -> Float[Array, "lattices d+1"]:
         """Return κ² and the aⱼ."""
         logs = jnp.column_stack([self.log_range, self.anisotropy])
         mixing = scipy.linalg.block_diag(-2, scipy.linalg.helmert(len(self.shapes[0])))
@@ -126,7 +126,7 @@ class Lattice(AbstractPrior):
 
     def _spectra(self) -> Float[Array, "lattices ..."]:
         """Return the eigenvalues of Q / τ. All lattices are padded to one shape, which compiles faster than a loop."""
-        weights, trailing = self._weights(), tuple(range(1, len(self.shapes[0]) + 1))
+        weights, trailing = self.weights(), tuple(range(1, len(self.shapes[0]) + 1))
         shifted = jnp.expand_dims(weights[:, 0], trailing)
         for axis, (k, count) in enumerate(self._axes(), 1):
             eigenvalues = (4 * np.sin(np.pi / 2 * k / count) ** 2).astype(weights.dtype)
@@ -146,7 +146,7 @@ class Lattice(AbstractPrior):
         counts = np.transpose(self.shapes).reshape(len(frequencies), -1, *[1] * len(frequencies))
         return list(zip(frequencies, counts, strict=True))
 
-    def _scales(self) -> Float[Array, " lattices"]:
+    def scales(self) -> Float[Array, " lattices"]:
         """Return the τ that give each lattice its variance."""
         return self._average(1 / self._spectra()) / self.variance()
 

@@ -118,7 +118,7 @@ def named_basis(kind: str | None, survey: Survey, resolution: float, most: float
 def _on_a_box(kind: str | None, survey: Survey, resolution: float, most: float) -> AbstractBasis:
     sites, d = survey.sites, survey.sites.shape[1]
     if kind in (None, "splines", "tents"):
-        sizing = choose_sizing(sites, survey.gap(), survey.count, whole=kind == "tents")
+        sizing = choose_sizing(sites, survey.gap(), survey.count, kind == "tents" or survey.spacing is not None)
         check_resolution(sizing, resolution)
         _check_crowding(sizing, survey)
         splines = sizing.scaled(resolution).basis()

@@ -11,6 +11,7 @@ from jaxfrk.inference.diagnostics import diagnose
 from jaxfrk.inference.nuts import Chains
 
 _WORST_R_HAT, _FEWEST_EFFECTIVE, _MOST_DIVERGENT = 1.02, 100, 0.01
+_TYPICAL_R_HAT = 1.1
 
 
 def posterior_table(draws: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
@@ -23,6 +24,9 @@ def posterior_table(draws: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
 
 def complaints(chains: Chains) -> list[str]:
     """Say what is wrong with the chains, if anything."""
+    if chains.fitted is not None:  # many sets of knots give one map, so it is the map that must mix
+        typical = np.median(diagnose(np.asarray(chains.fitted))[0])
+        return [f"the fitted values have a median R-hat of {typical:.3f}"] * int(typical > _TYPICAL_R_HAT)
     r_hat, size = diagnose(np.concatenate([chains.values, chains.beta], axis=2))
     divergent = float(np.mean(chains.diverging))
     checks = {

@@ -22,7 +22,9 @@ from jaxfrk.tables.memory import check_basis
 from jaxfrk.tables.nugget import identified
 from jaxfrk.tables.priors import PRIORS, named_prior
 from jaxfrk.tables.sample import Sample
+from jaxfrk.tables.surfaces import Surfaces
 from jaxfrk.tables.survey import Survey
+from jaxfrk.tables.warps import Warp, warped_basis
 
 _FEWEST_EVENTS = 0.75  # at an average site; with fewer, the Laplace approximation misjudges ξ
 _AMPLE_EVENTS = 1.5
@@ -37,6 +39,8 @@ def default_model(
     basis: AbstractBasis | str | None,
     prior: AbstractPrior | str | None,
     family: Family | None,
+    warp: Warp,
+    surfaces: Surfaces,
 ) -> tuple[Model, Data]:
     """Complete the model, and tie the data to its basis."""
     if not (prior is None or isinstance(prior, AbstractPrior)):
@@ -48,15 +52,27 @@ def default_model(
         raise JaxfrkError("`prior` needs the `basis` that it was built for. Pass both as objects, or use names.")
     most = _MOST_FUNCTIONS.get(prior, math.inf) if isinstance(prior, str) else math.inf
     sparse = prior.sparse if isinstance(prior, AbstractPrior) else most == math.inf
+    survey, kind = Survey.of(sample.coords, sample.anchors, sample.covariates, manifold), basis
+
+    def built(survey: Survey) -> AbstractBasis:
+        if isinstance(kind, AbstractBasis):
+            return kind
+        with explaining("The basis cannot be built."):
+            fine = resolution * _detail(sample, family)
+            return surfaces.trimmed(named_basis(kind, survey.whole() if surfaces.whole else survey, fine, most))
+
     if isinstance(basis, AbstractBasis):
         check_basis(basis, sparse, sample.coords.shape[1])
         _check_reach(basis, sample.coords)
-    else:
-        with explaining("The basis cannot be built."):
-            survey = Survey.of(sample.coords, sample.anchors, sample.covariates, manifold)
-            basis = named_basis(basis, survey, resolution * _detail(sample, family), most)
-        if not (sparse and basis.compact):
-            check_basis(basis, sparse, sample.coords.shape[1])
+    if warp is not None and not sample.at_point.all():
+        raise JaxfrkError("A warp needs measurements at points. With polygons, pass `varying` instead.")
+    basis = (
+        built(survey)
+        if warp is None
+        else warped_basis(warp, survey, kind if isinstance(kind, AbstractBasis) else built)
+    )
+    if not (isinstance(kind, AbstractBasis) or (sparse and basis.compact)):
+        check_basis(basis, sparse, sample.coords.shape[1])
 
     data = sample.data(basis)
     if family is None:
@@ -65,8 +81,10 @@ def default_model(
         family = family.started(sample.response, np.asarray(sample.size))
         beta, variance, noise = _latent_start(sample, data, family)
     with explaining("`prior` does not suit `basis`."):
-        prior = prior if isinstance(prior, AbstractPrior) else named_prior(prior, basis, variance, sample.coords)
-        return Model(basis, prior, noise, beta, family=family), data
+        start = prior if isinstance(prior, AbstractPrior) else named_prior(prior, basis, variance, sample.coords)
+        return Model(
+            basis, surfaces.applied(start, basis, survey, start is not prior), noise, beta, family=family
+        ), data
 
 
 def _least_squares(covariates: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, float]:

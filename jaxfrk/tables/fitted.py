@@ -15,9 +15,9 @@ from jaxfrk.files import FilePath
 from jaxfrk.inference.estimate import Estimate
 from jaxfrk.inference.loop import Status
 from jaxfrk.inference.nuts import Chains
+from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
-from jaxfrk.priors.unstructured import Unstructured
 from jaxfrk.tables import model_file
 from jaxfrk.tables.baus import BAUs
 from jaxfrk.tables.bayes import complaints, posterior_table, to_arviz
@@ -70,7 +70,7 @@ class Fit:
 
     @property
     def model(self) -> Model:
-        """The fitted model as a pytree for the pure core. After NUTS it is still the maximum of the likelihood."""
+        """The fitted model as a pytree for the pure core. After sampling it is still the first, quick fit."""
         return self._estimate.model
 
     @property
@@ -87,10 +87,9 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting the trend's coefficients and the free variance parameters."""
-        prior, named = self.model.prior, len(self._estimate.names)
-        unnamed = prior.size * (prior.size + 1) // 2 - 1 if isinstance(prior, Unstructured) else 0
-        return 2 * (len(self.model.beta) + named + unnamed - self.log_likelihood)
+        """Akaike's criterion, counting the trend's coefficients and, of a warp or a surface, the effective ones."""
+        parameters = len(self.model.beta) + len(self._estimate.names) + float(self._estimate.unnamed)
+        return 2 * (parameters - self.log_likelihood)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -115,12 +114,17 @@ class Fit:
 
     def summary(self) -> Summary:
         """Describe the fit as text."""
-        effort = f"{self._estimate.steps} steps"
-        if (chains := self._chains) is not None:
-            effort = "{} chains of {:,} draws, {:,} divergent".format(*chains.diverging.shape, chains.diverging.sum())
-        outcome = f"{self._method}, {'converged' if self.converged else 'NOT CONVERGED'} after {effort}"
-        facts = {"Method": outcome, "Log-likelihood": f"{self.log_likelihood:.2f}", "AIC": f"{self.aic:.2f}"}
-        return summarise(self._encoding, self.model, self.data, facts, self.coefficients, self.parameters)
+        effort, model, chains = f"{self._estimate.steps} steps", self.model, self._chains
+        facts = {"Log-likelihood": f"{self.log_likelihood:.2f}", "AIC": f"{self.aic:.2f}"}
+        if chains is not None:
+            effort = "{} chains of {:,} draws".format(*chains.diverging.shape)
+            if (bumps := chains.ensemble.bumps) is None:
+                effort += f", {chains.diverging.sum():,} divergent"
+            else:
+                facts = {"Local knots": f"in {len(bumps.partition.available)} regions"}
+                model = replaced(model, noise=jax.tree.map(np.mean, chains.ensemble.parts["noise"]))
+        outcome = {"Method": f"{self._method}, {'converged' if self.converged else 'NOT CONVERGED'} after {effort}"}
+        return summarise(self._encoding, model, self.data, outcome | facts, self.coefficients, self.parameters)
 
     def to_arviz(self) -> Any:
         """Return the draws of the parameters and the sampler's statistics, for ArviZ."""
@@ -166,7 +170,7 @@ class Fit:
             raise JaxfrkError(f"`level` and `quantiles` must lie between 0 and 1; got {level!r} and {quantiles!r}.")
         check_choice("kriging", kriging, ["universal", "simple"])
         if kriging == "simple" and self._chains is not None:
-            raise JaxfrkError("NUTS always carries the uncertainty of the trend. Leave `kriging` out.")
+            raise JaxfrkError("A sampler always carries the uncertainty of the trend. Leave `kriging` out.")
         asked = self._ask(new, target, aggregate, fine_scale, dataset, kriging == "universal")
         names = [
             "mean",

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.basis.splines import Splines
+from jaxfrk.basis.warped import Warped
 from jaxfrk.basis.wrappers import Projected
 from jaxfrk.geometry.manifolds import AbstractManifold
 from jaxfrk.geometry.semivariance import intercept
@@ -29,6 +30,8 @@ from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.priors.abstract import AbstractPrior
+from jaxfrk.priors.varying_range import VaryingRange
+from jaxfrk.priors.varying_variance import VaryingVariance
 
 _LARGEST_SHARE = 0.95  # for the fine-scale variance
 _ROUGHNESS, _VARIOGRAM = "the roughness of the field", "the variogram's intercept"
@@ -47,7 +50,7 @@ def judge(model: Model) -> str | None:
     """Name what the division goes by, or None where the basis leaves no variation unresolved."""
     if isinstance(model.basis, PredictiveProcess):
         return None
-    return _ROUGHNESS if isinstance(_splines(model), Splines) and model.prior.closed_form else _VARIOGRAM
+    return _ROUGHNESS if isinstance(_splines(model), Splines) and _stationary(model.prior).closed_form else _VARIOGRAM
 
 
 def divide_nugget(estimate: Estimate, data: Data, manifold: AbstractManifold) -> Estimate:
@@ -61,10 +64,9 @@ def divide_nugget(estimate: Estimate, data: Data, manifold: AbstractManifold) ->
         unresolved = nugget - intercept(sites, np.asarray(data.response - trend), manifold)
     else:
         unresolved = _unresolved(model, sites)
-    fine_scale = float(np.clip(unresolved, 1e-12 * nugget, _LARGEST_SHARE * nugget))
     return dataclasses.replace(
         estimate,
-        model=eqx.tree_at(lambda model: model.noise, model, Noise(fine_scale=fine_scale, error=nugget - fine_scale)),
+        model=eqx.tree_at(lambda model: model.noise, model, _divided(nugget, unresolved)),
         names=tuple(name.replace("error", "error + fine-scale") for name in estimate.names),
     )
 
@@ -77,6 +79,20 @@ def divide_draws(chains: Chains, divided: Noise) -> Chains:
     share, nugget = float(divided.fine_scale / (divided.fine_scale + divided.error)), np.exp(parts["noise"].log_error)
     noise = Noise(fine_scale=share * nugget, error=(1 - share) * nugget)
     return replaced(chains, ensemble=replaced(chains.ensemble, parts=parts | {"noise": noise}))
+
+
+def divide_bumps(chains: Chains, data: Data, manifold: AbstractManifold) -> Chains:
+    """Divide the nugget of an adaptive basis, by the variogram."""
+    if (log_error := chains.ensemble.parts["noise"].log_error) is None:
+        return chains
+    nugget, points = float(np.exp(log_error).mean()), np.asarray(data.coords)[data.site].reshape(len(data.response), -1)
+    residuals = np.asarray(data.response) - np.asarray(data.covariates) @ np.mean(chains.beta, axis=(0, 1))
+    return divide_draws(chains, _divided(nugget, nugget - intercept(points, residuals, manifold)))
+
+
+def _divided(nugget: float, unresolved: float) -> Noise:
+    fine_scale = float(np.clip(unresolved, 1e-12 * nugget, _LARGEST_SHARE * nugget))
+    return Noise(fine_scale=fine_scale, error=nugget - fine_scale)
 
 
 def better_start(start: Model, estimate: Estimate, data: Data) -> Model | None:
@@ -102,12 +118,17 @@ def widened(model: Model, data: Data, variance: np.ndarray) -> np.ndarray:
 
 
 def _splines(model: Model) -> Any:
-    return model.basis.basis if isinstance(model.basis, Projected) else model.basis
+    basis = model.basis.basis if isinstance(model.basis, Projected) else model.basis
+    return basis.basis if isinstance(basis, Warped) else basis
+
+
+def _stationary(prior: AbstractPrior) -> AbstractPrior:
+    return _stationary(prior.prior) if isinstance(prior, VaryingRange | VaryingVariance) else prior
 
 
 def _unresolved(model: Model, sites: np.ndarray) -> float:
     probes = sites[np.lexsort(sites.T)[((np.arange(_PROBES) + 0.5) * len(sites) / _PROBES).astype(int)]]
-    return float(_roughness(_splines(model), model.prior, model.basis.manifold.embed(probes)))
+    return float(_roughness(_splines(model), _stationary(model.prior), model.basis.manifold.embed(probes)))
 
 
 @jax.jit

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.errors import JaxfrkError, explaining, warn
+from jaxfrk.inference.adaptive import Adaptive, sample_adaptive
 from jaxfrk.inference.estimate import Estimate, estimate_in_stages
 from jaxfrk.inference.loop import AbstractMethod, Status
 from jaxfrk.inference.nuts import NUTS, Chains, sample_posterior
@@ -18,26 +19,34 @@ from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.tables.bayes import complaints
 from jaxfrk.tables.nugget import better_start
+from jaxfrk.tables.warps import fit_warp
 
 _RANGE_SEARCH = 4.0  # in the log of a predictive process's range, either way
 _RANGE_STEP = 0.3  # for its standard error
 
 
-def optimise(model: Model, data: Data, method: AbstractMethod, report: Callable[[str], None]) -> Estimate:
-    """Estimate the parameters, and with them the range of a predictive process."""
+def optimise(
+    model: Model, data: Data, method: AbstractMethod, warp_seed: int | None, report: Callable[[str], None]
+) -> Estimate:
+    """Estimate the parameters, with the range of a predictive process and, given a seed for it, the warp."""
     from threadpoolctl import threadpool_limits  # not at the top: importing it sets an environment variable
 
     def progress(steps: int, value: float) -> None:
         report(f"Step {steps}: log-likelihood {value:,.2f}")
 
-    def run(model: Model) -> Estimate:
+    def once(model: Model, data: Data) -> Estimate:
         return jax.device_get(estimate_in_stages(model, data, method, progress))
+
+    def run(model: Model, data: Data) -> Estimate:
+        if isinstance(model.basis, PredictiveProcess):
+            return _with_range(model, functools.partial(once, data=data))
+        result = once(model, data)
+        start = None if result.status == Status.NOT_FINITE else better_start(model, result, data)
+        return result if start is None else once(start, data)
 
     # XLA already spreads the work over the cores, and idle BLAS threads spin against it.
     with threadpool_limits(1, "blas"), explaining("The model cannot be fitted."):
-        result = _with_range(model, run) if isinstance(model.basis, PredictiveProcess) else run(model)
-        if result.status != Status.NOT_FINITE and (start := better_start(model, result, data)) is not None:
-            result = run(start)
+        result = run(model, data) if warp_seed is None else fit_warp(model, data, run, warp_seed, report)
     if result.status == Status.NOT_FINITE:
         raise JaxfrkError(
             "The likelihood is not finite at the starting values. Look for extreme values in the response and in"
@@ -63,7 +72,7 @@ def run_chains(
     model: Model,
     data: Data,
     fitted: Estimate,
-    options: NUTS,
+    options: NUTS | Adaptive,
     mixing: np.ndarray,
     seed: int,
     report: Callable[[str], None],
@@ -73,11 +82,15 @@ def run_chains(
 
     start, key = replaced(model, basis=fitted.model.basis), jax.random.key(seed)
     with threadpool_limits(1, "blas"), explaining("The posterior cannot be sampled."):
-        chains = sample_posterior(start, data, key, options, fitted=fitted, beta_map=mixing, progress=report)
+        if isinstance(options, Adaptive):
+            chains = sample_adaptive(fitted.model, data, fitted.posterior, key, options, report)
+        else:
+            chains = sample_posterior(start, data, key, options, fitted=fitted, beta_map=mixing, progress=report)
     if problems := complaints(chains):
+        remedy = ", a higher `target_accept` or tighter `priors`" if isinstance(options, NUTS) else ""
         warn(
-            f"The chains cannot be trusted: {'; '.join(problems)}. Pass a `NUTS` with more `warmup` and `draws`, a"
-            " higher `target_accept` or tighter `priors`."
+            f"The chains cannot be trusted: {'; '.join(problems)}. Pass `core.{type(options).__name__}` with more"
+            f" `warmup` and `draws`{remedy}."
         )
     return chains
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
+from jaxfrk import warping
 from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.basis.eof import EOF
 from jaxfrk.basis.fourier import Fourier
@@ -18,6 +19,7 @@ from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.basis.radial import Radial
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.tents import Tents
+from jaxfrk.basis.warped import Warped
 from jaxfrk.basis.wavelets import Wavelets
 from jaxfrk.basis.wrappers import Normalised, Projected
 from jaxfrk.errors import JaxfrkError
@@ -35,9 +37,11 @@ from jaxfrk.geometry.continuum import Continuum
 from jaxfrk.geometry.hexagons import GlobalHexagons
 from jaxfrk.geometry.manifolds import Euclidean, Sphere, Stereographic
 from jaxfrk.geometry.mesh import Mesh
+from jaxfrk.geometry.partition import Partition
 from jaxfrk.inference.estimate import Estimate
 from jaxfrk.inference.nuts import Chains
 from jaxfrk.linalg.static import Constant
+from jaxfrk.models.bumps import Bumps
 from jaxfrk.models.data import Data, Working
 from jaxfrk.models.ensemble import Ensemble
 from jaxfrk.models.footprints import Footprints
@@ -50,7 +54,10 @@ from jaxfrk.priors.exponential import BlockExponential
 from jaxfrk.priors.independent import Independent
 from jaxfrk.priors.lattice import Lattice
 from jaxfrk.priors.matern import Matern
+from jaxfrk.priors.surface import Surface
 from jaxfrk.priors.unstructured import Unstructured
+from jaxfrk.priors.varying_range import VaryingRange
+from jaxfrk.priors.varying_variance import VaryingVariance
 from jaxfrk.tables.baus import BAUs
 from jaxfrk.tables.columns import labels
 from jaxfrk.tables.datasets import Dataset
@@ -69,10 +76,15 @@ _RECORDS: dict[str, Any] = {
         (Estimate, Constant, Data, Footprints, Model, Noise, Areal, Posterior),
         (CAR, SAR, Blocks, BlockExponential, Independent, Lattice, Matern, Unstructured),
         (Binomial, BoxCox, Gamma, InverseGaussian, Link, NegativeBinomial, Normal, Poisson, Working, Chains, Ensemble),
+        (Warped, Surface, VaryingRange, VaryingVariance, Bumps, Partition),
         (BAUs, Dataset, Encoding, Memory, Frame, Reference, Support),
     )
     for record in group
+} | {
+    f"{layer.__name__}Warp": layer
+    for layer in (warping.Affine, warping.Axial, warping.Composition, warping.Mobius, warping.Radial)
 }
+_KINDS = {record: kind for kind, record in _RECORDS.items()}
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -99,11 +111,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
             return {"tuple": encode(list(value), arrays)}
         case dict():
             return {"dict": encode([list(item) for item in value.items()], arrays)}
-    kind = type(value).__name__
-    if _RECORDS.get(kind) is not type(value):
-        raise JaxfrkError(
-            f"A model file cannot hold a {kind}. Keep this fit with pickle, which can hold your own functions."
-        )
+    if (kind := _KINDS.get(type(value))) is None:
+        raise JaxfrkError(f"A model file cannot hold a {type(value).__name__}. Keep this fit with pickle, which can.")
     return {
         kind: {
             field.name.lstrip("_"): encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)

@@ -3,6 +3,7 @@
 import math
 import textwrap
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -10,10 +11,14 @@ from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.tents import Tents
+from jaxfrk.basis.warped import find_warped
 from jaxfrk.basis.wrappers import AbstractWrapper
 from jaxfrk.families.box_cox import BoxCox
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
+from jaxfrk.priors.abstract import AbstractPrior
+from jaxfrk.priors.varying_range import VaryingRange
+from jaxfrk.priors.varying_variance import VaryingVariance
 from jaxfrk.tables.baus import BAUs
 from jaxfrk.tables.datasets import Dataset
 from jaxfrk.tables.encoding import Encoding
@@ -57,11 +62,25 @@ def summarise(
         facts["Cells"] = f"squares of {cells.spacing:.4g}"
     facts["Basis"] = f"{basis.size:,} functions, {model.solver} solver"
     facts |= {f"  resolution {level}": text for level, text in enumerate(_resolutions(basis), 1)}
+    if (warped := find_warped(basis)) is not None:
+        layers = ", ".join(type(layer).__name__ for layer in warped.warp.layers)
+        learnt = any(np.any(leaf) for leaf in jax.tree.leaves(warped.warp))
+        facts["Warp"] = layers if learnt else "the identity, since the data favour no other"
+    if changes := _changes(model.prior):
+        facts["Varying"] = ", ".join(changes)
     sections = ["\n".join(f"{name:<16}{value}" for name, value in (facts | outcome).items())]
     for title, table in (("Trend", coefficients), ("Variance parameters", parameters)):
         if len(table):
             sections.append(table.rename_axis(columns=title).to_string(float_format="{:.5g}".format))
     return Summary("\n\n".join([*sections, textwrap.fill(_identification(encoding, model, data), 90)]))
+
+
+def _changes(prior: AbstractPrior) -> list[str]:
+    if isinstance(prior, VaryingVariance):
+        return ["variance", *_changes(prior.prior)]
+    if not isinstance(prior, VaryingRange):
+        return []
+    return ["range"] * bool(prior.log_stretch.weights.size) + ["a barrier"] * (not prior.linked.array.all())
 
 
 def _resolutions(basis: AbstractBasis) -> list[str]:

@@ -10,6 +10,7 @@ from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean, Sphere, Stere
 from jaxfrk.geometry.sites import label_sites, typical_spacing
 
 _DETAIL = 2  # times the detail that points would need, since a polygon measures between the centres too
+_EMPTIEST = 3  # times the detail of evenly spread sites, in a basis that fills a box
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,12 +21,14 @@ class Survey:
         sites: All the distinct sites that the measurements use.
         anchors: One distinct point for each measured place.
         covariates: The trend at the anchors, if it is known.
+        spacing: For a basis that must fill the box of the sites, the gap that it resolves.
     """
 
     sites: NDArray[np.floating]
     anchors: NDArray[np.floating]
     covariates: NDArray[np.floating] | None
     manifold: AbstractManifold
+    spacing: float | None = None
 
     @classmethod
     def of(
@@ -42,6 +45,8 @@ class Survey:
 
     def gap(self) -> float:
         """Return the typical distance between such points."""
+        if self.spacing is not None:
+            return self.spacing
         gap = typical_spacing(self.manifold.embed(self.sites), self.sites.shape[1])
         if len(self.sites) <= len(self.anchors):
             return gap
@@ -53,4 +58,21 @@ class Survey:
             chart := Stereographic.around(self.sites, self.manifold.radius)
         ):
             return None
-        return chart, Survey(chart.embed(self.sites), chart.embed(self.anchors), self.covariates, Euclidean())
+        return chart, self.on(chart)
+
+    def on(self, chart: Stereographic) -> "Survey":
+        """Return the survey on a map of the sphere."""
+        return Survey(chart.embed(self.sites), chart.embed(self.anchors), self.covariates, Euclidean(), self.spacing)
+
+    def whole(self) -> "Survey":
+        """Ask for a basis that is as fine between the sites as near them."""
+        return dataclasses.replace(self, spacing=self.gap())
+
+    def filling(self, lower: NDArray[np.floating], upper: NDArray[np.floating]) -> "Survey":
+        """Return about as many sites, on a grid that fills a flat box."""
+        sides = upper - lower
+        shape = np.clip(np.round(sides * (self.count / sides.prod()) ** (1 / len(sides))), 2, self.count).astype(int)
+        grid = lower + sides * np.indices(tuple(shape)).reshape(len(shape), -1).T / (shape - 1)
+        return Survey(
+            grid, grid, None, Euclidean(), max(self.gap(), (sides.prod() / _EMPTIEST / self.count) ** (1 / len(sides)))
+        )

@@ -1,0 +1,66 @@
+"""Simulated fields that change character across the map."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+
+def front(points: np.ndarray) -> np.ndarray:
+    """Tear the square apart along a winding line."""
+    x, y = points.T
+    return np.column_stack([0.6 * x, 0.5 * y + 0.6 * np.tanh((y - 0.5 - 0.15 * np.sin(5 * x)) / 0.08)])
+
+
+def swirl(points: np.ndarray) -> np.ndarray:
+    """Turn the middle of the square by 170 degrees."""
+    z = points @ np.array([1, 1j]) - 0.5 - 0.5j
+    z = z * np.exp(3j * np.exp(-((np.abs(z) / 0.3) ** 2)))
+    return np.column_stack([z.real, z.imag])
+
+
+def lens(points: np.ndarray) -> np.ndarray:
+    """Magnify one spot twelve times more than the far corner."""
+    offset = points - np.array([0.35, 0.6])
+    return offset / (0.12 + np.linalg.norm(offset, axis=1, keepdims=True))
+
+
+WARPS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "none": lambda points: points,
+    "front": front,
+    "swirl": swirl,
+    "lens": lens,
+}
+
+
+def warped_field(name: str, seed: int, n: int, smoothness: float = 1.5, noise: float = 0.1) -> pd.DataFrame:
+    """Draw a Matérn field of variance 1 and range 0.25 at the warped positions of n uniform sites."""
+    rng = np.random.default_rng(seed)
+    points = rng.random((n, 2))
+    truth = _matern(WARPS[name](points), 0.25, smoothness, rng)
+    return pd.DataFrame(points, columns=["x", "y"]).assign(truth=truth, z=truth + noise * rng.normal(size=n))
+
+
+def step(seed: int, n: int = 300) -> pd.DataFrame:
+    """Measure, with variance 0.01, a function that is 0.5 where |x| < 0.2 and −0.5 elsewhere."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"x": rng.uniform(-0.5, 0.5, n)})
+    table["truth"] = np.where(table.x.abs() < 0.2, 0.5, -0.5)
+    return table.assign(z=table.truth + 0.1 * rng.normal(size=n))
+
+
+def patchwork(seed: int, n: int) -> pd.DataFrame:
+    """Blend four Matérn fields of variance 1, whose ranges are from 0.04 to 0.4, each strongest in one quadrant."""
+    rng = np.random.default_rng(seed)
+    points = rng.random((n, 2))
+    weights = np.exp(-((cdist(points, [[0.25, 0.25], [0.25, 0.75], [0.75, 0.25], [0.75, 0.75]]) / 0.25) ** 2))
+    fields = np.column_stack([_matern(points, scale, 1.5, rng) for scale in (0.04, 0.1, 0.2, 0.4)])
+    truth = np.sum(weights * fields, axis=1) / np.linalg.norm(weights, axis=1)
+    return pd.DataFrame(points, columns=["x", "y"]).assign(truth=truth)
+
+
+def _matern(points: np.ndarray, scale: float, smoothness: float, rng: np.random.Generator) -> np.ndarray:
+    u = cdist(points, points) * np.sqrt(2 * smoothness) / scale
+    covariance = np.exp(-u) * (1 + u * (smoothness > 1)) + 1e-9 * np.eye(len(points))
+    return np.linalg.cholesky(covariance) @ rng.normal(size=len(points))

@@ -1,0 +1,128 @@
+"""How a fitted field changes character across the map."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxfrk.basis.warped import Warped, find_warped
+from jaxfrk.basis.wrappers import Projected
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.priors.varying_range import VaryingRange
+from jaxfrk.priors.varying_variance import VaryingVariance
+from jaxfrk.tables.fitted import Fit
+
+_LINES, _DETAIL = 25, 241
+_MOST_DOTS = 20_000
+
+
+def warp(fit: Fit) -> Figure:
+    """Draw the data on an even grid, and both again after the warp. On a line, draw the warp as a curve."""
+    if (warped := find_warped(fit.model.basis)) is None:
+        raise JaxfrkError("The fit has no warp. Fit with warp='auto'.")
+    figure, (before, after) = _panels(fit, ["The data", "After the warp"])
+    sites, values = _dots(fit)
+    if isinstance(basis := fit.model.basis, Projected):
+        sites = basis.projection.embed(sites)
+        for axes in (before, after):
+            axes.set(xlabel="east", ylabel="north")
+
+    def moved(points: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            flat = jax.jit(Warped.move_within)(warped, points.reshape(-1, points.shape[-1]))
+        return np.reshape(flat, points.shape)
+
+    fine = np.linspace(np.asarray(warped.lower), np.asarray(warped.upper), _DETAIL)
+    if len(fit.coords) == 1:
+        before.plot(sites[:, 0], values, ".", markersize=3)
+        after.plot(fine[:, 0], moved(fine)[:, 0])
+        after.set(ylabel=f"warped {fit.coords[0]}")
+        return figure
+    grid = np.stack(np.meshgrid(*fine.T), axis=-1)
+    lines = np.concatenate([part[:: _DETAIL // (_LINES - 1)] for part in (grid, grid.swapaxes(0, 1))])
+    for axes, curves, dots in ((before, lines, sites), (after, moved(lines), moved(sites))):
+        cloud = axes.scatter(dots[:, 0], dots[:, 1], c=values, s=_dot_size(dots), linewidths=0)
+        axes.plot(*curves.T, color="black", linewidth=0.4)
+    figure.colorbar(cloud, ax=after, shrink=0.8, label="response")
+    return figure
+
+
+def partition(fit: Fit) -> Figure:
+    """Draw the regions of an adaptive basis, and the probability that each candidate is a knot."""
+    if fit._chains is None or (bumps := fit._chains.ensemble.bumps) is None:
+        raise JaxfrkError("The fit has no regions. Fit with method='adaptive'.")
+    figure, (regions, knots) = _panels(fit, ["Regions", "Knots"])
+    parts, (sites, values) = bumps.partition, _dots(fit)
+    probability, (_, region, _) = np.zeros(parts.candidates.shape[:2]), np.nonzero(bumps.weights)
+    np.add.at(probability, (region, np.asarray(bumps.knots)[np.asarray(bumps.weights) != 0]), 1 / len(bumps.weights))
+    real = np.arange(parts.candidates.shape[1])[None] < parts.available[:, None]
+    if len(fit.coords) == 1:
+        regions.scatter(sites[:, 0], values, c=parts.label(sites) % 20, cmap="tab20", s=6, vmin=0, vmax=19)
+        knots.vlines(parts.candidates[real][:, 0], 0, probability[real])
+        knots.set(ylabel="probability")
+        return figure
+    x, y = np.meshgrid(*np.linspace(sites.min(axis=0), sites.max(axis=0), _DETAIL).T)
+    labels = parts.label(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
+    regions.pcolormesh(x, y, labels % 20, cmap="tab20", vmin=0, vmax=19)
+    regions.scatter(sites[:, 0], sites[:, 1], color="black", s=_dot_size(sites) / 6, linewidths=0)
+    (east, north), chance = parts.candidates[real].T, probability[real]
+    cloud = knots.scatter(east, north, c=chance, s=60 * chance, vmin=0, cmap="magma_r")
+    for label in np.unique(labels) if len(parts.available) > 1 else ():
+        for axes in (regions, knots):
+            axes.contour(x, y, labels == label, [0.5], colors="grey", linewidths=0.6)
+    figure.colorbar(cloud, ax=knots, shrink=0.8, label="probability")
+    return figure
+
+
+def surfaces(fit: Fit) -> Figure:
+    """Draw the factors by which the field's standard deviation and range vary, at the centres of the functions."""
+    prior, logs, centres = fit.model.prior, {}, fit.model.basis.centres()
+    with jax.enable_x64(True):
+        if isinstance(prior, VaryingVariance):
+            logs["Standard deviation"], prior = np.asarray(prior.log_scale()), prior.prior
+        if isinstance(prior, VaryingRange) and prior.log_stretch.weights.size:
+            logs["Range"] = np.asarray(prior.stretch())
+    if not logs or centres is None:
+        raise JaxfrkError("The fit has nothing that varies over its own map. Fit with `varying`, and with no warp.")
+    figure, panels = _panels(fit, list(logs))
+    sites, centres = np.asarray(fit.data.coords), np.asarray(centres)
+    inside = np.flatnonzero(np.all((centres >= sites.min(axis=0)) & (centres <= sites.max(axis=0)), axis=1))
+    for axes, values in zip(panels, logs.values(), strict=True):
+        factors, reach = np.exp(values[inside]), np.exp(np.abs(values[inside]).max() + 0.01)
+        if len(fit.coords) == 1:
+            axes.semilogy(centres[inside, 0], factors, ".", markersize=2)
+            axes.set(ylabel="factor")
+        else:
+            shading: dict[str, Any] = {"cmap": "RdBu_r", "norm": "log", "vmin": 1 / reach, "vmax": reach}
+            figure.colorbar(
+                axes.tripcolor(centres[inside, 0], centres[inside, 1], factors, **shading),
+                ax=axes,
+                shrink=0.8,
+                label="factor",
+            )
+    return figure
+
+
+def _panels(fit: Fit, titles: list[str]) -> tuple[Figure, list[Axes]]:
+    if len(fit.coords) > 2:
+        raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
+    figure = Figure(figsize=(5.2 * len(titles), 4.8), layout="constrained")
+    panels = list(figure.subplots(1, len(titles), squeeze=False)[0])
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set(title=title, xlabel=fit.coords[0], ylabel=[*fit.coords, "response"][1])
+        axes.set_aspect("equal" if len(fit.coords) == 2 else "auto")
+    return figure, panels
+
+
+def _dots(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Return the places and the values of the measurements, or of a share of them."""
+    data, every = fit.data, -(-len(fit.data.response) // _MOST_DOTS)
+    return np.asarray(data.coords if data.site is None else data.coords[data.site])[::every], np.asarray(data.response)[
+        ::every
+    ]
+
+
+def _dot_size(points: np.ndarray) -> float:
+    return float(np.clip(30_000 / len(points), 2, 30))
