@@ -12,9 +12,10 @@ if TYPE_CHECKING:
     from jaxfrk.models.likelihood import log_likelihood
     from jaxfrk.tables.bases import auto_basis
     from jaxfrk.tables.baus import BAUs
-    from jaxfrk.tables.fitted import Fit, load
+    from jaxfrk.tables.fitted import Fit
     from jaxfrk.tables.fitting import fit
     from jaxfrk.tables.intensity import fit_intensity
+    from jaxfrk.tables.loading import load
     from jaxfrk.tables.variogram import variogram
 
 __version__ = "0.1.0"
@@ -38,7 +39,7 @@ _HOMES = {
     "auto_basis": "jaxfrk.tables.bases",
     "fit": "jaxfrk.tables.fitting",
     "fit_intensity": "jaxfrk.tables.intensity",
-    "load": "jaxfrk.tables.fitted",
+    "load": "jaxfrk.tables.loading",
     "log_likelihood": "jaxfrk.models.likelihood",
     "variogram": "jaxfrk.tables.variogram",
 }

@@ -8,10 +8,16 @@ from jaxfrk.basis.moran import Moran
 from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.basis.radial import Radial
 from jaxfrk.basis.splines import Splines
+from jaxfrk.basis.stacked import Stacked
+from jaxfrk.basis.tensor import Tensor
 from jaxfrk.basis.tents import Tents
 from jaxfrk.basis.warped import Warped
 from jaxfrk.basis.wavelets import Wavelets
 from jaxfrk.basis.wrappers import Normalised
+from jaxfrk.dynamics.advection import Advection
+from jaxfrk.dynamics.diagonal import Diagonal
+from jaxfrk.dynamics.full import Full
+from jaxfrk.dynamics.scalar import Scalar
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.binomial import Binomial
 from jaxfrk.families.box_cox import BoxCox
@@ -31,7 +37,9 @@ from jaxfrk.inference.loop import Status
 from jaxfrk.inference.mle import MLE
 from jaxfrk.inference.nuts import NUTS, sample_posterior
 from jaxfrk.models.data import Data
+from jaxfrk.models.dynamic import Dynamic, Series
 from jaxfrk.models.footprints import Footprints
+from jaxfrk.models.kalman import kalman_filter
 from jaxfrk.models.likelihood import log_likelihood
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
@@ -40,10 +48,13 @@ from jaxfrk.models.simulation import simulate
 from jaxfrk.models.targets import Points, Regions
 from jaxfrk.priors.autoregressive import CAR, SAR
 from jaxfrk.priors.blocks import Blocks
+from jaxfrk.priors.conditional import Conditional
+from jaxfrk.priors.coregional import Coregional
 from jaxfrk.priors.exponential import BlockExponential
 from jaxfrk.priors.independent import Independent
 from jaxfrk.priors.lattice import Lattice
 from jaxfrk.priors.matern import Matern
+from jaxfrk.priors.temporal import Temporal
 from jaxfrk.priors.unstructured import Unstructured
 from jaxfrk.priors.varying_range import VaryingRange
 from jaxfrk.priors.varying_variance import VaryingVariance
@@ -56,18 +67,24 @@ __all__ = [
     "NUTS",
     "SAR",
     "Adaptive",
+    "Advection",
     "Binomial",
     "BlockExponential",
     "Blocks",
     "BoxCox",
     "Concatenated",
+    "Conditional",
+    "Coregional",
     "Custom",
     "Data",
+    "Diagonal",
+    "Dynamic",
     "Estimate",
     "Euclidean",
     "Family",
     "Footprints",
     "Fourier",
+    "Full",
     "Gamma",
     "Independent",
     "InverseGaussian",
@@ -87,9 +104,14 @@ __all__ = [
     "PredictiveProcess",
     "Radial",
     "Regions",
+    "Scalar",
+    "Series",
     "Sphere",
     "Splines",
+    "Stacked",
     "Status",
+    "Temporal",
+    "Tensor",
     "Tents",
     "Unstructured",
     "VaryingRange",
@@ -98,6 +120,7 @@ __all__ = [
     "Wavelets",
     "estimate",
     "field",
+    "kalman_filter",
     "log_likelihood",
     "predict",
     "sample_posterior",

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, special, stats
 from scipy.interpolate import BSpline
 
-from jaxfrk.core import Blocks, Independent
+from jaxfrk.core import Blocks, Independent, Regions
 
 _SPLINE = BSpline.basis_element([0, 1, 2, 3], extrapolate=False)
 
@@ -108,3 +108,35 @@ def derivative(function, h=1e-2):
 def matern(a, b, smoothness, scale):
     distance = np.linalg.norm(a[:, None] - b[None], axis=2) / scale
     return np.exp(-distance) if smoothness == 0.5 else (1 + 3**0.5 * distance) * np.exp(-(3**0.5) * distance)
+
+
+class Joint:
+    """Any linear Gaussian model: a function from sites to the basis matrix, the coefficients' covariance, and errors."""
+
+    def __init__(self, design, covariance, data, errors, fine_scale=0.0):
+        self.design, self.covariance, self.data, self.fine_scale = design, covariance, data, fine_scale
+        self.cross = covariance @ design(data.coords).T
+        self.total = design(data.coords) @ self.cross + np.diag(errors)
+
+    def log_likelihood(self, beta):
+        return stats.multivariate_normal(self.data.covariates @ beta, self.total).logpdf(self.data.response)
+
+    def coefficients(self, beta):
+        gain = np.linalg.solve(self.total, self.cross.T).T
+        return gain @ (self.data.response - self.data.covariates @ beta), self.covariance - gain @ self.cross.T
+
+    def kriging(self, points):
+        weighted = np.linalg.solve(self.total, self.data.covariates)
+        beta_covariance = np.linalg.inv(self.data.covariates.T @ weighted)
+        beta, functions = beta_covariance @ weighted.T @ self.data.response, self.design(points.coords)
+        (mean, covariance), loading = self.coefficients(beta), points.covariates - functions @ self.cross @ weighted
+        covariance = functions @ covariance @ functions.T + loading @ beta_covariance @ loading.T
+        return points.covariates @ beta + functions @ mean, covariance + self.fine_scale * np.eye(len(loading))
+
+    def check(self, predict, model, points, rng):
+        """Compare predictions at the points, and of random sums of them."""
+        (mean, covariance), n = self.kriging(points), len(points.coords)
+        region, weight = np.arange(n) % 3, rng.normal(size=n)
+        for where, sums in ((points, np.eye(n)), (Regions(points, region, weight, 3), np.eye(3)[:, region] * weight)):
+            found = predict(model, self.data, where)
+            np.testing.assert_allclose(found[:2], [sums @ mean, np.diag(sums @ covariance @ sums.T)], 1e-8, 1e-8)

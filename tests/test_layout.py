@@ -14,6 +14,7 @@ LAYERS = [
     {"tables"},
     {"inference"},
     {"models"},
+    {"dynamics"},
     {"families", "priors", "basis"},
     {"geometry", "warping"},
     {"linalg"},

@@ -30,7 +30,7 @@ def _options(version: Annotated[bool, Option("--version", help="Print the versio
 @app.command()
 def fit(
     data: Annotated[Path, Argument(help="A CSV file with a header; it may be compressed.")],
-    formula: Annotated[str, Option(help='The response and the trend, such as "temp ~ lon + lat".')],
+    formula: Annotated[list[str], Option(help='Such as "temp ~ lon + lat". Repeat it for several variables.')],
     coords: Annotated[list[str], Option(metavar="COL...", help="One to three coordinate columns.")],
     out: Annotated[Path, Option(help="The model file to write.")] = Path("model.jaxfrk"),
     std: Annotated[str | None, Option(metavar="COL", help="A column of known errors, or: variogram.")] = None,
@@ -39,6 +39,8 @@ def fit(
     link: Annotated[str | None, Option(help="identity, log, sqrt, inverse, logit, probit or cloglog.")] = None,
     trials: Annotated[str | None, Option(metavar="COL", help="The numbers of trials of a binomial response.")] = None,
     exposure: Annotated[str | None, Option(metavar="COL", help="Multiplies the mean of a count.")] = None,
+    time: Annotated[str | None, Option(metavar="COL", help="A column of numbers or dates.")] = None,
+    dynamics: Annotated[str, Option(help="auto, descriptive, scalar, diagonal, full or advection.")] = "auto",
     method: Annotated[str, Option(help="auto, mle, em, laplace, nuts or adaptive.")] = "auto",
     manifold: Annotated[str | None, Option(help="line, plane or sphere (longitude, latitude).")] = None,
     basis: Annotated[str | None, Option(help="In place of the default: bisquare, tents, fourier and others.")] = None,
@@ -55,7 +57,7 @@ def fit(
         from jaxfrk.tables import fitting
 
         fitted = fitting.fit(
-            formula,
+            formula if len(formula) > 1 else formula[0],
             read_table(data),
             coords,
             std=std,
@@ -64,6 +66,8 @@ def fit(
             link=link,
             trials=trials,
             exposure=exposure,
+            time=time,
+            dynamics=dynamics,
             method=method,
             manifold=manifold,
             basis=basis,
@@ -92,14 +96,18 @@ def predict(
     with reporting(quiet) as progress:
         _check_output(out, model, newdata)
         from jaxfrk.io.tables import read_table, write_table
-        from jaxfrk.tables.fitted import load
+        from jaxfrk.tables.loading import load
 
         fitted = load(model)
         table = read_table(newdata, text=fitted.levels)
         predictions = fitted.predict(
             table, target, level=level, quantiles=quantile or (), exceed=exceed or (), progress=progress
         )
-        coords = table[list(fitted.coords)].rename(columns={name: f"{name}_coord" for name in predictions})
+        if predictions.columns.nlevels > 1:
+            predictions.columns = predictions.columns.map("_".join)
+        coords = table[[*fitted.coords, *filter(None, [fitted.time])]].rename(
+            columns={name: f"{name}_coord" for name in predictions}
+        )
         write_table(coords.join(predictions), out)
 
 

@@ -118,6 +118,28 @@ class Stereographic(AbstractManifold):
         return directions(np.array([[90, -self.latitude], [0, 90], [0, 0]]) + np.array([self.longitude, self.latitude]))
 
 
+@static_record
+class Extended(AbstractManifold):
+    """Another manifold with one more coordinate, a unit of which is as long as `scale`. With None it has no length."""
+
+    space: AbstractManifold
+    scale: float | None
+
+    @classmethod
+    def apart(cls, space: AbstractManifold, points: NDArray[np.floating]) -> "Extended":
+        """Scale time so that, as far as the data allow, near points are at one time."""
+        extent, times = np.ptp(space.embed(points[:, :-1]), axis=0).max(), points[:, -1]
+        return cls(space, float(extent / 4 if np.all(times == np.round(times)) else 3 * extent / np.ptp(times)))
+
+    def distance(self, a: Any, b: Any) -> Any:
+        across = self.space.distance(a[..., :-1], b[..., :-1])
+        return namespace(a, b).hypot(across, (self.scale or 0) * (a[..., -1] - b[..., -1]))
+
+    def embed(self, points: Any) -> Any:
+        last = [] if self.scale is None else [self.scale * points[..., -1:]]
+        return namespace(points).concatenate([self.space.embed(points[..., :-1]), *last], axis=-1)
+
+
 def directions(points: Any) -> Any:
     """Return the unit vectors of longitudes and latitudes."""
     xp = namespace(points)

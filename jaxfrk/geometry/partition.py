@@ -35,8 +35,15 @@ class Partition(Static):
     available: NDArray[np.int32]
 
     @classmethod
-    def of(cls, points: NDArray[np.floating], residuals: NDArray[np.floating], count: int, candidates: int) -> Self:
-        """Cluster measured points into `count` regions, with about this many candidates on a grid in each."""
+    def of(
+        cls,
+        points: NDArray[np.floating],
+        residuals: NDArray[np.floating],
+        count: int,
+        candidates: int,
+        exact: bool = True,
+    ) -> Self:
+        """Cluster measured points into `count` regions, or if not `exact` fewer, each with a grid of candidates."""
         sites = points[label_sites(points)[0]]
         if len(sites) < FEWEST_SITES * count:
             raise ValueError(_too_few(count, len(sites)))
@@ -45,6 +52,8 @@ class Partition(Static):
         sizes = np.bincount(_nearest(tiles, sites)).astype(float)
         region = _cluster(tiles, np.bincount(tile, residuals) / np.bincount(tile), sizes, count)
         if np.bincount(region, sizes).min() < FEWEST_SITES:
+            if not exact:
+                return cls.of(points, residuals, count - 1, candidates, exact)
             raise ValueError(_too_few(count, len(sites)))
         own = region[_nearest(tiles, sites)]
         grids = [_grid(sites[own == k], candidates) for k in range(count)]

@@ -120,7 +120,8 @@ def _target(model: Model, data: Data, options: Adaptive, power: float) -> tuple[
     size = np.ones(n) if data.size is None else np.asarray(data.size)
     rough = np.asarray(jax.jit(type(family).guess)(family, data.response, size))
     count = options.regions or int(np.clip(round(len(data.coords) / _SITES_PER_REGION), 1, _MOST_REGIONS))
-    partition = Partition.of(points, rough - covariates @ np.linalg.lstsq(covariates, rough)[0], count, _CANDIDATES)
+    residuals = rough - covariates @ np.linalg.lstsq(covariates, rough)[0]
+    partition = Partition.of(points, residuals, count, _CANDIDATES, exact=options.regions is not None)
 
     region = partition.label(points)
     used = np.arange(np.bincount(region).max())[None] < np.bincount(region)[:, None]
@@ -149,7 +150,7 @@ def _target(model: Model, data: Data, options: Adaptive, power: float) -> tuple[
         candidates=partition.candidates,
         available=partition.available,
         bounds=0.5 / widths**2,
-        scales=np.r_[_GLOBAL_SHARE * variances, np.full(count, _LOCAL_SHARE * spread)],
+        scales=np.r_[_GLOBAL_SHARE * variances, np.full(len(rows), _LOCAL_SHARE * spread)],
         family=family,
         rate=np.asarray(options.knots, float),
         power=np.asarray(power),

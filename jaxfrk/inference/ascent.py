@@ -1,4 +1,4 @@
-"""A small optimiser for M-steps."""
+"""Newton steps, and a small optimiser for M-steps."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxfrk.inference.loop import newton_step
+from jaxfrk.linalg.decompositions import eigh
 from jaxfrk.linalg.products import matmul
 
 _PROBE = 1e-2  # the difference step for the first curvature
@@ -23,6 +23,13 @@ class _State(NamedTuple):
     step: Float[Array, " k"]
     longest: Float[Array, ""]
     tried: Int[Array, ""]
+
+
+def newton_step(curvature: Float[Array, "k k"], gradient: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Solve with the absolute values of the curvature's eigenvalues, so that the step always points uphill."""
+    values, vectors = eigh(curvature)
+    floor = 10 * jnp.finfo(values.dtype).eps * jnp.max(jnp.abs(values))
+    return matmul(vectors, matmul(gradient, vectors) / jnp.maximum(jnp.abs(values), floor))
 
 
 def ascend(

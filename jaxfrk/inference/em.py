@@ -4,11 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfrk.inference.ascent import ascend
-from jaxfrk.inference.loop import AbstractMethod, Slope, newton_step
-from jaxfrk.inference.objective import LIMIT, AbstractObjective, Evaluation, Objective
-
-_ASCENT_STEPS = 12  # within one M-step
+from jaxfrk.inference.ascent import newton_step
+from jaxfrk.inference.loop import AbstractMethod, Slope
+from jaxfrk.inference.objective import AbstractObjective, Evaluation
 
 
 class EM(AbstractMethod):
@@ -31,11 +29,7 @@ class EM(AbstractMethod):
     def propose(
         self, objective: AbstractObjective, x: Float[Array, " k"], here: Evaluation, slope: Slope, memory: None
     ) -> tuple[Float[Array, " k"], Float[Array, " k"], None]:
-        if not isinstance(objective, Objective) or (traces := here.traces) is None or (squares := here.squares) is None:
-            raise ValueError("EM needs Gaussian data. Use gradient steps.")
-        maximum, complete = ascend(
-            lambda x: objective.expected(x, traces, squares), x, LIMIT * objective.spread, _ASCENT_STEPS
-        )
+        maximum, complete = objective.maximised(x, here)
         step = maximum - x
         if not self.accelerate:
             return step, step, None

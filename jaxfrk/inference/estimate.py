@@ -2,31 +2,31 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.inference.compiling import outermost_jit
+from jaxfrk.inference.dynamic import DynamicObjective
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.laplace import LaplaceObjective
 from jaxfrk.inference.loop import AbstractMethod, State, Status, iterate
 from jaxfrk.inference.mle import CORRECTED_SCORING, MLE
-from jaxfrk.inference.objective import AbstractObjective, Objective
+from jaxfrk.inference.objective import AbstractObjective, AbstractPlannedObjective, Objective
 from jaxfrk.inference.textbook import Outcome, textbook_em
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.products import matmul
 from jaxfrk.models.data import Data
+from jaxfrk.models.dynamic import Dynamic, Series, as_series
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
-from jaxfrk.models.posterior import Posterior
 from jaxfrk.models.working import refine
 from jaxfrk.priors.abstract import AbstractPrior
-from jaxfrk.priors.surface import Surface
 from jaxfrk.priors.unstructured import Unstructured
 
 # Every pause costs a fresh allocation of the solver's workspace, so pauses come some seconds apart.
@@ -39,13 +39,14 @@ class Estimate(eqx.Module):
 
     Attributes:
         model: The model at the fitted parameters.
+        posterior: A `Posterior`, or for a dynamic model the result of its filter.
         log_likelihood: Its log-likelihood, without the penalty.
         names: The variance parameters, of which `values` and `errors` have one entry each.
         unnamed: The effective number of other parameters: those of a warp, a surface or an unstructured prior.
     """
 
-    model: Model
-    posterior: Posterior
+    model: Any
+    posterior: Any
     log_likelihood: Float[Array, ""]
     names: tuple[str, ...] = eqx.field(static=True)
     values: Float[AnyArray, " names"]
@@ -68,7 +69,9 @@ class Estimate(eqx.Module):
         return {name: self.errors[..., index] for index, name in enumerate(self.names)}
 
 
-def estimate(model: Model, data: Data, method: AbstractMethod | None = None, *, penalty: float = 1.0) -> Estimate:
+def estimate(
+    model: Model | Dynamic, data: Data, method: AbstractMethod | None = None, *, penalty: float = 1.0
+) -> Estimate:
     """Fit β, the prior and the noise, starting from the model's values. `jit` and `vmap` apply.
 
     Args:
@@ -78,31 +81,38 @@ def estimate(model: Model, data: Data, method: AbstractMethod | None = None, *, 
         penalty: The weight of a weak pull towards the starting values, which settles parameters that the
             data barely inform. Zero gives the plain maximum of the likelihood, within wide bounds.
     """
-    method, planner = method or default_method(model), model.planner(data)
-    if _is_textbook(model, method):
+    method = method or default_method(model)
+    if isinstance(model, Model) and _is_textbook(model, method):
+        planner = model.planner(data)
         return _from_outcome(textbook_em(method, planner.plan, planner.overlap_solver, model, data))
-    return _estimate(method, planner.plan, model, data, penalty)
+    return _estimate(method, _plan(model, data), model, data, penalty)
 
 
-def default_method(model: Model) -> AbstractMethod:
+def default_method(model: Model | Dynamic) -> AbstractMethod:
     """Return gradient steps, unless the prior has too many parameters for them."""
     if model.family is not None:
         return MLE(CORRECTED_SCORING)
     return EM() if _is_textbook(model, EM()) else MLE()
 
 
-def _is_textbook(model: Model, method: AbstractMethod) -> bool:
-    return isinstance(model.prior, Unstructured) and isinstance(method, EM) and model.family is None
+def _is_textbook(model: Model | Dynamic, method: AbstractMethod) -> bool:
+    plain = isinstance(model, Model) and model.family is None
+    return plain and isinstance(model.prior, Unstructured) and isinstance(method, EM)
+
+
+def _plan(model: Model | Dynamic, data: Data) -> Any:
+    return None if isinstance(model, Dynamic) else model.planner(data).plan
 
 
 def estimate_in_stages(
-    model: Model, data: Data, method: AbstractMethod, report: Callable[[int, float], None]
+    model: Model | Dynamic, data: Data, method: AbstractMethod, report: Callable[[int, float], None]
 ) -> Estimate:
     """Do what `estimate` does, but return to the host to call `report(steps, log_likelihood)` on the way."""
     if _is_textbook(model, method):
         return estimate(model, data, method)
-    objective, state = _begin(method, model.planner(data).plan, model, data, 1.0)
-    stage, size = max(_FUNCTION_STEPS_PER_REPORT // model.basis.size, 2), model.basis.size + len(data.response)
+    objective, state = _begin(method, _plan(model, data), model, data, 1.0)
+    unknowns = model.basis.size * (len(data.schedule) if isinstance(data, Series) else 1)
+    stage, size = max(_FUNCTION_STEPS_PER_REPORT // unknowns, 2), unknowns + len(data.response)
     with ThreadPoolExecutor(1) as pool:  # the last stage compiles while the others do
         finish = pool.submit(outermost_jit(_finish, size).lower(objective, state).compile)
         while int(state.status) == Status.RUNNING:
@@ -119,15 +129,20 @@ def _estimate(method: AbstractMethod, plan: Plan, model: Model, data: Data, pena
 
 @jax.jit
 def _begin(
-    method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty: float
+    method: AbstractMethod, plan: Plan, model: Model | Dynamic, data: Data, penalty: float
 ) -> tuple[AbstractObjective, State]:
     if (count := ravel_pytree(model.prior)[0].size) > MOST_PARAMETERS:
         raise ValueError(f"The prior has {count:,} parameters, and gradient steps take {MOST_PARAMETERS:,}. Use EM.")
-    objective = objective_for(plan, model, data, penalty)
+    if not isinstance(model, Dynamic):
+        objective: AbstractObjective = objective_for(plan, model, data, penalty)
+    elif model.propagator.linear > MOST_PARAMETERS:
+        raise ValueError(f"A propagator may have {MOST_PARAMETERS:,} free entries. Use fewer functions.")
+    else:
+        objective = DynamicObjective(model, as_series(data), penalty)
     return objective, method.init(objective)
 
 
-def objective_for(plan: Plan, model: Model, data: Data, penalty: float) -> AbstractObjective:
+def objective_for(plan: Plan, model: Model, data: Data, penalty: float) -> AbstractPlannedObjective:
     """Return the exact likelihood or, with a family, its Laplace approximation."""
     return (Objective if model.family is None else LaplaceObjective)(plan, model, data, penalty)
 
@@ -138,7 +153,7 @@ def _finish(objective: AbstractObjective, state: State) -> Estimate:
 
     best, model = state.best, objective.model(state.x)
     root = inverse_cholesky(best.information)
-    whitened, hidden = matmul(root, jax.jacfwd(values)(state.x).T), _unnamed(model.prior)
+    whitened, hidden = matmul(root, jax.jacfwd(values)(state.x).T), objective.unnamed()
     informed = 1 - objective.penalty * jnp.sum(root**2, axis=0) / objective.spread**2
     posterior, status = best.posterior, state.status
     if isinstance(objective, LaplaceObjective):
@@ -169,13 +184,3 @@ def _from_outcome(outcome: Outcome) -> Estimate:
 
 def _entries(prior: AbstractPrior) -> int:
     return prior.size * (prior.size + 1) // 2 - 1 if isinstance(prior, Unstructured) else 0
-
-
-def _unnamed(prior: AbstractPrior) -> np.ndarray:
-    """Mark the parameters that are the weights of a coarse basis."""
-    parts = jax.tree.leaves(prior, is_leaf=lambda part: isinstance(part, Surface))
-    marks = [
-        np.arange(len(part.weights)) >= len(part.names) if isinstance(part, Surface) else np.zeros(part.size, bool)
-        for part in parts
-    ]
-    return np.concatenate(marks)

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxfrk.inference.objective import AbstractObjective, Evaluation, Pull
+from jaxfrk.inference.objective import AbstractPlannedObjective, Evaluation, Pull
 from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
 from jaxfrk.linalg.krylov import inner
 from jaxfrk.linalg.products import einsum, matmul
@@ -24,7 +24,7 @@ from jaxfrk.models.working import BETA_SPREAD, trend_metric
 _TOLERANCE = 1e-4  # of the search; the step that remains is accounted for to first order
 
 
-class LaplaceObjective(AbstractObjective):
+class LaplaceObjective(AbstractPlannedObjective):
     """x also holds the family's parameters, and then β in units in which its covariates are orthonormal."""
 
     plan: Plan

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxfrk.inference.ascent import newton_step
 from jaxfrk.inference.objective import AbstractObjective, Evaluation
-from jaxfrk.linalg.decompositions import eigh
 from jaxfrk.linalg.products import matmul
 
 _LONGEST_STEP = 2.0  # in any one parameter
@@ -122,13 +122,6 @@ def iterate(method: AbstractMethod, objective: AbstractObjective, state: State, 
         lambda state: method.step(objective, state),
         state,
     )
-
-
-def newton_step(curvature: Float[Array, "k k"], gradient: Float[Array, " k"]) -> Float[Array, " k"]:
-    """Solve with the absolute values of the curvature's eigenvalues, so that the step always points uphill."""
-    values, vectors = eigh(curvature)
-    floor = 10 * jnp.finfo(values.dtype).eps * jnp.max(jnp.abs(values))
-    return matmul(vectors, matmul(gradient, vectors) / jnp.maximum(jnp.abs(values), floor))
 
 
 def slope_at(objective: AbstractObjective, x: Array, here: Evaluation) -> Slope:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from jaxfrk.inference.loop import AbstractMethod, Slope, newton_step
+from jaxfrk.inference.ascent import newton_step
+from jaxfrk.inference.loop import AbstractMethod, Slope
 from jaxfrk.inference.objective import AbstractObjective, Evaluation
 from jaxfrk.linalg.products import matmul
 

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
+from jaxfrk.inference.ascent import ascend
 from jaxfrk.inference.residuals import AbstractResiduals, Reweighted, Squares, prepare
 from jaxfrk.linalg.products import einsum, matmul
 from jaxfrk.linalg.static import replaced
@@ -19,8 +21,10 @@ from jaxfrk.models.model import Model
 from jaxfrk.models.plan import FactoredPrior, Plan
 from jaxfrk.models.posterior import solve
 from jaxfrk.models.sites import Sites, trend_columns
+from jaxfrk.priors.surface import Surface
 
 LIMIT = 6.0  # spreads that a parameter may move from its starting value
+ASCENT_STEPS = 12  # within one M-step
 
 
 class Evaluation(eqx.Module):
@@ -37,7 +41,7 @@ class Evaluation(eqx.Module):
     information: Float[Array, "k k"]
     log_likelihood: Float[Array, ""]
     posterior: Any
-    traces: Float[Array, " terms"] | None = None
+    traces: Any = None
     squares: Squares | None = None
 
 
@@ -56,7 +60,6 @@ class AbstractObjective(eqx.Module):
     The penalty is `penalty` Σ (x / spread)² / 2, and x is kept within `LIMIT` spreads of zero.
     """
 
-    plan: eqx.AbstractVar[Plan]
     spread: eqx.AbstractVar[Float[Array, " k"]]
     penalty: eqx.AbstractVar[Float[Array, ""]]
 
@@ -74,12 +77,12 @@ class AbstractObjective(eqx.Module):
         """Evaluate at x."""
 
     @abc.abstractmethod
-    def moved(self, data: Data) -> Self:
-        """Return the objective for the same measurements at other points."""
+    def unnamed(self) -> np.ndarray:
+        """Mark those of the first parameters that the model does not describe."""
 
-    @abc.abstractmethod
-    def pulled(self, x: Float[Array, " k"], start: Any) -> tuple[Evaluation, Pull]:
-        """Evaluate a `moved` objective at x, with what a derivative in the points needs."""
+    def maximised(self, x: Float[Array, " k"], here: Evaluation) -> tuple[Array, Array]:
+        """Return the result of an M-step, and how much the gradient of its function fell on the way."""
+        raise ValueError("EM needs Gaussian data. Use gradient steps.")
 
     def warm_start(self, best: Evaluation | None) -> Any:
         """Return where any inner search should start, given the best evaluation so far."""
@@ -98,7 +101,33 @@ class AbstractObjective(eqx.Module):
         return self.penalty * jnp.sum((x / self.spread) ** 2) / 2
 
 
-class Objective(AbstractObjective):
+class AbstractPlannedObjective(AbstractObjective):
+    """That of a `Model`."""
+
+    plan: eqx.AbstractVar[Plan]
+    start: eqx.AbstractVar[Model]
+
+    @abc.abstractmethod
+    def moved(self, data: Data) -> Self:
+        """Return the objective for the same measurements at other points."""
+
+    @abc.abstractmethod
+    def pulled(self, x: Float[Array, " k"], start: Any) -> tuple[Evaluation, Pull]:
+        """Evaluate a `moved` objective at x, with what a derivative in the points needs."""
+
+    def unnamed(self) -> np.ndarray:
+        parts = jax.tree.leaves(self.start.prior, is_leaf=lambda part: isinstance(part, Surface))
+        return np.concatenate(
+            [
+                np.arange(len(part.weights)) >= len(part.names)
+                if isinstance(part, Surface)
+                else np.zeros(part.size, bool)
+                for part in parts
+            ]
+        )
+
+
+class Objective(AbstractPlannedObjective):
     """For Gaussian data. x holds the parameters of the prior and the noise, and β is profiled out."""
 
     plan: Plan
@@ -145,6 +174,11 @@ class Objective(AbstractObjective):
         log_det = self.plan.prior_log_det(model.prior) if near is None else near.log_det(model.prior)
         prior = (log_det - matmul(model.prior.coefficients(), traces)) / 2
         return prior + squares.expected_log_density(model.noise) - self.cost(x)
+
+    def maximised(self, x: Float[Array, " k"], here: Evaluation) -> tuple[Array, Array]:
+        squares = here.squares
+        assert squares is not None
+        return ascend(lambda x: self.expected(x, here.traces, squares), x, LIMIT * self.spread, ASCENT_STEPS)
 
     def __call__(self, x: Float[Array, " k"], start: None = None) -> Evaluation:
         model, plan = self.model(x), self.plan

@@ -18,10 +18,11 @@ from jaxtyping import Array, Float
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.warped import Warped
+from jaxfrk.inference.ascent import newton_step
 from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.estimate import objective_for
-from jaxfrk.inference.loop import newton_step, slope_at
-from jaxfrk.inference.objective import AbstractObjective, Pull
+from jaxfrk.inference.loop import slope_at
+from jaxfrk.inference.objective import AbstractPlannedObjective, Pull
 from jaxfrk.inference.strain import INFORMATION, strain_slopes
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.products import einsum, matmul
@@ -68,7 +69,7 @@ class _State(NamedTuple):
 class _Ascent(eqx.Module):
     """`objective` has the basis that `warped` wraps, and `data` the sites before they move."""
 
-    objective: AbstractObjective
+    objective: AbstractPlannedObjective
     warped: Warped
     data: Data
     cell: Float[Array, " d"]

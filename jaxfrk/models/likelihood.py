@@ -5,6 +5,8 @@ from jaxtyping import Array, Float
 
 from jaxfrk.linalg.solver import log_det_and_quadratic
 from jaxfrk.models.data import Data
+from jaxfrk.models.dynamic import Dynamic, as_series
+from jaxfrk.models.kalman import dynamic_log_likelihood
 from jaxfrk.models.laplace import laplace_log_likelihood
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
@@ -12,7 +14,7 @@ from jaxfrk.models.sites import Sites, trend_columns
 from jaxfrk.models.sums import accumulate
 
 
-def log_likelihood(model: Model, data: Data) -> Float[Array, ""]:
+def log_likelihood(model: Model | Dynamic, data: Data) -> Float[Array, ""]:
     """Return the log-density of the data, with the basis coefficients integrated out.
 
     For a model with a family it is the Laplace approximation, which is NaN if no mode is found.
@@ -20,6 +22,8 @@ def log_likelihood(model: Model, data: Data) -> Float[Array, ""]:
     It is pure: `jit`, `vmap`, `grad`, `jvp` and `hessian` apply, to the model and to the data. It
     computes in the precision of its inputs, and is NaN where the factorisation breaks down.
     """
+    if isinstance(model, Dynamic):
+        return dynamic_log_likelihood(model, as_series(data))
     return planned_log_likelihood(model.planner(data).plan, model, data)
 
 

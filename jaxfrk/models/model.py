@@ -51,12 +51,10 @@ class Model(eqx.Module):
     def describe(self) -> dict[str, Float[Array, ""]]:
         """Return the variance parameters on their natural scales, by name. Resolution 1 is the finest."""
         own = {} if self.family is None else self.family.describe()
-        return (
-            own
-            | self.noise.describe()
-            | {
-                f"resolution {level}: {name}": value
-                for level, parameters in enumerate(self.prior.describe(), 1)
-                for name, value in parameters.items()
-            }
-        )
+        return own | self.noise.describe() | by_resolution(self.prior)
+
+
+def by_resolution(prior: AbstractPrior) -> dict[str, Float[Array, ""]]:
+    """Name the parameters of a prior."""
+    levels = enumerate(prior.describe(), 1)
+    return {f"resolution {level}: {name}": value for level, parameters in levels for name, value in parameters.items()}

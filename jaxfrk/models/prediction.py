@@ -10,16 +10,23 @@ from jaxfrk.linalg.indexing import add_at
 from jaxfrk.linalg.solver import AbstractFactor
 from jaxfrk.models.data import Data, Working
 from jaxfrk.models.design import Design, scan_rows
+from jaxfrk.models.dynamic import Dynamic, as_series
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.pointwise import Prediction, mean_and_loading, predict_points, with_beta
 from jaxfrk.models.posterior import Posterior, condition
+from jaxfrk.models.smoothing import kalman_smoother, predict_smoothed
 from jaxfrk.models.targets import Points, Regions, recipe_for
 from jaxfrk.models.working import approximate
 
 
 def predict(
-    model: Model, data: Data, where: Points | Regions, posterior: Posterior | None = None, *, universal: bool = True
+    model: Model | Dynamic,
+    data: Data,
+    where: Points | Regions,
+    posterior: Posterior | None = None,
+    *,
+    universal: bool = True,
 ) -> Prediction:
     """Return the mean and variance of the process given the data. With a family they are on the link scale.
 
@@ -30,6 +37,8 @@ def predict(
         posterior: That of an `Estimate`. With it, points need no factorisation.
         universal: Estimate β and carry its uncertainty. Otherwise take `model.beta` as known: simple kriging.
     """
+    if isinstance(model, Dynamic):
+        return predict_smoothed(model, kalman_smoother(model, as_series(data)), where, universal)
     planner = model.planner(data)
     if model.family is not None and not isinstance(data, Working):
         posterior = posterior or approximate(planner.plan, model, data)

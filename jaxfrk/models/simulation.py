@@ -12,10 +12,12 @@ from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.products import matmul
 from jaxfrk.models.data import Data, Working
 from jaxfrk.models.design import Design
+from jaxfrk.models.dynamic import Dynamic, as_series
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.posterior import data_sums, solve
 from jaxfrk.models.sites import Sites
+from jaxfrk.models.smoothing import draw_smoothed, kalman_smoother
 from jaxfrk.models.targets import Points, Regions, Scale, labelled_noise, on_scale, recipe_for
 from jaxfrk.models.working import approximate
 
@@ -23,12 +25,14 @@ DRAWS_AT_ONCE = 32
 
 
 def simulate(
-    model: Model, data: Data, where: Points | Regions, key: Array, draws: int, *, scale: Scale = "latent"
+    model: Model | Dynamic, data: Data, where: Points | Regions, key: Array, draws: int, *, scale: Scale = "latent"
 ) -> Float[Array, "draws n"]:
     """Draw the process jointly at points or over regions, given the data.
 
     With a family, `scale="mean"` applies the inverse link before any sum over a region.
     """
+    if isinstance(model, Dynamic):
+        return draw_smoothed(model, kalman_smoother(model, as_series(data)), where, key, draws)
     plan = model.planner(data).plan
     if model.family is not None and not isinstance(data, Working):
         data = approximate(plan, model, data).working or data

@@ -1,6 +1,6 @@
 """What to predict: the process at points, or its weighted sums over regions."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -95,7 +95,7 @@ def recipe_for(model: Model, data: Data, points: Points) -> Recipe:
     return Recipe(shared[:, -1], trend - shared[:, :-1], field, fine_scale, site, tied, beyond, shortfall.coverage)
 
 
-def missed_variance(model: Model, shortfall: Shortfall) -> Float[Array, " n"]:
+def missed_variance(model: Any, shortfall: Shortfall) -> Float[Array, " n"]:
     """Return the variation that a resolution stands for where it has no functions."""
     variances = model.prior.variance()
     shares = _shares(model.basis.sizes, model.prior.sizes).astype(variances.dtype)

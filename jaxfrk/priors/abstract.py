@@ -1,15 +1,18 @@
 """What every prior on the basis coefficients offers."""
 
 import abc
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.linalg.arrays import AnyArray, like
 
 
 class Terms(NamedTuple):
@@ -46,6 +49,14 @@ class Terms(NamedTuple):
             shifted.append((part.rows + start, part.columns + start, part.term + count, part.weight))
             start, count = start + size, count + int(part.term.max()) + 1
         return cls(*map(np.concatenate, zip(*shifted, strict=True)))
+
+    def matrices(self, size: int) -> list[scipy.sparse.csr_array]:
+        """Undo `of`."""
+        rows, columns, term, weight = map(np.asarray, self)
+        halves = weight / np.where(rows == columns, 2, 1)
+        members = np.split(np.argsort(term, kind="stable"), np.bincount(term).cumsum()[:-1])
+        upper = (scipy.sparse.csr_array((halves[own], (rows[own], columns[own])), (size, size)) for own in members)
+        return [half + half.T for half in upper]
 
 
 def distinct_pairs(rows: AnyArray, columns: AnyArray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -104,3 +115,31 @@ class AbstractPrior(eqx.Module):
     @abc.abstractmethod
     def describe(self) -> list[dict[str, Float[Array, ""]]]:
         """Return the parameters of each resolution on their natural scales, by name."""
+
+
+def traced_terms(prior: AbstractPrior) -> Terms:
+    """Return the terms of a prior whose leaves may be traced."""
+    leaves, structure = jax.tree.flatten(prior)
+    return _terms(structure, tuple(map(jnp.shape, leaves)))
+
+
+@functools.lru_cache(maxsize=8)
+def _terms(structure: jax.tree_util.PyTreeDef, shapes: tuple[tuple[int, ...], ...]) -> Terms:
+    with jax.ensure_compile_time_eval():
+        return jax.tree.unflatten(structure, map(np.ones, shapes)).terms()
+
+
+def term_levels(prior: AbstractPrior) -> np.ndarray:
+    """Return the resolution that each term lies in."""
+    terms = traced_terms(prior)
+    levels = np.zeros(terms.term.max() + 1, np.int32)
+    levels[terms.term] = np.searchsorted(np.cumsum(prior.sizes), terms.rows, side="right")
+    return levels
+
+
+def dense_precision(prior: AbstractPrior) -> Float[Array, "r r"]:
+    """Return Q."""
+    (rows, columns, term, weight), coefficients = traced_terms(prior), prior.coefficients()
+    halves = coefficients[term] * like(weight / np.where(rows == columns, 2, 1), coefficients)
+    upper = jnp.zeros((prior.size,) * 2, halves.dtype).at[rows, columns].add(halves)
+    return upper + upper.T

@@ -1,9 +1,7 @@
 """A variance that changes across the map."""
 
-import functools
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -11,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxfrk.linalg.arrays import like
 from jaxfrk.linalg.indexing import add_at, take
 from jaxfrk.linalg.static import replaced
-from jaxfrk.priors.abstract import AbstractPrior, Terms, distinct_pairs
+from jaxfrk.priors.abstract import AbstractPrior, Terms, distinct_pairs, traced_terms
 from jaxfrk.priors.surface import Surface
 
 
@@ -64,15 +62,6 @@ class VaryingVariance(AbstractPrior):
         return [first | self.log_scale.describe("log sd"), *others]
 
     def _merged(self) -> tuple[Terms, np.ndarray, np.ndarray, np.ndarray]:
-        leaves, structure = jax.tree.flatten(self.prior)
-        return _merged(structure, tuple(map(jnp.shape, leaves)))
-
-
-@functools.lru_cache(maxsize=4)
-def _merged(
-    structure: jax.tree_util.PyTreeDef, shapes: tuple[tuple[int, ...], ...]
-) -> tuple[Terms, np.ndarray, np.ndarray, np.ndarray]:
-    """Return a prior's terms, the place of each entry among the distinct pairs, and those pairs."""
-    prior = jax.tree.unflatten(structure, map(np.ones, shapes))
-    terms = prior.terms()
-    return terms, *distinct_pairs(terms.rows, terms.columns, prior.size)
+        """Return the other prior's terms, the place of each entry among the distinct pairs, and those pairs."""
+        terms = traced_terms(self.prior)
+        return terms, *distinct_pairs(terms.rows, terms.columns, self.size)

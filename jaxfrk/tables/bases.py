@@ -95,7 +95,7 @@ def named_basis(kind: str | None, survey: Survey, resolution: float, most: float
         check_choice("basis", kind, KINDS)
     elif isinstance(manifold, Metric) or most < math.inf:
         kind = "bisquare"
-    scale = min(resolution, 1e4) ** d
+    scale, most = min(resolution, 1e4) ** d, min(most, survey.budget)
     if kind in SHAPES:
         most = min(most, _most(kind, survey))
         check_functions(8 * most * scale, resolution)
@@ -107,7 +107,7 @@ def named_basis(kind: str | None, survey: Survey, resolution: float, most: float
         knots = following(survey.sites, manifold, round(min(min(most, MOST_DENSE) * scale, survey.count)) + 1)
         return PredictiveProcess("exponential", knots, manifold.distance(knots[:1], knots).max() / 5, manifold)
     if (flat := survey.projected()) is not None:
-        return Projected(named_basis(kind, flat[1], resolution, most), flat[0])
+        return Projected(named_basis(kind, flat[1], resolution, most if kind else math.inf), flat[0])
     if isinstance(manifold, Sphere) and kind in (None, "tents"):
         return global_tents(survey, manifold, resolution)
     if isinstance(manifold, Sphere | Metric):
@@ -119,8 +119,11 @@ def _on_a_box(kind: str | None, survey: Survey, resolution: float, most: float) 
     sites, d = survey.sites, survey.sites.shape[1]
     if kind in (None, "splines", "tents"):
         sizing = choose_sizing(sites, survey.gap(), survey.count, kind == "tents" or survey.spacing is not None)
+        if survey.budget < math.inf:
+            sizing = sizing.within(survey.budget)
+        else:
+            _check_crowding(sizing, survey)
         check_resolution(sizing, resolution)
-        _check_crowding(sizing, survey)
         splines = sizing.scaled(resolution).basis()
         if kind != "tents":
             return splines

@@ -14,10 +14,13 @@ from jaxfrk.geometry.cells import AbstractCells, Outlines
 from jaxfrk.geometry.grids import clipped, grid_over, hull, lattice_of
 from jaxfrk.geometry.manifolds import Sphere, Stereographic, canonical, western_edge
 from jaxfrk.geometry.polygons import Shapes
+from jaxfrk.tables.clock import Clock
 from jaxfrk.tables.columns import Table, Tables, as_frame, by_name, check_choice, listing, numbers, rows, select
+from jaxfrk.tables.dates import as_column, read_times
 from jaxfrk.tables.frame import Coords, Frame, Manifold
 from jaxfrk.tables.places import as_outline, geometry_column
 
+SIZE = "trials or exposure"
 WEIGHT = "fine_scale_weight"
 _DEFAULT_CELLS = 10_000
 
@@ -127,21 +130,41 @@ class BAUs:
     @property
     def table(self) -> pd.DataFrame:
         """The cells' centres, their `area` and their other columns. On the sphere an area is in km²."""
-        own = dict(zip(self._frame.coords, self._cells.centres.T, strict=True)) | {"area": self._cells.areas}
-        own = {name: values for name, values in own.items() if name not in self._columns}
-        return pd.concat([pd.DataFrame(own, self._columns.index), self._columns], axis=1)
+        own = self._places().assign(area=np.resize(self._cells.areas, len(self)))
+        return pd.concat([own.drop(columns=self._columns.columns, errors="ignore"), self._columns], axis=1)
 
     @property
     def polygons(self) -> pd.Series:
         """The cells' outlines, as shapely polygons."""
         if len(self._frame.coords) != 2:
             raise JaxfrkError("Only cells with two coordinates have polygons.")
-        return pd.Series(self._cells.polygons(), self._columns.index, name="geometry")
+        return pd.Series(np.resize(self._cells.polygons(), len(self)), self._columns.index, name="geometry")
 
     def assign(self, **columns: Any) -> Self:
         """Return a copy with more columns. As in pandas, a value may be a function of `table`."""
         added = self.table.assign(**columns)[list(columns)]
         return self._with(self._columns.assign(**added))
+
+    def during(self, periods: Any, time: str = "date") -> Self:
+        """Return these cells in each of some consecutive periods, period by period, for `fit(time=time)`.
+
+        The periods are numbers or dates at which they start, or pandas periods. `assign` adds covariates that change.
+        """
+        if self._frame.clock is not None:
+            raise JaxfrkError("These BAUs already have periods.")
+        clock = Clock.over(time, times := read_times(pd.Series(periods, name=time)))
+        columns = pd.concat([self._columns] * len(times.start), ignore_index=True)
+        return self._of(dataclasses.replace(self._frame, clock=clock), self._cells, columns, self._average)
+
+    def _places(self) -> pd.DataFrame:
+        """Return the centres, and the starts of any periods."""
+        centres, clock = self._cells.centres, self._frame.clock
+        table = pd.DataFrame(
+            np.resize(centres, (len(self), centres.shape[1])), self._columns.index, list(self._frame.coords)
+        )
+        if clock is not None and clock.edges is not None:
+            table[clock.column] = as_column(clock.edges[:-1].repeat(len(centres)), clock.kind)
+        return table
 
     def _weighted(self, name: str) -> Self:
         """Let a column of trials or exposures, which may hold zeros, take the place of the areas."""
@@ -150,7 +173,10 @@ class BAUs:
             raise JaxfrkError(
                 f"Column {name!r} of the BAUs is missing or negative in {rows(self._columns.index[~(values > 0)])}."
             )
-        cells = dataclasses.replace(self._cells, areas=np.maximum(values, 1e-20 * values.max()))
+        values = np.maximum(values, 1e-20 * values.max())
+        if self._frame.clock is not None:
+            return self._with(self._columns.assign(**{SIZE: values}))
+        cells = dataclasses.replace(self._cells, areas=values)
         return self._of(self._frame, cells, self._columns, self._average)
 
     def _with(self, columns: pd.DataFrame) -> Self:

@@ -50,7 +50,7 @@ def describe_datasets(
 
     Polygons that hold `counts` with no exposure are sums by default.
     """
-    found, options = [], (_each("std", std, list(tables), None), _each("aggregate", aggregate, list(tables), None))
+    found, options = [], (for_each("std", std, list(tables)), for_each("aggregate", aggregate, list(tables)))
     for (name, table), error, how in zip(tables.items(), *options, strict=True):
         if how is None:
             how = "sum" if counts and _has_polygons(table) else "mean"
@@ -91,14 +91,15 @@ def _has_polygons(table: pd.DataFrame) -> bool:
     return column is not None and any(getattr(shape, "area", 0) > 0 for shape in column)
 
 
-def _each(option: str, value: Any, names: list[Any], default: Any) -> list[Any]:
+def for_each(option: str, value: Any, names: list[Any], noun: str = "data sets") -> list[Any]:
+    """Return an option's value for each name, or None where a dict has none."""
     if isinstance(value, Mapping) and set(value) <= set(names):
-        return [value.get(name, default) for name in names]
+        return [value.get(name) for name in names]
     if isinstance(value, list | tuple) and len(value) == len(names):
         return list(value)
     if isinstance(value, Mapping | list | tuple | np.ndarray | pd.Series):
         raise JaxfrkError(
-            f"`{option}` needs one value, or one for each of the data sets {listing(names)}. Put the errors of single"
+            f"`{option}` needs one value, or one for each of the {noun} {listing(names)}. Put the values of single"
             " rows in a column."
         )
     return [value] * len(names)

@@ -43,48 +43,60 @@ def default_model(
     surfaces: Surfaces,
 ) -> tuple[Model, Data]:
     """Complete the model, and tie the data to its basis."""
-    if not (prior is None or isinstance(prior, AbstractPrior)):
-        check_choice("prior", prior, PRIORS)
-    if isinstance(basis, AbstractBasis):
-        if resolution != 1:
-            raise JaxfrkError("`resolution` sizes an automatic basis. Leave it out when `basis` is an object.")
-    elif isinstance(prior, AbstractPrior):
-        raise JaxfrkError("`prior` needs the `basis` that it was built for. Pass both as objects, or use names.")
-    most = _MOST_FUNCTIONS.get(prior, math.inf) if isinstance(prior, str) else math.inf
-    sparse = prior.sparse if isinstance(prior, AbstractPrior) else most == math.inf
-    survey, kind = Survey.of(sample.coords, sample.anchors, sample.covariates, manifold), basis
-
-    def built(survey: Survey) -> AbstractBasis:
-        if isinstance(kind, AbstractBasis):
-            return kind
-        with explaining("The basis cannot be built."):
-            fine = resolution * _detail(sample, family)
-            return surfaces.trimmed(named_basis(kind, survey.whole() if surfaces.whole else survey, fine, most))
-
-    if isinstance(basis, AbstractBasis):
-        check_basis(basis, sparse, sample.coords.shape[1])
-        _check_reach(basis, sample.coords)
+    survey, fine = (
+        Survey.of(sample.coords, sample.anchors, sample.covariates, manifold),
+        resolution * detail(sample, family),
+    )
+    if isinstance(basis, AbstractBasis) and resolution != 1:
+        raise JaxfrkError("`resolution` sizes an automatic basis. Leave it out when `basis` is an object.")
     if warp is not None and not sample.at_point.all():
         raise JaxfrkError("A warp needs measurements at points. With polygons, pass `varying` instead.")
-    basis = (
-        built(survey)
-        if warp is None
-        else warped_basis(warp, survey, kind if isinstance(kind, AbstractBasis) else built)
-    )
-    if not (isinstance(kind, AbstractBasis) or (sparse and basis.compact)):
-        check_basis(basis, sparse, sample.coords.shape[1])
 
-    data = sample.data(basis)
-    if family is None:
-        beta, variance, noise = _gaussian_start(sample, data)
+    def built(survey: Survey) -> AbstractBasis:
+        found = spatial_basis(basis, prior, survey.whole() if surfaces.whole else survey, fine)
+        return found if found is basis else surfaces.trimmed(found)
+
+    if warp is None:
+        functions = built(survey)
     else:
-        family = family.started(sample.response, np.asarray(sample.size))
-        beta, variance, noise = _latent_start(sample, data, family)
+        functions = warped_basis(warp, survey, built(survey) if isinstance(basis, AbstractBasis) else built)
+    data = sample.data(functions)
+    beta, variance, noise, family = starting_values(sample, data, family)
     with explaining("`prior` does not suit `basis`."):
-        start = prior if isinstance(prior, AbstractPrior) else named_prior(prior, basis, variance, sample.coords)
-        return Model(
-            basis, surfaces.applied(start, basis, survey, start is not prior), noise, beta, family=family
-        ), data
+        start = prior if isinstance(prior, AbstractPrior) else named_prior(prior, functions, variance, sample.coords)
+        varied = surfaces.applied(start, functions, survey, start is not prior)
+        return Model(functions, varied, noise, beta, family=family), data
+
+
+def spatial_basis(
+    basis: AbstractBasis | str | None, prior: AbstractPrior | str | None, survey: Survey, resolution: float
+) -> AbstractBasis:
+    """Build a basis that suits the prior, or check one that is given."""
+    if not (prior is None or isinstance(prior, AbstractPrior)):
+        check_choice("prior", prior, PRIORS)
+    most = _MOST_FUNCTIONS.get(prior, math.inf) if isinstance(prior, str) else math.inf
+    sparse, axes = prior.sparse if isinstance(prior, AbstractPrior) else most == math.inf, survey.sites.shape[1]
+    if isinstance(basis, AbstractBasis):
+        check_basis(basis, sparse, axes)
+        _check_reach(basis, survey.sites)
+        return basis
+    if isinstance(prior, AbstractPrior):
+        raise JaxfrkError("`prior` needs the `basis` that it was built for. Pass both as objects, or use names.")
+    with explaining("The basis cannot be built."):
+        built = named_basis(basis, survey, resolution, most)
+    if not (sparse and built.compact):
+        check_basis(built, sparse, axes)
+    return built
+
+
+def starting_values(
+    sample: Sample, data: Data, family: Family | None
+) -> tuple[np.ndarray, float, Noise, Family | None]:
+    """Return β, the variance of the field, the noise and the family."""
+    if family is None:
+        return *_gaussian_start(sample, data), None
+    family = family.started(sample.response, np.asarray(sample.size))
+    return *_latent_start(sample, data, family), family
 
 
 def _least_squares(covariates: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, float]:
@@ -129,7 +141,7 @@ def _events(sample: Sample, family: Family) -> float:
     return float(total / len(label_sites(sample.anchors)[0]))
 
 
-def _detail(sample: Sample, family: Family | None) -> float:
+def detail(sample: Sample, family: Family | None) -> float:
     """Return a factor on the resolution, since small counts cannot inform as fine a basis."""
     if family is None or not family.counts:
         return 1.0

@@ -42,6 +42,11 @@ class NewRows(NamedTuple):
         """The number of complete rows."""
         return len(self.size)
 
+    @property
+    def at_points(self) -> bool:
+        """Whether each complete row is the value at one site."""
+        return len(self.row) == self.number and bool(np.all(self.weight == 1))
+
     def take(self, numbers: NDArray[np.integer]) -> "NewRows":
         """Select complete rows."""
         counts = np.bincount(self.row)
@@ -63,6 +68,15 @@ class NewRows(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
+class Variable:
+    """One of several: its number, its factor on the variance of ξ, and its `source` as in `Data`."""
+
+    number: int
+    fine_scale_weight: float
+    source: int
+
+
+@dataclasses.dataclass(frozen=True)
 class Encoding:
     """Everything that the fit learnt about the columns.
 
@@ -78,8 +92,10 @@ class Encoding:
     datasets: tuple[Dataset, ...]
     levels: dict[str, list[str]]
     trend: Memory
+    response: Memory
     whitening: NDArray[np.floating]
     per_unit: bool = False
+    variable: Variable | None = None
 
     def encode(self, new: Table | None, like: Dataset | None, summed: bool | None, family: Family | None) -> NewRows:
         """Encode rows to predict, or else the BAUs.
@@ -110,6 +126,9 @@ class Encoding:
         matrix = trend.apply(entries, self.trend) if len(entries) else np.zeros((0, len(self.whitening)))
         sums = (places.areal | isinstance(support.cells, BAUs)) & (summed is not False)
         sizes = np.where(sums, np.bincount(cover.row, cover.area, len(table)), 1)[complete]
+        if (own := self.variable) is not None:
+            coords = np.column_stack([cover.coords, np.full(len(cover.row), own.number)])
+            cover = cover._replace(coords=coords, fine_scale_weight=own.fine_scale_weight * cover.fine_scale_weight)
         return NewRows(
             index=table.index,
             complete=complete,

@@ -17,13 +17,14 @@ from jaxfrk.inference.loop import Status
 from jaxfrk.inference.nuts import Chains
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
-from jaxfrk.models.model import Model
+from jaxfrk.models.dynamic import Series
 from jaxfrk.tables import model_file
 from jaxfrk.tables.baus import BAUs
 from jaxfrk.tables.bayes import complaints, posterior_table, to_arviz
-from jaxfrk.tables.columns import Table, check_choice, listing
+from jaxfrk.tables.columns import Table, as_frame, check_choice, listing
 from jaxfrk.tables.datasets import AGGREGATES, source_of
 from jaxfrk.tables.encoding import Encoding, NewRows
+from jaxfrk.tables.forecasting import Forecasting, updated
 from jaxfrk.tables.predictive import Predictive
 from jaxfrk.tables.summary import Summary, summarise
 
@@ -58,6 +59,12 @@ class Fit:
         return self._encoding.support.frame.coords
 
     @property
+    def time(self) -> str | None:
+        """The name of the column of times."""
+        clock = self._encoding.support.frame.clock
+        return None if clock is None else clock.column
+
+    @property
     def baus(self) -> BAUs | None:
         """The cells that the fit was given, with the columns that it uses."""
         cells = self._encoding.support.cells
@@ -69,7 +76,7 @@ class Fit:
         return {name: list(levels) for name, levels in self._encoding.levels.items()}
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Any:
         """The fitted model as a pytree for the pure core. After sampling it is still the first, quick fit."""
         return self._estimate.model
 
@@ -114,24 +121,28 @@ class Fit:
 
     def summary(self) -> Summary:
         """Describe the fit as text."""
-        effort, model, chains = f"{self._estimate.steps} steps", self.model, self._chains
-        facts = {"Log-likelihood": f"{self.log_likelihood:.2f}", "AIC": f"{self.aic:.2f}"}
-        if chains is not None:
-            effort = "{} chains of {:,} draws".format(*chains.diverging.shape)
-            if (bumps := chains.ensemble.bumps) is None:
-                effort += f", {chains.diverging.sum():,} divergent"
-            else:
-                facts = {"Local knots": f"in {len(bumps.partition.available)} regions"}
-                model = replaced(model, noise=jax.tree.map(np.mean, chains.ensemble.parts["noise"]))
-        outcome = {"Method": f"{self._method}, {'converged' if self.converged else 'NOT CONVERGED'} after {effort}"}
-        return summarise(self._encoding, model, self.data, outcome | facts, self.coefficients, self.parameters)
+        model, chains = self.model, self._chains
+        if chains is not None and chains.ensemble.bumps is not None:
+            model = replaced(model, noise=jax.tree.map(np.mean, chains.ensemble.parts["noise"]))
+        return summarise(self._encoding, model, self.data, self._outcome(), self.coefficients, self.parameters)
+
+    def update(self, new: Table) -> "Fit":
+        """Return a dynamic model that has also seen these measurements. Only the trend is estimated again."""
+        if not isinstance(self.data, Series):
+            raise JaxfrkError("Only a dynamic model takes in new data. Fit with `time` and `dynamics`, or fit again.")
+        with jax.enable_x64(True):
+            data, estimate = updated(self._encoding, self.data, self._estimate, as_frame(new))
+        return dataclasses.replace(self, data=data, _estimate=estimate)
 
     def to_arviz(self) -> Any:
         """Return the draws of the parameters and the sampler's statistics, for ArviZ."""
         if self._chains is None:
             raise JaxfrkError("The fit has no draws. Fit with method='nuts'.")
-        draws = np.moveaxis(np.asarray(self._chains.beta) @ self._encoding.whitening.T, 2, 0)
-        return to_arviz(self._chains, dict(zip(self.coefficients.index, draws, strict=True)))
+        draws = np.moveaxis(np.asarray(self._chains.beta) @ self._whitening().T, 2, 0)
+        return to_arviz(
+            self._chains,
+            dict(zip((": ".join(np.atleast_1d(name)) for name in self.coefficients.index), draws, strict=True)),
+        )
 
     def predict(
         self,
@@ -221,6 +232,22 @@ class Fit:
             path, {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
         )
 
+    def _whitening(self) -> np.ndarray:
+        return self._encoding.whitening
+
+    def _outcome(self) -> dict[str, str]:
+        effort, chains = f"{self._estimate.steps} steps", self._chains
+        facts = {"Log-likelihood": f"{self.log_likelihood:.2f}", "AIC": f"{self.aic:.2f}"}
+        if chains is not None:
+            effort = "{} chains of {:,} draws".format(*chains.diverging.shape)
+            if (bumps := chains.ensemble.bumps) is None:
+                effort += f", {chains.diverging.sum():,} divergent"
+            else:
+                facts = {"Local knots": f"in {len(bumps.partition.available)} regions"}
+        return {
+            "Method": f"{self._method}, {'converged' if self.converged else 'NOT CONVERGED'} after {effort}"
+        } | facts
+
     def _ask(
         self,
         new: Table | None,
@@ -250,14 +277,11 @@ class Fit:
             None if self._chains is None else self._chains.ensemble,
             self._estimate.posterior.working or self.data,
         )
-        smooth, source = fine_scale == "instrument" and not observed, int(source_of(datasets)[place])
-        return Predictive(self._estimate, ensemble, data, rows, target, smooth, universal, squared_std, source)
-
-
-def load(path: FilePath) -> Fit:
-    """Open a file written by `Fit.save` or `jaxfrk fit`. Nothing in it is run as code."""
-    parts = model_file.read(path)
-    return Fit(*(parts[field.name.lstrip("_")] for field in dataclasses.fields(Fit)))
+        smooth, own = fine_scale == "instrument" and not observed, self._encoding.variable
+        source = int(source_of(datasets)[place]) if own is None else own.source
+        return (Forecasting if isinstance(data, Series) else Predictive)(
+            self._estimate, ensemble, data, rows, target, smooth, universal, squared_std, source
+        )
 
 
 def _numbers(option: str, values: float | Sequence[float]) -> list[float]:

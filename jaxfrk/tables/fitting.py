@@ -4,54 +4,57 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
+import numpy as np
 import pandas as pd
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.custom import Custom
-from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.errors import JaxfrkError
 from jaxfrk.families.abstract import Family
-from jaxfrk.families.binomial import Binomial
-from jaxfrk.geometry.manifolds import Euclidean
 from jaxfrk.inference.adaptive import Adaptive
 from jaxfrk.inference.em import EM
-from jaxfrk.inference.estimate import default_method
 from jaxfrk.inference.loop import AbstractMethod
 from jaxfrk.inference.mle import MLE
 from jaxfrk.inference.nuts import NUTS
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.tables.adaptive import global_model
 from jaxfrk.tables.baus import BAUs
+from jaxfrk.tables.clock import Clock
 from jaxfrk.tables.columns import Tables, by_name, check_choice
-from jaxfrk.tables.datasets import Dataset, Error, describe_datasets
+from jaxfrk.tables.datasets import Error
 from jaxfrk.tables.defaults import default_model
-from jaxfrk.tables.families import choose_family
 from jaxfrk.tables.fitted import Fit
 from jaxfrk.tables.frame import Coords, Frame, Manifold
-from jaxfrk.tables.nugget import divide_bumps, divide_draws, divide_nugget
-from jaxfrk.tables.optimising import optimise, run_chains
-from jaxfrk.tables.places import looks_global
+from jaxfrk.tables.joint_fit import JointFit
+from jaxfrk.tables.optimising import infer
+from jaxfrk.tables.responses import read_response, read_variables
+from jaxfrk.tables.spacetime import space_time_model
+from jaxfrk.tables.summary import label_parameters
 from jaxfrk.tables.surfaces import Surfaces, Varying
-from jaxfrk.tables.training import learn
+from jaxfrk.tables.variables import joint_model, name_formulas, parents_of
 from jaxfrk.tables.warps import Warp
 
 _METHODS = {"auto": None, "mle": MLE(), "laplace": None, "em": EM(), "nuts": NUTS(), "adaptive": Adaptive()}
 
 
 def fit(
-    formula: str,
+    formula: str | Sequence[str] | Mapping[str, str],
     data: Tables,
     coords: Coords = None,
     *,
     std: Error | Sequence[Error] | Mapping[Any, Error] = None,
     aggregate: str | Sequence[str] | Mapping[Any, str] | None = None,
     resolution: float = 1.0,
-    family: str | Family = "gaussian",
-    link: str | None = None,
-    trials: str | None = None,
-    exposure: str | None = None,
+    family: str | Family | Mapping[str, str | Family] = "gaussian",
+    link: str | Mapping[str, str] | None = None,
+    trials: str | Mapping[str, str] | None = None,
+    exposure: str | Mapping[str, str] | None = None,
+    time: str | None = None,
+    dynamics: str = "auto",
+    conditional: Mapping[str, str | Sequence[str]] | None = None,
     method: str | AbstractMethod | NUTS | Adaptive = "auto",
     manifold: Manifold = None,
     baus: BAUs | None = None,
@@ -67,7 +70,8 @@ def fit(
 
     Args:
         formula: The response and the trend, such as `"np.log(zinc) ~ np.sqrt(dist)"`. Its left side is
-            the scale of the predictions.
+            the scale of the predictions. A list or dict of formulas fits several variables together. `data`, `std`,
+            `aggregate` and the options of the family may then be dicts by variable.
         data: A DataFrame, a GeoDataFrame or a dict of columns; or a list or dict of frames, each a data set
             with its own error. Incomplete rows are left out, with a warning.
         coords: The one, two or three columns that locate each row. A GeoDataFrame needs none.
@@ -82,6 +86,10 @@ def fit(
             family's own.
         trials: The column of a binomial response's numbers of trials, in the data, the BAUs or both.
         exposure: Likewise a column that multiplies the mean, such as a population.
+        time: A column of numbers or dates, or of pandas periods or intervals.
+        dynamics: `"descriptive"` for a tensor basis in space and time, or a Kalman filter's propagator: `"scalar"`,
+            `"diagonal"`, `"full"` or `"advection"`. `"auto"` filters many regular periods of Gaussian point data.
+        conditional: For each variable, those that it depends on. Without it, several variables have the joint form.
         method: `"auto"`, `"mle"` and `"laplace"` take gradient steps on the likelihood, which for data that is not
             Gaussian is approximate. Others are `"em"`, `"nuts"`, `"adaptive"` for a basis that the data select, and
             an `MLE`, `EM`, `NUTS` or `Adaptive` object.
@@ -101,58 +109,67 @@ def fit(
         JaxfrkError: The input cannot be used, or the model would not fit in memory.
     """
     _check_options(resolution, method, seed, warp)
-    report, tables, size = progress or (lambda _: None), by_name(data), trials or exposure
-    kind, chosen = (
-        choose_family(family, link, trials, exposure),
-        _METHODS[method] if isinstance(method, str) else method,
-    )
-    counts = kind is not None and kind.counts and size is None and not isinstance(kind, Binomial)
-    datasets = describe_datasets(tables, std, aggregate, counts)
+    report, chosen = progress or (lambda _: None), _METHODS[method] if isinstance(method, str) else method
+    tables, several = by_name(data), isinstance(formula, Mapping | list | tuple)
+    changing = {"warp": warp, "varying": varying, "barrier": barrier}
+    given = {f"`{name}`": value is not None for name, value in changing.items()}
+    given["method='adaptive'"] = isinstance(chosen, Adaptive)
+    _refuse("Several formulas do not work", several, given | {"`time`": time is not None})
+    _refuse("`time` does not work", time is not None, given)
+    _refuse("A warp needs gradient steps, and does not work", warp is not None, {"method='em'": isinstance(chosen, EM)})
+    _refuse("One formula does not work", not several, {"`conditional`": conditional is not None})
+    _refuse("Without `time`, a fit does not work", time is None, {"`dynamics`": dynamics != "auto"})
+
     implied = basis.manifold if isinstance(basis, AbstractBasis) and not isinstance(basis, Custom) else None
     if not (baus is None or isinstance(baus, BAUs)):
         baus = BAUs(baus, coords, manifold=manifold)
-    if kind is not None:
-        _check_latent(datasets, kind, chosen, baus)
-    if size is not None:
-        datasets, baus = _with_sizes(datasets, tables, baus, size)
     owners = {f"data set {name!r}": table for name, table in tables.items()}
     frame = Frame.choose(owners, coords, manifold, None if baus is None else baus._frame, implied)
-    surfaces = Surfaces.of(varying, barrier, tables.values(), frame, baus)
-    if isinstance(chosen, EM) and warp is not None:
-        raise JaxfrkError("A warp is learnt by gradient steps. Leave `method` out.")
+    frame = dataclasses.replace(frame, clock=_clock(time, tables, baus))
+    options = {
+        "family": family,
+        "link": link,
+        "trials": trials,
+        "exposure": exposure,
+        "std": std,
+        "aggregate": aggregate,
+    }
 
     with jax.enable_x64(True):
-        encoding, sample = learn(formula, tables, datasets, frame, baus, kind)
-        geographic = frame.reference is not None and frame.reference.geographic
-        if isinstance(frame.manifold, Euclidean) and looks_global(sample.anchors, frame.coords, geographic):
-            warn(
-                "The coordinates look like longitudes and latitudes around the globe. In the plane they are distorted,"
-                " and torn at the date line. Pass manifold='sphere' (--manifold sphere)."
+        if not isinstance(formula, Mapping | list | tuple):
+            responses, names = [read_response(cast(str, formula), tables, frame, baus, **options)], []
+        else:
+            formulas = name_formulas(formula)
+            responses, names = read_variables(formulas, tables, frame, baus, options), list(formulas)
+        (encoding, sample, kind), surfaces = responses[0], Surfaces.of(varying, barrier, tables.values(), frame, baus)
+        _refuse(
+            f"The family {type(kind).__name__} does not work", kind is not None, {"method='em'": isinstance(chosen, EM)}
+        )
+        encodings = [encoding]
+        model: Any
+        if several:
+            parents = None if conditional is None else parents_of(conditional, names)
+            model, arrays, encodings = joint_model(responses, frame.manifold, resolution, basis, prior, parents)
+        elif frame.clock is not None:
+            obstacles = {
+                "method='nuts'": isinstance(chosen, NUTS),
+                "fine-scale weights": bool(np.any(sample.fine_scale_weight != 1)),
+            }
+            model, arrays = space_time_model(
+                sample, frame.manifold, frame.clock, resolution, basis, prior, kind, dynamics, obstacles
             )
-        if isinstance(chosen, Adaptive):
-            others = {"prior": prior, "warp": warp, "varying": varying, "barrier": barrier}
-            model, arrays = global_model(sample, frame.manifold, resolution, basis, kind, others)
+        elif isinstance(chosen, Adaptive):
+            model, arrays = global_model(sample, frame.manifold, resolution, basis, kind, changing | {"prior": prior})
         else:
             model, arrays = default_model(sample, frame.manifold, resolution, basis, prior, kind, warp, surfaces)
-        report(f"Fitting {model.basis.size:,} basis functions to {len(arrays.response):,} rows")
-        ascent = chosen if isinstance(chosen, AbstractMethod) else default_method(model)
-        best, chains = optimise(model, arrays, ascent, None if warp is None else seed, report), None
-        result = divide_nugget(best, arrays, frame.manifold)
-        if isinstance(chosen, NUTS | Adaptive):
-            chains = run_chains(model, arrays, best, chosen, encoding.whitening, seed, report)
-            chains = (
-                divide_draws(chains, result.model.noise)
-                if isinstance(chosen, NUTS)
-                else divide_bumps(chains, arrays, frame.manifold)
-            )
+        mixing = np.concatenate([each.whitening for each in encodings])
+        result, chains, label = infer(model, arrays, chosen, frame.manifold, mixing, warp is not None, seed, report)
 
-    estimated = [dataset.name for dataset in datasets if dataset.error == "estimated"]
-    names = {f"error variance {source}": f"error variance: {name}" for source, name in enumerate(estimated)}
-    result = dataclasses.replace(result, names=tuple(names.get(name, name) for name in result.names))
+    result = dataclasses.replace(result, names=label_parameters(result.names, encodings, names, model))
     if chains is not None and isinstance(chosen, NUTS):
         chains = dataclasses.replace(chains, names=result.names[: len(chains.names)])
-    label = type(chosen).__name__ if chains else type(ascent).__name__ if kind is None else "Laplace"
-    return Fit(dataclasses.replace(encoding, per_unit=size is not None), arrays, result, chains, label, int(seed))
+    parts = encodings[0], arrays, result, chains, label, int(seed)
+    return JointFit(*parts, dict(zip(names, encodings, strict=True))) if several else Fit(*parts)
 
 
 def _check_options(resolution: float, method: object, seed: int, warp: Warp) -> None:
@@ -166,27 +183,14 @@ def _check_options(resolution: float, method: object, seed: int, warp: Warp) -> 
         check_choice("method", method, _METHODS)
 
 
-def _check_latent(datasets: Sequence[Dataset], family: Family, method: object, baus: BAUs | None) -> None:
-    """Refuse the options that only Gaussian data with the identity link has."""
-    refused = {
-        "`std`": any(each.error != "estimated" for each in datasets),
-        "method='em'": isinstance(method, EM),
-        "BAUs with average=True": baus is not None and baus._average,
-        "aggregate='sum'": isinstance(family, Binomial) and any(each.aggregate == "sum" for each in datasets),
-    }
-    for option in filter(refused.__getitem__, refused):
-        raise JaxfrkError(f"The family {type(family).__name__} does not work with {option}. Leave that out.")
+def _refuse(subject: str, applies: bool, options: Mapping[str, Any]) -> None:
+    for option in filter(options.__getitem__, options if applies else ()):
+        raise JaxfrkError(f"{subject} with {option}. Leave that out.")
 
 
-def _with_sizes(
-    datasets: Sequence[Dataset], tables: Mapping[Any, pd.DataFrame], baus: BAUs | None, size: str
-) -> tuple[list[Dataset], BAUs | None]:
-    """Say where the trials or exposures are. Those of BAUs weigh the cells, and add up for rows that have none."""
-    in_cells = baus is not None and size in baus._columns
-    datasets = [
-        dataclasses.replace(each, size=size)
-        if size in table.columns or not in_cells
-        else dataclasses.replace(each, aggregate="sum")
-        for each, table in zip(datasets, tables.values(), strict=True)
-    ]
-    return datasets, baus._weighted(size) if baus is not None and in_cells else baus
+def _clock(time: str | None, tables: Mapping[Any, pd.DataFrame], baus: BAUs | None) -> Clock | None:
+    if baus is None or (own := baus._frame.clock) is None:
+        return None if time is None else Clock.of(time, tables.values())
+    if time != own.column:
+        raise JaxfrkError(f"The BAUs have periods. Pass time={own.column!r}.")
+    return own

@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean, Sphere, Stereographic
+from jaxfrk.tables.clock import Clock
 from jaxfrk.tables.columns import check_choice
 from jaxfrk.tables.places import Places, Reference, common_reference, geometry_column, read_places, reference_of
 
@@ -29,6 +31,7 @@ class Frame:
     named: bool
     manifold: AbstractManifold
     reference: Reference | None
+    clock: Clock | None = None
 
     @classmethod
     def choose(
@@ -67,7 +70,11 @@ class Frame:
     def read(self, table: pd.DataFrame) -> Places:
         """Read the places of a table, which must not state another reference system."""
         common_reference({"the fit": self.reference, "the new data": reference_of(table, self.coords, self.named)})
-        return read_places(table, self.coords, self.named, self.manifold.spherical)
+        places = read_places(table, self.coords, self.named, self.manifold.spherical)
+        if self.clock is None:
+            return places
+        times = self.clock.read(table)
+        return places._replace(missing=places.missing.assign(**{self.clock.column: np.isnan(times[:, 0])}), times=times)
 
     @property
     def surface(self) -> AbstractManifold:

@@ -25,11 +25,12 @@ _MOST_DIVISIONS = 256
 def global_tents(survey: Survey, sphere: Sphere, resolution: float) -> Concatenated:
     """Build the meshes. Where the sites are too clustered for an even one, the finest is refined near them."""
     wanted = _EDGES_PER_GAP * EDGE * sphere.radius / survey.gap()
-    budget = _BUDGET_SHARE * budget_for(survey.count, 2)[1]
+    budget = min(_BUDGET_SHARE * budget_for(survey.count, 2)[1], survey.budget)
     even = rung(min(wanted, math.sqrt(budget / 10)))
     check_functions(10 * (even * min(resolution, 1e4)) ** 2 / _BUDGET_SHARE, resolution)
     divisions = max(round(even * resolution), 2)
-    vertices = _refined(survey.anchors, round(0.7 * divisions), wanted * resolution, 10 * divisions**2)
+    finest = wanted * resolution if survey.spacing is None else 0
+    vertices = _refined(survey.anchors, round(0.7 * divisions), finest, 10 * divisions**2)
     meshes = [Mesh.geodesic(divisions, sphere) if vertices is None else Mesh.delaunay(coordinates(vertices), sphere)]
     span = max(divisions / _COARSEST_DIVISIONS, 4)
     coarser = math.ceil(math.log(span, _WIDEST_RATIO))

@@ -1,5 +1,6 @@
 """Running the core's prediction on the rows of a table."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,6 @@ from jaxfrk.geometry.sites import hash_sites, label_sites
 from jaxfrk.inference.estimate import Estimate
 from jaxfrk.models.data import Data
 from jaxfrk.models.design import scan_rows
-from jaxfrk.models.model import Model
 from jaxfrk.models.posterior import condition
 from jaxfrk.models.prediction import Prediction, predict, predict_regions
 from jaxfrk.models.targets import Points, Regions
@@ -32,18 +32,29 @@ def moments(
     estimate: Estimate, data: Data, rows: NewRows, smooth: bool, universal: bool, report: Callable[[str], None]
 ) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
     """Return the mean and the variance of the process, or of its `smooth` part, a block of rows at a time."""
-    n, model, points = rows.number, estimate.model, as_points(data, rows, smooth, identified(data))
-    results, at_points = np.empty((3, n)), len(rows.row) == n and np.all(rows.weight == 1)
-    with jax.enable_x64(True):
-        blocks = _of_points(estimate, data, points, universal) if at_points else None
-        size, block = blocks or _of_regions(model, data, points, rows, universal)
-        for start in range(0, n, size):
-            stop = min(start + size, n)
-            results[:, start:stop] = np.array(block(start))[:, : stop - start]
-            report(f"Predicted {stop:,} of {n:,} rows")
-    mean, variance, reach = results
-    _warn_beyond(rows, reach)
-    return mean, variance
+    model, points = estimate.model, as_points(data, rows, smooth, identified(data))
+    if rows.at_points:
+        at_points = functools.partial(predict, model, data, posterior=estimate.posterior, universal=universal)
+        return in_blocks(rows, *point_blocks(at_points, points, model.basis.width), report)
+    plan = model.planner(data).plan
+    posterior, factor = condition(plan, model, data)
+    over = functools.partial(
+        predict_regions, plan, model, data, posterior=posterior, factor=factor, universal=universal
+    )
+    return in_blocks(rows, *region_blocks(over, points, rows, max(model.basis.size, len(data.coords))), report)
+
+
+def in_blocks(
+    rows: NewRows, size: int, block: Callable[[int], Prediction], report: Callable[[str], None]
+) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
+    """Collect the means and variances from a function that predicts `size` rows from a row onwards."""
+    n, results = rows.number, np.empty((3, rows.number))
+    for start in range(0, n, size):
+        stop = min(start + size, n)
+        results[:, start:stop] = np.array(block(start))[:, : stop - start]
+        report(f"Predicted {stop:,} of {n:,} rows")
+    _warn_beyond(rows, results[2])
+    return results[0], results[1]
 
 
 def check_reach(basis: AbstractBasis, rows: NewRows) -> None:
@@ -68,31 +79,28 @@ def as_points(data: Data, rows: NewRows, smooth: bool, labelled: bool) -> Points
     return Points(rows.coords, rows.covariates, np.where(site < len(known), site, new), weight)
 
 
-def _of_points(
-    estimate: Estimate, data: Data, points: Points, universal: bool
-) -> tuple[int, Callable[..., Prediction]]:
-    """Return how many rows a block has, and a function that predicts the block from a row onwards."""
-    sizes = [size for size in _BLOCK_SIZES if size * estimate.model.basis.width <= _NUMBERS] or _BLOCK_SIZES[:1]
+def point_blocks(
+    function: Callable[[Points], Prediction], points: Points, cost: int
+) -> tuple[int, Callable[[int], Prediction]]:
+    """Return the arguments of `in_blocks`, for a function that holds `cost` numbers for each point."""
+    sizes = [size for size in _BLOCK_SIZES if size * cost <= _NUMBERS] or _BLOCK_SIZES[:1]
     size = next((size for size in sizes if size >= len(points.coords)), sizes[-1])
-    return size, lambda start: predict(
-        estimate.model, data, _padded(points, start, size), estimate.posterior, universal=universal
-    )
+    return size, lambda start: function(_padded(points, start, size))
 
 
-def _of_regions(
-    model: Model, data: Data, points: Points, rows: NewRows, universal: bool
-) -> tuple[int, Callable[..., Prediction]]:
-    """Do the same for regions, whose blocks share one factorisation."""
-    plan, longest = model.planner(data).plan, max(model.basis.size, len(data.coords), np.bincount(rows.row).max() * 8)
+def region_blocks(
+    function: Callable[[Regions], Prediction], points: Points, rows: NewRows, cost: int
+) -> tuple[int, Callable[[int], Prediction]]:
+    """Do the same for regions."""
+    longest = max(cost, np.bincount(rows.row).max() * 8)
     size = min(power_of_two(rows.number), _MOST_REGIONS, power_of_two(_NUMBERS // longest))
     bounds = np.searchsorted(rows.row, np.arange(0, rows.number + size, size))
-    entries, conditioned = power_of_two(np.diff(bounds).max()), condition(plan, model, data)
+    entries = power_of_two(np.diff(bounds).max())
 
     def block(start: int) -> Prediction:
         members, region, weight = _padded((points, rows.row - start, rows.weight), bounds[start // size], entries)
         used = np.arange(entries) < np.diff(bounds)[start // size]
-        regions = Regions(members, region * used, weight * used, size)
-        return predict_regions(plan, model, data, regions, *conditioned, universal)
+        return function(Regions(members, region * used, weight * used, size))
 
     return size, block
 
@@ -110,6 +118,7 @@ def _warn_beyond(rows: NewRows, reach: np.ndarray) -> None:
     beyond = rows.index[rows.complete][reach < _LEAST_COVERAGE]
     if len(beyond):
         warn(
-            f"The basis does not fully reach {count(len(beyond), 'point')} outside the region of the training data"
-            f" ({name_rows(beyond)}). With distance, predictions there fall back to the trend and the prior's variance."
+            f"The basis does not fully reach {count(len(beyond), 'point')} outside the region or the times of the"
+            f" training data ({name_rows(beyond)}). With distance, predictions there fall back to the trend and the"
+            " prior's variance."
         )

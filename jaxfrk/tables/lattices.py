@@ -33,15 +33,24 @@ class Sizing:
     Attributes:
         cells: Across the longest side, in the finest lattice that is whole.
         pruned: The number of pruned lattices that are finer still.
+        lean: Whether to spare functions, by little padding and a very coarse last lattice.
     """
 
     sites: NDArray[np.floating]
     cells: int
     pruned: int = 0
+    lean: bool = False
+
+    def within(self, functions: float) -> "Sizing":
+        """Return the finest lean lattices, no finer than these, that have at most this many functions."""
+        sizing = Sizing(self.sites, min(self.cells, int(functions)), lean=True)
+        while sizing.cells > 2 and sizing.basis().size > functions:
+            sizing = dataclasses.replace(sizing, cells=min(sizing.cells - 1, round(0.97 * sizing.cells)))
+        return sizing
 
     def scaled(self, resolution: float) -> "Sizing":
         """Divide the width of the cells by a factor."""
-        return dataclasses.replace(self, cells=max(round(self.cells * resolution), _FEWEST_CELLS))
+        return dataclasses.replace(self, cells=max(round(self.cells * resolution), min(self.cells, _FEWEST_CELLS)))
 
     def shape(self) -> NDArray[np.floating]:
         """Return the number of cells along each axis."""
@@ -56,13 +65,16 @@ class Sizing:
         extent, d = upper - lower, len(shape)
         # An axis too thin for square cells, such as depth beside easting, gets its own narrower ones.
         width = extent.max() / self.cells
-        spacing = np.where(extent > 1e-6 * width, np.minimum(width, extent / _FEWEST_CELLS), width)
+        spacing = np.where(extent > 1e-6 * width, np.minimum(width, extent / min(self.cells, _FEWEST_CELLS)), width)
         span = max(self.cells / _COARSEST_CELLS[d], _STRIDE_RATIOS[0])
         coarser = math.ceil(math.log(span, _STRIDE_RATIOS[1]))
         ratio, base = round(span ** (1 / coarser)), _PRUNED_RATIO**self.pruned
         strides = [_PRUNED_RATIO**k for k in range(self.pruned)] + [base * ratio**k for k in range(coarser + 1)]
         centre, half = (lower + upper) / 2, shape * spacing / 2
-        basis = Splines.covering(centre - half, centre + half, spacing / base, strides, _PADDING[d])
+        if self.lean:  # the coarse lattice is left out where its padding would take most of the functions
+            strides = [1, math.ceil(self.cells / 2)] if self.cells > 5 else [1]
+        padding = int(self.cells > _FEWEST_CELLS) if self.lean else _PADDING[d]
+        basis = Splines.covering(centre - half, centre + half, spacing / base, strides, padding)
         return basis.pruned(self.sites, self.pruned) if self.pruned else basis
 
 

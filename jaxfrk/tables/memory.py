@@ -62,6 +62,12 @@ def check_functions(functions: float, resolution: float | None = None) -> None:
         raise JaxfrkError(f"With this basis, {_too_large(needed, room)} {remedy}")
 
 
+def check_numbers(count: float, remedy: str) -> None:
+    """Raise if this many floats do not fit."""
+    if (needed := count * 8 / _BYTES_PER_ENTRY) > (room := available_bytes() / _BYTES_PER_ENTRY):
+        raise JaxfrkError(f"With these periods, {_too_large(needed, room)} {remedy}")
+
+
 def check_basis(basis: AbstractBasis, sparse_prior: bool, axes: int) -> None:
     """Raise if a basis is too large."""
     sparse, overlap = sparse_prior and basis.compact, max(basis.width / len(basis.sizes) / 3**axes, 1)

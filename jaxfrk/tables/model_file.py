@@ -12,6 +12,7 @@ from jaxfrk.errors import JaxfrkError
 from jaxfrk.files import FilePath, replacing
 from jaxfrk.inference.estimate import Estimate
 from jaxfrk.models.data import Data
+from jaxfrk.models.dynamic import Series
 from jaxfrk.tables.encoding import Encoding
 from jaxfrk.tables.formula import parse
 from jaxfrk.tables.records import decode, encode
@@ -57,9 +58,18 @@ def read(path: FilePath) -> dict[str, Any]:
                 )
             parts = {
                 name: decode(description[name], archive)
-                for name in ("encoding", "data", "estimate", "chains", "method", "seed")
+                for name in (
+                    "encoding",
+                    "data",
+                    "estimate",
+                    "chains",
+                    "method",
+                    "seed",
+                    *{"variables"} & set(description),
+                )
             }
-        _check(parts["encoding"], parts["data"], parts["estimate"])
+        for encoding in (parts["encoding"], *parts.get("variables", {}).values()):
+            _check(encoding, parts["data"], parts["estimate"])
     except JaxfrkError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -76,20 +86,22 @@ def _check(encoding: Encoding, data: Data, estimate: Estimate) -> None:
     parse(encoding.formula)
     data.__check_init__()
     model, posterior = estimate.model, estimate.posterior
-    r, p, sites = model.basis.size, len(encoding.trend.names), len(data.coords)
+    r, p, sites, frame = model.basis.size, len(model.beta), len(data.coords), encoding.support.frame
     shapes: list[tuple[Any, tuple[int, ...]]] = [
-        (posterior.gain, (r, p)),
         (posterior.mean, (r,)),
         (posterior.beta, (p,)),
         (posterior.beta_covariance, (p, p)),
-        (encoding.whitening, (p, p)),
-        (data.coords, (sites, len(encoding.support.frame.coords))),
+        (encoding.whitening, (len(encoding.trend.names), p)),
+        (data.coords, (sites, len(frame.coords) + bool(frame.clock or encoding.variable))),
         (data.covariates, (len(data.response), p)),
     ]
-    if (
-        any(np.shape(array) != shape for array, shape in shapes)
-        or posterior.covariance.shape != model.planner().pattern.rows.shape
-    ):
+    if isinstance(data, Series):
+        c = model.lasting.basis.size + p + 1
+        shapes += zip(jax.tree.leaves(posterior.state), [(r, r), (r, c), (c, c), (), (p,)], strict=True)
+        shapes.append((data.schedule[data.schedule >= 0], (sites,)))
+    else:
+        shapes += [(posterior.gain, (r, p)), (posterior.covariance, model.planner().pattern.rows.shape)]
+    if any(np.shape(array) != shape for array, shape in shapes):
         raise ValueError("its arrays do not match its description")
     if data.site is not None and not np.all((data.site >= 0) & (data.site < sites)):
         raise ValueError("its rows refer to sites that it lacks")

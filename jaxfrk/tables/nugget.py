@@ -19,7 +19,7 @@ from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.warped import Warped
 from jaxfrk.basis.wrappers import Projected
-from jaxfrk.geometry.manifolds import AbstractManifold
+from jaxfrk.geometry.manifolds import AbstractManifold, Extended
 from jaxfrk.geometry.semivariance import intercept
 from jaxfrk.geometry.sites import typical_spacing
 from jaxfrk.inference.estimate import Estimate
@@ -27,6 +27,7 @@ from jaxfrk.inference.nuts import Chains
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
+from jaxfrk.models.dynamic import Dynamic, Series
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.priors.abstract import AbstractPrior
@@ -46,10 +47,12 @@ def identified(data: Data) -> bool:
     return any(part is not None for part in (data.std, data.site, data.fine_scale_weight, data.source, data.footprints))
 
 
-def judge(model: Model) -> str | None:
+def judge(model: Model | Dynamic) -> str | None:
     """Name what the division goes by, or None where the basis leaves no variation unresolved."""
     if isinstance(model.basis, PredictiveProcess):
         return None
+    if isinstance(model, Dynamic):
+        return _VARIOGRAM
     return _ROUGHNESS if isinstance(_splines(model), Splines) and _stationary(model.prior).closed_form else _VARIOGRAM
 
 
@@ -59,6 +62,8 @@ def divide_nugget(estimate: Estimate, data: Data, manifold: AbstractManifold) ->
     if model.family is not None or identified(data) or judge(model) is None:
         return estimate
     nugget = float(estimate.parameters["error variance"])
+    if isinstance(data, Series) or isinstance(model.basis.manifold, Extended):
+        manifold = Extended.apart(manifold, sites)
     if judge(model) == _VARIOGRAM:
         trend = np.asarray(data.covariates) @ model.beta
         unresolved = nugget - intercept(sites, np.asarray(data.response - trend), manifold)

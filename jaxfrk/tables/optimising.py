@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,19 +11,43 @@ import numpy as np
 
 from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.errors import JaxfrkError, explaining, warn
+from jaxfrk.geometry.manifolds import AbstractManifold
 from jaxfrk.inference.adaptive import Adaptive, sample_adaptive
-from jaxfrk.inference.estimate import Estimate, estimate_in_stages
+from jaxfrk.inference.estimate import Estimate, default_method, estimate_in_stages
 from jaxfrk.inference.loop import AbstractMethod, Status
 from jaxfrk.inference.nuts import NUTS, Chains, sample_posterior
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.tables.bayes import complaints
-from jaxfrk.tables.nugget import better_start
+from jaxfrk.tables.nugget import better_start, divide_bumps, divide_draws, divide_nugget
 from jaxfrk.tables.warps import fit_warp
 
 _RANGE_SEARCH = 4.0  # in the log of a predictive process's range, either way
 _RANGE_STEP = 0.3  # for its standard error
+
+
+def infer(
+    model: Any,
+    data: Data,
+    method: AbstractMethod | NUTS | Adaptive | None,
+    manifold: AbstractManifold,
+    mixing: np.ndarray,
+    warp: bool,
+    seed: int,
+    report: Callable[[str], None],
+) -> tuple[Estimate, Chains | None, str]:
+    """Return the estimate, any draws, and the name of the method."""
+    report(f"Fitting {model.basis.size:,} basis functions to {len(data.response):,} rows")
+    ascent = method if isinstance(method, AbstractMethod) else default_method(model)
+    best = optimise(model, data, ascent, seed if warp else None, report)
+    result = divide_nugget(best, data, manifold)
+    if not isinstance(method, NUTS | Adaptive):
+        return result, None, type(ascent).__name__ if model.family is None else "Laplace"
+    chains = run_chains(model, data, best, method, mixing, seed, report)
+    if isinstance(method, Adaptive):
+        return result, divide_bumps(chains, data, manifold), "Adaptive"
+    return result, divide_draws(chains, result.model.noise), "NUTS"
 
 
 def optimise(

@@ -26,11 +26,13 @@ class Places(NamedTuple):
         points: The point, or one inside the polygon. NaN where the row has neither.
         polygons: None in the other rows.
         missing: Which of the columns that were read each row lacks.
+        times: As `Clock.read` gives them.
     """
 
     points: NDArray[np.floating]
     polygons: Shapes
     missing: pd.DataFrame
+    times: NDArray[np.floating] | None = None
 
     @property
     def areal(self) -> NDArray[np.bool_]:

@@ -52,7 +52,7 @@ class Predictive:
 
     def draws(self, seed: int, number: int) -> np.ndarray:
         """Return joint draws, rows × number."""
-        check_reach(self.estimate.model.basis, self.rows)
+        self._check_reach()
         return self._empirical(jax.random.key(seed), number).draws
 
     def _take(self, numbers: np.ndarray) -> "Predictive":
@@ -63,7 +63,7 @@ class Predictive:
         rows, model, key = self.rows, self.estimate.model, jax.random.key(seed)
         family = None if self.target == "latent" else model.family
         if self.ensemble is not None:
-            check_reach(model.basis, rows)
+            self._check_reach()
             for block in self._blocks():
                 yield block, self._take(block)._empirical(key, len(self.ensemble.field))
                 report(f"Predicted {block[-1] + 1:,} of {rows.number:,} rows")
@@ -79,7 +79,7 @@ class Predictive:
                 )
                 found = dataclasses.replace(found, mean=rows.size * np.bincount(rows.row, rows.weight * means))
             else:
-                check_reach(model.basis, rows)
+                self._check_reach()
             yield np.arange(rows.number), found
         else:
             mean, variance = self._kriged(rows, report)
@@ -87,6 +87,29 @@ class Predictive:
             for block in self._blocks():
                 parts = Gaussian(mean[block], variance[block]), family, rows.size[block]
                 yield block, Transformed(*parts, wider[block]) if self.target == "mean" else Compound(*parts)
+
+    def _check_reach(self) -> None:
+        check_reach(self.estimate.model.basis, self.rows)
+
+    def _process(self, key: jax.Array, number: int) -> np.ndarray:
+        """Draw the process, as number × rows, at the estimated parameters."""
+        model = self.estimate.model
+        return np.asarray(
+            draw(
+                model.planner(self.data).plan,
+                model,
+                self.data,
+                self._regions(),
+                key,
+                number,
+                _SCALES[self.target],
+                self.universal,
+            )
+        )
+
+    def _regions(self) -> Regions:
+        rows = self.rows
+        return Regions(as_points(self.data, rows, self.smooth, True), rows.row, rows.weight, rows.number)
 
     def _blocks(self) -> Iterator[np.ndarray]:
         """Pad the blocks to few sizes, so that few programs are compiled."""
@@ -110,17 +133,15 @@ class Predictive:
     def _empirical(self, key: jax.Array, number: int) -> Empirical:
         model, rows, scale = self.estimate.model, self.rows, _SCALES[self.target]
         for_members, for_process, for_errors = jax.random.split(key, 3)
-        where = Regions(as_points(self.data, rows, self.smooth, True), rows.row, rows.weight, rows.number)
         if self.ensemble is None:
-            plan = model.planner(self.data).plan
-            values = np.asarray(draw(plan, model, self.data, where, for_process, number, scale, self.universal))
+            values = self._process(for_process, number)
             family, log_error = jax.tree.map(
                 lambda leaf: np.broadcast_to(leaf, (number, *np.shape(leaf))), (model.family, model.noise.log_error)
             )
         else:
             chosen = np.resize(jax.random.permutation(for_members, len(self.ensemble.field)), number)
             members = jax.tree.map(lambda leaf: leaf[chosen], self.ensemble)
-            values = np.asarray(predict_each(model, members, where, for_process, scale))
+            values = np.asarray(predict_each(model, members, self._regions(), for_process, scale))
             family, log_error = members.parts["family"], members.parts["noise"].log_error
         if self.target != "observation":
             values = values if family is None or self.target == "latent" else values * rows.size

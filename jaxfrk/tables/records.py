@@ -18,16 +18,23 @@ from jaxfrk.basis.moran import Moran
 from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.basis.radial import Radial
 from jaxfrk.basis.splines import Splines
+from jaxfrk.basis.stacked import Stacked
+from jaxfrk.basis.tensor import Tensor
 from jaxfrk.basis.tents import Tents
 from jaxfrk.basis.warped import Warped
 from jaxfrk.basis.wavelets import Wavelets
 from jaxfrk.basis.wrappers import Normalised, Projected
+from jaxfrk.dynamics.advection import Advection
+from jaxfrk.dynamics.diagonal import Diagonal
+from jaxfrk.dynamics.full import Full
+from jaxfrk.dynamics.scalar import Scalar
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.families.binomial import Binomial
 from jaxfrk.families.box_cox import BoxCox
 from jaxfrk.families.gamma import Gamma
 from jaxfrk.families.inverse_gaussian import InverseGaussian
 from jaxfrk.families.links import Link
+from jaxfrk.families.mixed import Mixed
 from jaxfrk.families.negative_binomial import NegativeBinomial
 from jaxfrk.families.normal import Normal
 from jaxfrk.families.poisson import Poisson
@@ -43,25 +50,31 @@ from jaxfrk.inference.nuts import Chains
 from jaxfrk.linalg.static import Constant
 from jaxfrk.models.bumps import Bumps
 from jaxfrk.models.data import Data, Working
+from jaxfrk.models.dynamic import Dynamic, Series
 from jaxfrk.models.ensemble import Ensemble
 from jaxfrk.models.footprints import Footprints
+from jaxfrk.models.kalman import Filtered, Information
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.models.posterior import Areal, Posterior
 from jaxfrk.priors.autoregressive import CAR, SAR
 from jaxfrk.priors.blocks import Blocks
+from jaxfrk.priors.conditional import Conditional
+from jaxfrk.priors.coregional import Coregional
 from jaxfrk.priors.exponential import BlockExponential
 from jaxfrk.priors.independent import Independent
 from jaxfrk.priors.lattice import Lattice
 from jaxfrk.priors.matern import Matern
 from jaxfrk.priors.surface import Surface
+from jaxfrk.priors.temporal import Temporal
 from jaxfrk.priors.unstructured import Unstructured
 from jaxfrk.priors.varying_range import VaryingRange
 from jaxfrk.priors.varying_variance import VaryingVariance
 from jaxfrk.tables.baus import BAUs
+from jaxfrk.tables.clock import Clock
 from jaxfrk.tables.columns import labels
 from jaxfrk.tables.datasets import Dataset
-from jaxfrk.tables.encoding import Encoding
+from jaxfrk.tables.encoding import Encoding, Variable
 from jaxfrk.tables.formula import Memory
 from jaxfrk.tables.frame import Frame
 from jaxfrk.tables.places import Reference
@@ -77,6 +90,8 @@ _RECORDS: dict[str, Any] = {
         (CAR, SAR, Blocks, BlockExponential, Independent, Lattice, Matern, Unstructured),
         (Binomial, BoxCox, Gamma, InverseGaussian, Link, NegativeBinomial, Normal, Poisson, Working, Chains, Ensemble),
         (Warped, Surface, VaryingRange, VaryingVariance, Bumps, Partition),
+        (Tensor, Stacked, Temporal, Coregional, Conditional, Mixed, Clock, Variable),
+        (Dynamic, Series, Filtered, Information, Scalar, Diagonal, Full, Advection),
         (BAUs, Dataset, Encoding, Memory, Frame, Reference, Support),
     )
     for record in group

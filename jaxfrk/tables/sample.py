@@ -54,14 +54,15 @@ class Sample:
         firsts = {name: getattr(self, name)[first] for name in ("weights", "anchors", "dataset")}
         return dataclasses.replace(self, **means, **firsts, std=np.sqrt(mean.power(2) @ self.std**2))
 
-    def data(self, basis: AbstractBasis) -> Data:
-        """Return the core's form, with the points and their sites first."""
+    def data(self, basis: AbstractBasis | None) -> Data:
+        """Return the core's form, with the points and their sites first. Only footprints need the basis."""
         at_point = self.at_point
         order, site = np.argsort(~at_point, kind="stable"), self.weights.indices[self.weights.indptr[:-1]][at_point]
         sites = np.argsort(np.bincount(site, minlength=len(self.coords)) == 0, kind="stable")
         coords, site, footprints = self.coords[sites], np.argsort(sites).astype(np.int32)[site], None
         varying, several = None, self.size is None and len(self.source) > 1 and self.source.max() >= 0
         if not at_point.all():
+            assert basis is not None
             areal = self.weights[~at_point][:, sites]
             if np.sum(np.bincount(areal.indices) ** 2) > _MOST_OVERLAPS:
                 raise JaxfrkError("Too many footprints overlap. Use coarser `baus`, or average repeated footprints.")

@@ -12,7 +12,8 @@ from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.continuum import Continuum
 from jaxfrk.geometry.cover import Cover
 from jaxfrk.geometry.manifolds import canonical
-from jaxfrk.tables.baus import WEIGHT, BAUs
+from jaxfrk.tables.baus import SIZE, WEIGHT, BAUs
+from jaxfrk.tables.clock import through_time
 from jaxfrk.tables.columns import count, listing, rows
 from jaxfrk.tables.factors import typed
 from jaxfrk.tables.frame import Frame
@@ -37,7 +38,9 @@ class Support:
         """Return the centres of the BAUs."""
         if not isinstance(self.cells, BAUs):
             raise JaxfrkError("The fit has no BAUs. Pass the points or polygons to predict.")
-        return pd.DataFrame(self.cells._cells.centres, self.cells._columns.index, list(self.frame.coords))
+        if self.frame.clock is not None and self.cells._frame.clock is None:
+            raise JaxfrkError("The BAUs have no periods. Pass the rows to predict, or fit with `baus.during(...)`.")
+        return self.cells._places()
 
     def cover(self, places: Places, usable: NDArray[np.bool_], budget: float = math.inf) -> Cover:
         """Cover the usable rows."""
@@ -47,9 +50,20 @@ class Support:
         if len(polygons):
             covers.append(cells.over(places.polygons[polygons], budget))
         cover = Cover.merged(covers, [points, polygons][: len(covers)])
-        if isinstance(self.cells, BAUs) and WEIGHT in self.cells._columns:
-            return cover._replace(fine_scale_weight=self.cells._columns[WEIGHT].to_numpy(float)[cover.cell])
-        return cover
+        if places.times is not None:
+            cover = through_time(cover, places.times)
+        if not isinstance(self.cells, BAUs):
+            return cover
+        if self.cells._frame.clock is not None:
+            cover = cover._replace(cell=cover.cell + len(self.cells._cells.centres) * cover.coords[:, -1].astype(int))
+        columns = {
+            field: name
+            for field, name in {"fine_scale_weight": WEIGHT, "area": SIZE}.items()
+            if name in self.cells._columns
+        }
+        return cover._replace(
+            **{field: self.cells._columns[name].to_numpy(float)[cover.cell] for field, name in columns.items()}
+        )
 
     def entries(
         self, table: pd.DataFrame, cover: Cover, levels: Mapping[str, Collection[str]]

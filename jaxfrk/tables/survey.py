@@ -1,6 +1,7 @@
 """What an automatic basis needs to know about the data."""
 
 import dataclasses
+import math
 from typing import Self
 
 import numpy as np
@@ -22,6 +23,7 @@ class Survey:
         anchors: One distinct point for each measured place.
         covariates: The trend at the anchors, if it is known.
         spacing: For a basis that must fill the box of the sites, the gap that it resolves.
+        budget: For one that is used many times over, the most functions, padding included.
     """
 
     sites: NDArray[np.floating]
@@ -29,6 +31,7 @@ class Survey:
     covariates: NDArray[np.floating] | None
     manifold: AbstractManifold
     spacing: float | None = None
+    budget: float = math.inf
 
     @classmethod
     def of(
@@ -62,7 +65,9 @@ class Survey:
 
     def on(self, chart: Stereographic) -> "Survey":
         """Return the survey on a map of the sphere."""
-        return Survey(chart.embed(self.sites), chart.embed(self.anchors), self.covariates, Euclidean(), self.spacing)
+        return dataclasses.replace(
+            self, sites=chart.embed(self.sites), anchors=chart.embed(self.anchors), manifold=Euclidean()
+        )
 
     def whole(self) -> "Survey":
         """Ask for a basis that is as fine between the sites as near them."""

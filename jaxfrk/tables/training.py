@@ -13,11 +13,11 @@ from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.families.abstract import Family
 from jaxfrk.geometry.continuum import ALL_NODES, Continuum
 from jaxfrk.geometry.cover import Cover
-from jaxfrk.geometry.manifolds import western_edge
+from jaxfrk.geometry.manifolds import Extended, western_edge
 from jaxfrk.geometry.polygons import areas
 from jaxfrk.geometry.semivariance import intercept
 from jaxfrk.geometry.sites import label_sites
-from jaxfrk.tables.baus import WEIGHT, BAUs
+from jaxfrk.tables.baus import SIZE, WEIGHT, BAUs
 from jaxfrk.tables.columns import count, rows, select
 from jaxfrk.tables.datasets import Dataset, known_errors, source_of
 from jaxfrk.tables.encoding import Encoding
@@ -49,7 +49,7 @@ def learn(
     table, places, dataset = _stacked(tables, datasets, frame, [*left.columns, *own])
     levels = find_levels(table[[name for name in own if all(name not in each.columns for each in datasets)]])
     if baus is not None:
-        baus = baus._with(baus._columns[[name for name in baus._columns if name in [*borrowed, WEIGHT]]])
+        baus = baus._with(baus._columns[[name for name in baus._columns if name in [*borrowed, WEIGHT, SIZE]]])
         levels |= find_levels(baus._columns)
     table = typed(table, {name: levels[name] for name in own if name in levels})
 
@@ -75,6 +75,8 @@ def learn(
     table, dataset, row = table[~lacking], dataset[~lacking], ((~lacking).cumsum() - 1)[cover.row]
     first, site = label_sites(cover.coords)
     anchors = places.points[~lacking]
+    if places.times is not None:
+        anchors = np.column_stack([anchors, places.times[~lacking, 0]])
     at_site = np.bincount(row, minlength=len(table)) == 1
     anchors[at_site] = cover.coords[at_site[row]]
     _check_size(len(table), len(first) if at_site.all() else len(label_sites(anchors)[0]))
@@ -104,7 +106,7 @@ def learn(
         sample = dataclasses.replace(sample, size=size, entry_covariates=by_entry[distinct] @ mixing)
 
     levels = {name: list(entries[name].cat.categories) for name in levels}
-    encoding = Encoding(formula, support, tuple(datasets), levels, memory, mixing)
+    encoding = Encoding(formula, support, tuple(datasets), levels, memory, response_memory, mixing)
     return encoding, sample.averaged() if baus is not None and baus._average else sample
 
 
@@ -119,7 +121,8 @@ def _with_errors(
             raise JaxfrkError(f"Too few rows: data set {each.name!r} has {count(member.sum(), 'complete row')}.")
         if each.error == "variogram":
             errors = residuals(sample.response[member], sample.covariates[member])
-            std[member] = np.sqrt(intercept(sample.anchors[member], errors, frame.manifold))
+            manifold = frame.manifold if frame.clock is None else Extended.apart(frame.manifold, sample.anchors)
+            std[member] = np.sqrt(intercept(sample.anchors[member], errors, manifold))
         else:
             std[member] = each.squared_std**0.5 if each.column is None else known_errors(table[each.column][member])
         if each.error != "estimated":
@@ -150,8 +153,9 @@ def _stacked(
         filled = [part.reindex(columns=columns, fill_value=absent) for part in parts]
         return pd.concat([part.set_axis(part.index.to_flat_index()) for part in filled], keys=list(tables))
 
-    points, polygons, missing = zip(*places, strict=True)
-    joined = Places(np.concatenate(points), np.concatenate(polygons), stack(list(missing), False))
+    points, polygons, missing, times = zip(*places, strict=True)
+    steps = None if frame.clock is None else np.concatenate(times)
+    joined = Places(np.concatenate(points), np.concatenate(polygons), stack(list(missing), False), steps)
     return stack(selected, 1.0), joined, dataset
 
 

@@ -1,0 +1,149 @@
+"""The default models in space and time: a field that lasts, plus one that changes, in either form."""
+
+import dataclasses
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.basis.concatenated import Concatenated
+from jaxfrk.basis.splines import Splines
+from jaxfrk.basis.tensor import Tensor
+from jaxfrk.basis.wrappers import unwrapped
+from jaxfrk.dynamics.advection import Advection
+from jaxfrk.dynamics.diagonal import Diagonal
+from jaxfrk.dynamics.full import Full
+from jaxfrk.dynamics.scalar import Scalar
+from jaxfrk.errors import JaxfrkError, explaining
+from jaxfrk.families.abstract import Family
+from jaxfrk.geometry.manifolds import AbstractManifold
+from jaxfrk.geometry.sites import label_sites
+from jaxfrk.models.data import Data
+from jaxfrk.models.dynamic import Dynamic, Series
+from jaxfrk.models.model import Model
+from jaxfrk.models.noise import Noise
+from jaxfrk.priors.abstract import AbstractPrior
+from jaxfrk.priors.blocks import Blocks
+from jaxfrk.priors.temporal import Temporal
+from jaxfrk.tables.clock import Clock
+from jaxfrk.tables.columns import check_choice
+from jaxfrk.tables.defaults import detail, spatial_basis, starting_values
+from jaxfrk.tables.memory import check_numbers
+from jaxfrk.tables.priors import named_prior
+from jaxfrk.tables.sample import Sample
+from jaxfrk.tables.survey import Survey
+
+DYNAMICS = ["auto", "descriptive", "scalar", "diagonal", "full", "advection"]
+Choice: TypeAlias = AbstractBasis | str | None
+
+_LASTING_SHARE = 0.3  # of the variance, at the start
+_FEWEST_FUNCTIONS = 70  # in space; time is coarsened before there are fewer
+_TENSOR_ENTRIES, _FILTER_OPERATIONS = 1.2e7, 3e9  # the budgets: periods times r², and times r³
+_MOST_FILTERED, _MOST_FULL = 700, 40  # functions
+_MANY_PERIODS, _MOST_PER_PERIOD = 50, 2000
+_POOLED = 3  # knots, whose sites inform one field
+
+
+@dataclasses.dataclass(frozen=True)
+class _Problem:
+    sample: Sample
+    survey: Survey
+    resolution: float
+    basis: Choice
+    prior: AbstractPrior | str | None
+
+    def space(self, functions: float, periods: float) -> AbstractBasis:
+        """Build a basis within a budget, as fine as the sites of this many fields inform."""
+        d, most = self.survey.sites.shape[1], max(_POOLED * len(self.sample.anchors) / periods, 20)
+        gap = self.survey.gap() * max(self.survey.count / most, 1) ** (1 / d)
+        lean = dataclasses.replace(self.survey, spacing=gap, budget=functions)
+        return spatial_basis(self.basis, self.prior, lean, self.resolution)
+
+    def start(self, basis: AbstractBasis, variance: float) -> AbstractPrior:
+        """Return the starting prior of a basis in space."""
+        if isinstance(self.prior, AbstractPrior):
+            return self.prior
+        return named_prior(self.prior, basis, variance, self.survey.sites)
+
+
+def space_time_model(
+    sample: Sample,
+    manifold: AbstractManifold,
+    clock: Clock,
+    resolution: float,
+    basis: Choice,
+    prior: AbstractPrior | str | None,
+    family: Family | None,
+    dynamics: str,
+    obstacles: dict[str, bool],
+) -> tuple[Any, Data]:
+    """Choose the form, and complete the model. `obstacles` marks other options that the dynamic form lacks."""
+    check_choice("dynamics", dynamics, DYNAMICS)
+    sites, times = sample.coords[:, :-1], sample.coords[:, -1]
+    survey = Survey.of(sites[label_sites(sites)[0]], sample.anchors[:, :-1], None, manifold)
+    if len(survey.anchors) < 3 or np.ptp(times) == 0:
+        raise JaxfrkError("Too few rows: a fit with `time` needs three distinct places and two distinct times.")
+    problem = _Problem(sample, survey, resolution * detail(sample, family), basis, prior)
+    obstacles = obstacles | {
+        "a family": family is not None,
+        "irregular times": not clock.regular or bool(np.any(times % 1)),
+        "rows that cover polygons or several periods": not sample.at_point.all(),
+        "several data sets": len(sample.source) > 1,
+    }
+    lacking = [name for name, present in obstacles.items() if present]
+    if dynamics == "auto" and not lacking:
+        counts = np.bincount(sample.anchors[:, -1].astype(int))
+        if len(counts) >= _MANY_PERIODS and counts.max() <= min(_MOST_PER_PERIOD, 8 * counts.mean()):
+            return _dynamic(problem, dynamics)
+    if dynamics in ("auto", "descriptive"):
+        return _descriptive(problem, clock, family)
+    if lacking:
+        raise JaxfrkError(f"A dynamic model does not work with {lacking[0]}. Pass dynamics='descriptive'.")
+    return _dynamic(problem, dynamics)
+
+
+def _descriptive(problem: _Problem, clock: Clock, family: Family | None) -> tuple[Model, Data]:
+    sample, times = problem.sample, problem.sample.coords[:, -1]
+    wanted = np.ptp(times) if clock.regular else min(2 * np.ptp(times), 4 * len(sample.response) ** (1 / 3))
+    spacing = np.ptp(times) / math.ceil(min(wanted, _TENSOR_ENTRIES / 3 / _FEWEST_FUNCTIONS**2))
+    spacing = math.ceil(spacing - 1e-9) if clock.regular else spacing
+    knots = math.ceil(np.ptp(times) / spacing - 1e-9) + 3
+    # Many knots are eliminated one after another, and few all together, in boxes of space.
+    functions = max((_TENSOR_ENTRIES / 3 / knots) ** 0.5, (_TENSOR_ENTRIES / 5 / knots**2) ** (2 / 3))
+    changing = problem.space(functions, knots - 2)
+    lasting = problem.space(functions * np.clip(100 / knots, 2, 8), 1)
+    r = changing.size
+    check_numbers(
+        20 * r * knots * (min(r, 3 * knots * r**0.5) if changing.compact else r * knots), "Lower `resolution`."
+    )
+    axis = times.min() - spacing, spacing, knots
+    basis = Concatenated([Tensor(changing, *axis), Tensor(lasting, *axis, lasting=True)])
+    data = sample.data(basis)
+    beta, variance, noise, family = starting_values(sample, data, family)
+    with explaining("`prior` does not suit `basis`."):
+        moving = Temporal(problem.start(changing, (1 - _LASTING_SHARE) * variance), knots, 3.0, spacing * clock.step)
+        prior = Blocks((moving, problem.start(lasting, _LASTING_SHARE * variance)))
+        return Model(basis, prior, noise, beta, family=family), data
+
+
+def _dynamic(problem: _Problem, dynamics: str) -> tuple[Dynamic, Series]:
+    sample = problem.sample
+    plain = dataclasses.replace(sample.data(None), fine_scale_weight=None)
+    series = Series.of(plain)
+    periods = len(series.schedule)
+    functions = np.clip((_FILTER_OPERATIONS / periods) ** (1 / 3), _FEWEST_FUNCTIONS, _MOST_FILTERED)
+    changing = problem.space(_MOST_FULL if dynamics == "full" else functions, periods)
+    lasting = problem.space(1.5 * functions, 1)
+    check_numbers(3 * periods * changing.size * (3 * changing.size + lasting.size), "Lower `resolution`.")
+    beta, variance, noise, _ = starting_values(sample, series, None)
+    if series.std is None:
+        noise = Noise(error=noise.error)
+    flat = unwrapped(changing)
+    whole = isinstance(flat, Splines) and all(grid.kept is None for grid in flat.grids)
+    with explaining("The dynamic model cannot be built."):
+        kinds = {"diagonal": Diagonal, "full": Full}
+        advects = dynamics == "advection" or (dynamics == "auto" and whole)
+        propagator = Advection(flat) if advects else kinds.get(dynamics, Scalar)(changing.sizes)
+        fresh, fixed = problem.start(changing, 0.4 * variance), problem.start(lasting, _LASTING_SHARE * variance)
+        return Dynamic(changing, fresh, propagator, noise, beta, lasting=(lasting, fixed)), series
