@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 import jaxfrk
-from benchmarks.nonstationary import patchwork
+from benchmarks.simulations import patchwork
 from jaxfrk.tables.scores import binary_scores
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Space and time on real data: daily temperatures at stations, and CO₂ around the globe."""
+"""Space and time: daily temperatures at stations, CO₂ around the globe, and simulated drift."""
 
 import argparse
 import resource
@@ -10,6 +10,7 @@ import pandas as pd
 
 import jaxfrk
 from benchmarks.datasets import find
+from benchmarks.simulations import drifting
 from jaxfrk.tables.scores import scores
 
 
@@ -32,7 +33,7 @@ def noaa(task: str, dynamics: str) -> None:
     table = pd.read_csv(find("noaa_1993.csv.gz"), parse_dates=["date"])
     held = {
         "stations": table.station.isin(np.unique(table.station)[::5]),
-        "days": table.date.dt.dayofyear % 7 == 4,
+        "days": table.date.dt.day_of_year % 7 == 4,
         "forecasts": table.date.dt.month == 12,
     }[task]
     fitted, test = timed("tmax ~ lat", table[~held], dynamics=dynamics), table[held]
@@ -72,9 +73,17 @@ def airs() -> None:
     show("Day by day", test.co2, pd.concat(alone).loc[test.index])
 
 
+def advection() -> None:
+    """Estimate the velocity of simulated fields."""
+    for seed, velocity in enumerate([(0.06, -0.03), (-0.02, 0.01), (0.1, 0.15)]):
+        fitted = jaxfrk.fit("z ~ 1", drifting(seed, velocity), ("x", "y"), time="t")
+        found = fitted.parameters.estimate.filter(like="velocity").to_numpy()
+        print(f"{velocity}: {found.round(4)}, off by {np.linalg.norm(found - velocity) / np.linalg.norm(velocity):.1%}")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=["stations", "days", "forecasts", "airs"])
+    parser.add_argument("task", choices=["stations", "days", "forecasts", "airs", "advection"])
     parser.add_argument("--dynamics", default="auto")
     options = parser.parse_args()
-    airs() if options.task == "airs" else noaa(options.task, options.dynamics)
+    {"airs": airs, "advection": advection}.get(options.task, lambda: noaa(options.task, options.dynamics))()

@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxfrk
 from benchmarks.datasets import locate
-from benchmarks.nonstationary import WARPS, step, warped_field
+from benchmarks.simulations import WARPS, step, warped_field
 from jaxfrk.tables.scores import scores
 
 MODELS = {

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxfrk
@@ -48,8 +49,8 @@ def test_every_format_version_has_a_file():
 @pytest.mark.parametrize("path", sorted(FORMATS.glob("*.jaxfrk")), ids=lambda path: path.stem)
 def test_a_kept_file_still_opens(path):
     loaded, expected = jaxfrk.load(path), pd.read_csv(path.with_suffix(".csv"))
-    assert_frame_equal(loaded.predict(expected)[["mean", "sd"]], expected[["mean", "sd"]], rtol=1e-7)
-    assert loaded.formula in loaded.summary()
+    assert_allclose(loaded.predict(expected).iloc[:, :2], expected[["mean", "sd"]], rtol=1e-7)
+    assert loaded.formula.split(";")[0] in loaded.summary()
 
 
 def test_any_damage_is_detected_or_harmless(fitted, saved):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxfrk
-from benchmarks.nonstationary import step
+from benchmarks.simulations import step
 from jaxfrk import JaxfrkError, JaxfrkWarning, core, plot
 from jaxfrk.inference.estimate import objective_for
 from jaxfrk.inference.warps import by_points

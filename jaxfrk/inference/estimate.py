@@ -90,7 +90,7 @@ def estimate(
 
 def default_method(model: Model | Dynamic) -> AbstractMethod:
     """Return gradient steps, unless the prior has too many parameters for them."""
-    if model.family is not None:
+    if model.family is not None or isinstance(model, Dynamic):
         return MLE(CORRECTED_SCORING)
     return EM() if _is_textbook(model, EM()) else MLE()
 

@@ -90,7 +90,7 @@ class Clock:
         return np.where((number > 0) & (end > start), [np.ceil(start), number], [(start + end) / 2, 0 * start + 1]).T
 
     def _snapped(self, steps: NDArray[np.floating]) -> NDArray[np.floating]:
-        return np.where(np.abs(steps - np.round(steps)) < (_JITTER if self.regular else 1e-9), np.round(steps), steps)
+        return np.where(np.abs(steps - np.round(steps)) < _JITTER * self.regular, np.round(steps), steps.round(9))
 
 
 def through_time(cover: Cover, times: NDArray[np.floating]) -> Cover:

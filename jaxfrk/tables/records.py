@@ -14,6 +14,7 @@ from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.basis.eof import EOF
 from jaxfrk.basis.fourier import Fourier
 from jaxfrk.basis.grid import Grid
+from jaxfrk.basis.indicators import Indicators
 from jaxfrk.basis.moran import Moran
 from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.basis.radial import Radial
@@ -90,7 +91,7 @@ _RECORDS: dict[str, Any] = {
         (CAR, SAR, Blocks, BlockExponential, Independent, Lattice, Matern, Unstructured),
         (Binomial, BoxCox, Gamma, InverseGaussian, Link, NegativeBinomial, Normal, Poisson, Working, Chains, Ensemble),
         (Warped, Surface, VaryingRange, VaryingVariance, Bumps, Partition),
-        (Tensor, Stacked, Temporal, Coregional, Conditional, Mixed, Clock, Variable),
+        (Tensor, Indicators, Stacked, Temporal, Coregional, Conditional, Mixed, Clock, Variable),
         (Dynamic, Series, Filtered, Information, Scalar, Diagonal, Full, Advection),
         (BAUs, Dataset, Encoding, Memory, Frame, Reference, Support),
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.concatenated import Concatenated
+from jaxfrk.basis.indicators import Indicators
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.tensor import Tensor
 from jaxfrk.basis.wrappers import unwrapped
@@ -17,14 +18,17 @@ from jaxfrk.dynamics.full import Full
 from jaxfrk.dynamics.scalar import Scalar
 from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.families.abstract import Family
+from jaxfrk.geometry.drift import drift
 from jaxfrk.geometry.manifolds import AbstractManifold
 from jaxfrk.geometry.sites import label_sites
+from jaxfrk.linalg.static import Constant
 from jaxfrk.models.data import Data
 from jaxfrk.models.dynamic import Dynamic, Series
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.blocks import Blocks
+from jaxfrk.priors.independent import Independent
 from jaxfrk.priors.temporal import Temporal
 from jaxfrk.tables.clock import Clock
 from jaxfrk.tables.columns import check_choice
@@ -39,9 +43,11 @@ Choice: TypeAlias = AbstractBasis | str | None
 
 _LASTING_SHARE = 0.3  # of the variance, at the start
 _FEWEST_FUNCTIONS = 70  # in space; time is coarsened before there are fewer
-_TENSOR_ENTRIES, _FILTER_OPERATIONS = 1.2e7, 3e9  # the budgets: periods times r², and times r³
+_TENSOR_ENTRIES, _FILTER_OPERATIONS = 2.2e7, 3e9  # the budgets: periods times r², and times r³
 _MOST_FILTERED, _MOST_FULL = 700, 40  # functions
 _MANY_PERIODS, _MOST_PER_PERIOD = 50, 2000
+_REPEATS = 3  # of an average station
+_WIDER_ON_A_LINE = 4
 _POOLED = 3  # knots, whose sites inform one field
 
 
@@ -56,12 +62,25 @@ class _Problem:
     def space(self, functions: float, periods: float) -> AbstractBasis:
         """Build a basis within a budget, as fine as the sites of this many fields inform."""
         d, most = self.survey.sites.shape[1], max(_POOLED * len(self.sample.anchors) / periods, 20)
-        gap = self.survey.gap() * max(self.survey.count / most, 1) ** (1 / d)
+        gap = self.survey.gap() * max(self.survey.count / most, 1) ** (1 / d) * (_WIDER_ON_A_LINE if d == 1 else 1)
         lean = dataclasses.replace(self.survey, spacing=gap, budget=functions)
         return spatial_basis(self.basis, self.prior, lean, self.resolution)
 
+    def stations(self, most: int) -> Constant | None:
+        """Return the places of the points, if they are few and measured again and again."""
+        places = self.sample.anchors[self.sample.at_point, :-1]
+        distinct = places[label_sites(places)[0]]
+        return Constant(distinct) if 1 < len(distinct) <= min(most, len(places) / _REPEATS) else None
+
+    def lasting(self, functions: float, stations: Constant | None) -> AbstractBasis:
+        """Build the basis of what does not change."""
+        smooth = self.space(functions, 1)
+        return smooth if stations is None else Concatenated([smooth, Indicators(stations, smooth.manifold)])
+
     def start(self, basis: AbstractBasis, variance: float) -> AbstractPrior:
         """Return the starting prior of a basis in space."""
+        if isinstance(basis, Concatenated) and isinstance(own := basis.parts[-1], Indicators):
+            return Blocks((self.start(basis.parts[0], 0.8 * variance), Independent(own.sizes, 0.2 * variance)))
         if isinstance(self.prior, AbstractPrior):
             return self.prior
         return named_prior(self.prior, basis, variance, self.survey.sites)
@@ -112,7 +131,7 @@ def _descriptive(problem: _Problem, clock: Clock, family: Family | None) -> tupl
     # Many knots are eliminated one after another, and few all together, in boxes of space.
     functions = max((_TENSOR_ENTRIES / 3 / knots) ** 0.5, (_TENSOR_ENTRIES / 5 / knots**2) ** (2 / 3))
     changing = problem.space(functions, knots - 2)
-    lasting = problem.space(functions * np.clip(100 / knots, 2, 8), 1)
+    lasting = problem.lasting(functions * np.clip(100 / knots, 1, 8), problem.stations(5000))
     r = changing.size
     check_numbers(
         20 * r * knots * (min(r, 3 * knots * r**0.5) if changing.compact else r * knots), "Lower `resolution`."
@@ -134,7 +153,7 @@ def _dynamic(problem: _Problem, dynamics: str) -> tuple[Dynamic, Series]:
     periods = len(series.schedule)
     functions = np.clip((_FILTER_OPERATIONS / periods) ** (1 / 3), _FEWEST_FUNCTIONS, _MOST_FILTERED)
     changing = problem.space(_MOST_FULL if dynamics == "full" else functions, periods)
-    lasting = problem.space(1.5 * functions, 1)
+    lasting = problem.lasting(0.6 * functions, problem.stations(int(5 * functions)))
     check_numbers(3 * periods * changing.size * (3 * changing.size + lasting.size), "Lower `resolution`.")
     beta, variance, noise, _ = starting_values(sample, series, None)
     if series.std is None:
@@ -144,6 +163,17 @@ def _dynamic(problem: _Problem, dynamics: str) -> tuple[Dynamic, Series]:
     with explaining("The dynamic model cannot be built."):
         kinds = {"diagonal": Diagonal, "full": Full}
         advects = dynamics == "advection" or (dynamics == "auto" and whole)
-        propagator = Advection(flat) if advects else kinds.get(dynamics, Scalar)(changing.sizes)
+        propagator = (
+            Advection(flat, _velocity(changing, series, beta) if whole else 0)
+            if advects
+            else kinds.get(dynamics, Scalar)(changing.sizes)
+        )
         fresh, fixed = problem.start(changing, 0.4 * variance), problem.start(lasting, _LASTING_SHARE * variance)
         return Dynamic(changing, fresh, propagator, noise, beta, lasting=(lasting, fixed)), series
+
+
+def _velocity(basis: AbstractBasis, series: Series, beta: np.ndarray) -> np.ndarray:
+    """Guess it, since the likelihood has other maxima where a field moves further than its range."""
+    coords, spacing = np.asarray(series.coords), unwrapped(basis).spacing
+    residuals = np.asarray(series.response) - np.asarray(series.covariates) @ beta
+    return spacing * drift(basis.manifold.embed(coords[:, :-1]) / spacing, coords[:, -1].astype(int), residuals)

@@ -1,4 +1,4 @@
-"""Space and time in the pure core, against dense joint-Gaussian algebra."""
+"""The Kalman filter and the tensor model, against dense joint-Gaussian algebra."""
 
 import jax
 import numpy as np

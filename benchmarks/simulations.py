@@ -1,4 +1,4 @@
-"""Simulated fields that change character across the map."""
+"""Simulated fields that change across the map or through time."""
 
 from collections.abc import Callable
 
@@ -64,3 +64,18 @@ def _matern(points: np.ndarray, scale: float, smoothness: float, rng: np.random.
     u = cdist(points, points) * np.sqrt(2 * smoothness) / scale
     covariance = np.exp(-u) * (1 + u * (smoothness > 1)) + 1e-9 * np.eye(len(points))
     return np.linalg.cholesky(covariance) @ rng.normal(size=len(points))
+
+
+def drifting(seed: int, velocity: tuple[float, ...], periods: int = 60, sites: int = 150) -> pd.DataFrame:
+    """Measure, at new sites in each period, a sum of random waves that drift, spread, fade and are renewed."""
+    rng, tables = np.random.default_rng(seed), []
+    waves = rng.normal(0, 6, (len(velocity), 300))
+    carried = 0.9 * np.exp(-1j * np.array(velocity) @ waves - 2e-4 * np.sum(waves**2, axis=0))
+    state = np.zeros(300, complex)
+    for period in range(-30, periods):
+        state = carried * state + rng.normal(0, 0.03, (300, 2)) @ np.array([1, 1j])
+        points = rng.random((sites, len(velocity)))
+        truth = np.real(np.exp(1j * points @ waves) @ state)
+        tables.append(pd.DataFrame(points, columns=["x", "y"][: len(velocity)]).assign(t=period, truth=truth))
+    table = pd.concat(tables[30:], ignore_index=True)
+    return table.assign(z=table.truth + 0.2 * rng.normal(size=len(table)))
