@@ -111,7 +111,7 @@ def matern(a, b, smoothness, scale):
 
 
 class Joint:
-    """Any linear Gaussian model: a function from sites to the basis matrix, the coefficients' covariance, and errors."""
+    """Any linear Gaussian model, from a function that gives the basis matrix and the covariance of η."""
 
     def __init__(self, design, covariance, data, errors, fine_scale=0.0):
         self.design, self.covariance, self.data, self.fine_scale = design, covariance, data, fine_scale
