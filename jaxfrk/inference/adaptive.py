@@ -72,7 +72,7 @@ def sample_adaptive(
 
     `power` multiplies the log-likelihood.
     """
-    target, partition = _target(model, data, options, power)
+    target, partition = _target(model, data, posterior, options, power)
     zeros, count = np.zeros((len(target.rows), options.most_knots)), np.zeros(len(target.rows), np.int32)
     knots = Knots._make((zeros.astype(np.int32), count, np.sqrt(np.prod(target.bounds, axis=1)), zeros))
     coefficients = np.r_[posterior.beta - model.beta, posterior.mean]
@@ -113,14 +113,20 @@ def _advance(target: Target, key: Array, state: State, near: Quadratic) -> tuple
     return state, jax.tree.map(lambda leaf: leaf.mean(axis=0), expansions), trace
 
 
-def _target(model: Model, data: Data, options: Adaptive, power: float) -> tuple[Target, Partition]:
+def _target(
+    model: Model, data: Data, posterior: Posterior, options: Adaptive, power: float
+) -> tuple[Target, Partition]:
     points, n = np.asarray(data.coords if data.site is None else data.coords[data.site]), len(data.response)
     covariates = np.zeros((n, 0)) if data.covariates is None else np.asarray(data.covariates)
     family = model.family or Normal(jnp.asarray(model.noise.error + model.noise.fine_scale))
     size = np.ones(n) if data.size is None else np.asarray(data.size)
     rough = np.asarray(jax.jit(type(family).guess)(family, data.response, size))
     count = options.regions or int(np.clip(round(len(data.coords) / _SITES_PER_REGION), 1, _MOST_REGIONS))
-    residuals = rough - covariates @ np.linalg.lstsq(covariates, rough)[0]
+    index, value = jax.device_get(jax.jit(jax.vmap(model.basis))(points))
+    functions, variances = np.zeros((model.basis.size, n)), np.asarray(model.prior.variance())
+    np.add.at(functions, (index, np.arange(n)[:, None]), value)
+    # The trend's residuals, smoothed. Borders drawn on raw ones follow the noise, which the bumps then take for signal.
+    residuals = np.asarray(posterior.mean) @ functions
     partition = Partition.of(points, residuals, count, _CANDIDATES, exact=options.regions is not None)
 
     region = partition.label(points)
@@ -132,9 +138,6 @@ def _target(model: Model, data: Data, options: Adaptive, power: float) -> tuple[
     widths = np.array([[np.linalg.norm(np.ptp(grid, axis=0)) / 3, typical_spacing(grid) / 2] for grid in grids])
     widths[:, 0] = np.maximum(widths[:, 0], 3 * widths[:, 1])
 
-    index, value = jax.device_get(jax.jit(jax.vmap(model.basis))(points))
-    functions, variances = np.zeros((model.basis.size, n)), np.asarray(model.prior.variance())
-    np.add.at(functions, (index, np.arange(n)[:, None]), value)
     spread = np.repeat(variances, model.basis.sizes) @ np.mean(functions**2, axis=1)
     target = Target(
         points=points,
