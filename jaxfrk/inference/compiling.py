@@ -18,15 +18,17 @@ def outermost_jit(function: Callable[..., Any], size: int, static: tuple[str, ..
 def _jit(function: Callable[..., Any], small: bool, static: tuple[str, ...]) -> Any:
     # Hoisting index arithmetic out of the loop saves no time here, and makes compilation half as long again.
     options: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
-    return jax.jit(function, static_argnames=static, compiler_options=options | (_older_generator() if small else {}))
+    options |= _if_known("xla_cpu_experimental_ynn_fusion_type", "")  # its batched products are a third slower
+    if small:
+        options |= _if_known("xla_cpu_use_fusion_emitters", False)  # the older generator compiles a quarter sooner
+    return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
 @functools.cache
-def _older_generator() -> dict[str, bool]:
-    """Choose the CPU code generator that compiles a quarter sooner, if this version of XLA still has it."""
-    option = {"xla_cpu_use_fusion_emitters": False}
+def _if_known(name: str, value: Any) -> dict[str, Any]:
+    """Return an option, if this version of XLA has it."""
     try:
-        jax.jit(lambda: None).lower().compile(dict(option))
+        jax.jit(lambda: None).lower().compile({name: value})
     except (jax.errors.JaxRuntimeError, ValueError):
         return {}
-    return option
+    return {name: value}

@@ -18,6 +18,7 @@ from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.dissection import Indices
 from jaxfrk.linalg.pattern import Pairs
 
+_MOST_LISTED = 2**19  # addresses of a level; more would swell the plan, and cost little beside the arithmetic
 _Group = tuple[int, Indices, int, int]  # the depth, boxes, front size and sign of a level
 
 
@@ -31,6 +32,7 @@ class Level(eqx.Module):
         own: The padded number of variables that each front eliminates.
         sign: That of their pivots.
         edge: The places of each front's edge variables in the padded elimination order.
+        addresses: For a small level, the results of that sum.
     """
 
     own: int = eqx.field(static=True)
@@ -39,6 +41,7 @@ class Level(eqx.Module):
     row: Int[AnyArray, "fronts edge"]
     ancestor: Int[AnyArray, "fronts edge"]
     column: Int[AnyArray, "fronts ancestors edge"]
+    addresses: Int[AnyArray, "fronts edge edge"] | None
 
     @property
     def panel_shape(self) -> tuple[int, int, int]:
@@ -181,4 +184,8 @@ class _Storage:
         ancestor = np.searchsorted([above.start for above in later], edge, side="right") - 1
         column = self.column(ancestors[:, :, None], edge[:, None, :])
         tables = edge, self.row[edge], ancestor, column
-        return Level(level.own, level.sign, *(table.astype(np.int32) for table in tables))
+        addresses = None
+        if 0 < edge.size * edge.shape[1] <= _MOST_LISTED:
+            upper = self.row[edge][:, :, None] + np.take_along_axis(column, ancestor[:, :, None], axis=1)
+            addresses = (np.triu(upper) + np.triu(upper, 1).mT).astype(np.int32)
+        return Level(level.own, level.sign, *(table.astype(np.int32) for table in tables), addresses)

@@ -144,6 +144,8 @@ def _signed(level: Level, array: Array) -> Array:
 
 def _edge_addresses(level: Level) -> Int[Array, "fronts edge edge"]:
     """Return where the entry for each pair of a front's edge variables is stored."""
+    if level.addresses is not None:
+        return jnp.asarray(level.addresses)
     fronts, ancestors, edge = level.column.shape
     front, a, b = (lax.broadcasted_iota(jnp.int32, (fronts, edge, edge), axis) for axis in range(3))
     first, second = front * edge + jnp.minimum(a, b), jnp.maximum(a, b)
