@@ -36,6 +36,7 @@ from jaxfrk.inference.fields import field
 from jaxfrk.inference.loop import Status
 from jaxfrk.inference.mle import MLE
 from jaxfrk.inference.nuts import NUTS, sample_posterior
+from jaxfrk.linalg.sharding import sharded
 from jaxfrk.models.data import Data
 from jaxfrk.models.dynamic import Dynamic, Series
 from jaxfrk.models.footprints import Footprints
@@ -45,6 +46,7 @@ from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.models.prediction import predict
 from jaxfrk.models.simulation import simulate
+from jaxfrk.models.summed import sum_chunks
 from jaxfrk.models.targets import Points, Regions
 from jaxfrk.priors.autoregressive import CAR, SAR
 from jaxfrk.priors.blocks import Blocks
@@ -124,5 +126,7 @@ __all__ = [
     "log_likelihood",
     "predict",
     "sample_posterior",
+    "sharded",
     "simulate",
+    "sum_chunks",
 ]

@@ -10,8 +10,8 @@ LAYERS = [
     {"__main__", "__init__", "core"},
     {"cli"},
     {"plot"},
-    {"io"},
     {"tables"},
+    {"io"},
     {"inference"},
     {"models"},
     {"dynamics"},
@@ -44,7 +44,7 @@ def test_imports_point_down():
 
 
 def test_the_core_knows_no_tables():
-    core = {name.split(".")[0] for home, name in imports() if DEPTH[home] > DEPTH["tables"]}
+    core = {name.split(".")[0] for home, name in imports() if DEPTH[home] > DEPTH["io"]}
     assert not core & {"pandas", "formulaic", "matplotlib", "typer"}
 
 

@@ -16,6 +16,7 @@ from jaxfrk.files import check_writable
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 _FAMILIES = "gaussian, bernoulli, binomial, poisson, negative_binomial, gamma, inverse_gaussian or box_cox."
+Devices = Annotated[str | None, Option(help="cpu, gpu, tpu, gpu:1, all, cluster or a number: what shares the work.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 
 
@@ -29,7 +30,7 @@ def _options(version: Annotated[bool, Option("--version", help="Print the versio
 
 @app.command()
 def fit(
-    data: Annotated[Path, Argument(help="A CSV file with a header; it may be compressed.")],
+    data: Annotated[Path, Argument(help="A Parquet file, or a CSV file with a header; it may be compressed.")],
     formula: Annotated[list[str], Option(help='Such as "temp ~ lon + lat". Repeat it for several variables.')],
     coords: Annotated[list[str], Option(metavar="COL...", help="One to three coordinate columns.")],
     out: Annotated[Path, Option(help="The model file to write.")] = Path("model.jaxfrk"),
@@ -47,18 +48,22 @@ def fit(
     prior: Annotated[str | None, Option(help="In place of the default: independent, car, sar and others.")] = None,
     warp: Annotated[str | None, Option(metavar="auto", help="Learn a deformation of space.")] = None,
     varying: Annotated[list[str] | None, Option(help="variance or range, to vary over the map. It may repeat.")] = None,
+    by: Annotated[str | None, Option(metavar="COL", help="Fit one model to each group.")] = None,
+    stream: Annotated[bool | None, Option(help="Read in chunks. The default for over two million rows.")] = None,
+    dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",
+    devices: Devices = None,
+    checkpoint: Annotated[Path | None, Option(help="A folder for progress. The same command resumes.")] = None,
     seed: Annotated[int, Option(help="The seed of the sampler and of simulations.")] = 0,
     quiet: Quiet = False,
 ) -> None:
     """Fit a model to a table, save it and print its summary."""
     with reporting(quiet) as progress:
         _check_output(out, data)
-        from jaxfrk.io.tables import read_table
         from jaxfrk.tables import fitting
 
         fitted = fitting.fit(
             formula if len(formula) > 1 else formula[0],
-            read_table(data),
+            data,
             coords,
             std=std,
             resolution=resolution,
@@ -74,6 +79,11 @@ def fit(
             prior=prior,
             warp=warp,
             varying=varying,
+            by=by,
+            stream=stream,
+            dtype=dtype,
+            devices=devices,
+            checkpoint=checkpoint,
             seed=seed,
             progress=progress,
         )
@@ -84,31 +94,22 @@ def fit(
 @app.command()
 def predict(
     model: Annotated[Path, Argument(help="A file written by `jaxfrk fit`.")],
-    newdata: Annotated[Path, Argument(help="A CSV file with the coordinates and the covariates.")],
-    out: Annotated[Path, Option(help="The CSV file to write: the coordinates, mean, sd, lower and upper.")],
+    newdata: Annotated[Path, Argument(help="A CSV or Parquet file with the coordinates and the covariates.")],
+    out: Annotated[Path, Option(help="The CSV or Parquet file to write: the places, mean, sd, lower and upper.")],
     target: Annotated[str, Option(help="mean (the process), observation (a new measurement) or latent.")] = "mean",
     level: Annotated[float, Option(help="The probability between lower and upper.")] = 0.95,
     quantile: Annotated[list[float] | None, Option(help="Adds a column with this quantile. It may repeat.")] = None,
     exceed: Annotated[list[float] | None, Option(help="Adds the probability of exceeding this. It may repeat.")] = None,
+    devices: Devices = None,
     quiet: Quiet = False,
 ) -> None:
     """Predict at each row of a table, in the same order."""
     with reporting(quiet) as progress:
         _check_output(out, model, newdata)
-        from jaxfrk.io.tables import read_table, write_table
-        from jaxfrk.tables.loading import load
+        from jaxfrk.cli.predicting import predict_file
 
-        fitted = load(model)
-        table = read_table(newdata, text=fitted.levels)
-        predictions = fitted.predict(
-            table, target, level=level, quantiles=quantile or (), exceed=exceed or (), progress=progress
-        )
-        if predictions.columns.nlevels > 1:
-            predictions.columns = predictions.columns.map("_".join)
-        coords = table[[*fitted.coords, *filter(None, [fitted.time])]].rename(
-            columns={name: f"{name}_coord" for name in predictions}
-        )
-        write_table(coords.join(predictions), out)
+        options = {"target": target, "level": level, "quantiles": quantile or (), "exceed": exceed or ()}
+        predict_file(model, newdata, out, devices, progress, options)
 
 
 @app.command()

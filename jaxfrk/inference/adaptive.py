@@ -14,6 +14,7 @@ from jaxtyping import Array
 from jaxfrk.families.normal import Normal
 from jaxfrk.geometry.partition import Partition
 from jaxfrk.geometry.sites import typical_spacing
+from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.jumps import Knots
 from jaxfrk.inference.nuts import Chains
@@ -84,11 +85,15 @@ def sample_adaptive(
     target = jax.device_put(target)  # here, since other threads do not share the precision of this one
     advance = outermost_jit(_advance, 0).lower(target, key, start, near).compile()
     warmup, rounds = -(-options.warmup // _ROUND), -(-options.draws // _ROUND)
+    whole, wide = Checkpoint("jumps", target, start, key, warmup), jax.enable_x64.value
 
     def run(chain: int) -> Any:
         state, guide, found = start, near, []
         for done, own in enumerate(jax.random.split(jax.random.fold_in(key, chain), warmup + rounds)):
-            state, average, trace = advance(target, own, state, guide)
+            if (results := (checkpoint := whole.part(chain, done)).load(advance.out_info)) is None:
+                checkpoint.save(results := advance(target, own, state, guide))
+            with jax.enable_x64(wide):
+                state, average, trace = jax.device_put(results)
             guide = average if done < warmup else guide
             found.append(jax.device_get(trace))
             if chain == 0:

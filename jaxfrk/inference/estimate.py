@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
+from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.dynamic import DynamicObjective
 from jaxfrk.inference.em import EM
@@ -19,12 +20,14 @@ from jaxfrk.inference.mle import CORRECTED_SCORING, MLE
 from jaxfrk.inference.objective import AbstractObjective, AbstractPlannedObjective, Objective
 from jaxfrk.inference.textbook import Outcome, textbook_em
 from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.linalg.decompositions import inverse_cholesky
+from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
 from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.dynamic import Dynamic, Series, as_series
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
+from jaxfrk.models.summed import Summed
 from jaxfrk.models.working import refine
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.unstructured import Unstructured
@@ -72,7 +75,9 @@ class Estimate(eqx.Module):
 def estimate(
     model: Model | Dynamic, data: Data, method: AbstractMethod | None = None, *, penalty: float = 1.0
 ) -> Estimate:
-    """Fit β, the prior and the noise, starting from the model's values. `jit` and `vmap` apply.
+    """Fit β, the prior and the noise, starting from the model's values. `jit`, `vmap` and `grad` apply.
+
+    First derivatives of the result come from the implicit function theorem, so they need a converged fit.
 
     Args:
         model: The starting values. The basis stays as it is.
@@ -82,20 +87,23 @@ def estimate(
             data barely inform. Zero gives the plain maximum of the likelihood, within wide bounds.
     """
     method = method or default_method(model)
-    if isinstance(model, Model) and _is_textbook(model, method):
+    if isinstance(model, Model) and is_textbook(model, method):
         planner = model.planner(data)
+        if data.mask is not None or isinstance(data, Summed):
+            raise ValueError("EM with an unstructured prior takes neither masked nor summed data. Use MLE.")
         return _from_outcome(textbook_em(method, planner.plan, planner.overlap_solver, model, data))
-    return _estimate(method, _plan(model, data), model, data, penalty)
+    return jax.jit(planned_estimate)(method, _plan(model, data), model, data, penalty)
 
 
 def default_method(model: Model | Dynamic) -> AbstractMethod:
     """Return gradient steps, unless the prior has too many parameters for them."""
     if model.family is not None or isinstance(model, Dynamic):
         return MLE(CORRECTED_SCORING)
-    return EM() if _is_textbook(model, EM()) else MLE()
+    return EM() if is_textbook(model, EM()) else MLE()
 
 
-def _is_textbook(model: Model | Dynamic, method: AbstractMethod) -> bool:
+def is_textbook(model: Model | Dynamic, method: AbstractMethod) -> bool:
+    """Say whether the fit is by closed-form EM steps, which have a loop of their own."""
     plain = isinstance(model, Model) and model.family is None
     return plain and isinstance(model.prior, Unstructured) and isinstance(method, EM)
 
@@ -108,38 +116,69 @@ def estimate_in_stages(
     model: Model | Dynamic, data: Data, method: AbstractMethod, report: Callable[[int, float], None]
 ) -> Estimate:
     """Do what `estimate` does, but return to the host to call `report(steps, log_likelihood)` on the way."""
-    if _is_textbook(model, method):
+    if is_textbook(model, method):
         return estimate(model, data, method)
     objective, state = _begin(method, _plan(model, data), model, data, 1.0)
     unknowns = model.basis.size * (len(data.schedule) if isinstance(data, Series) else 1)
     stage, size = max(_FUNCTION_STEPS_PER_REPORT // unknowns, 2), unknowns + len(data.response)
+    checkpoint = Checkpoint("steps", method, model, data)
+    state, stage = checkpoint.load(state) or state, 2 if checkpoint.active else stage
     with ThreadPoolExecutor(1) as pool:  # the last stage compiles while the others do
         finish = pool.submit(outermost_jit(_finish, size).lower(objective, state).compile)
         while int(state.status) == Status.RUNNING:
             state = outermost_jit(iterate, size)(method, objective, state, int(state.steps) + stage)
+            checkpoint.save(state)
             report(int(state.steps), float(state.best.log_likelihood))
     return finish.result()(objective, state)
 
 
-@jax.jit
-def _estimate(method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty: float) -> Estimate:
+@jax.custom_jvp
+def planned_estimate(method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty: float) -> Estimate:
+    """Do what `estimate` does, with a plan at hand."""
+    return _finish(*_search(method, plan, model, data, penalty))
+
+
+@planned_estimate.defjvp
+def _planned_estimate_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Estimate, Estimate]:
+    """The gradient g is zero at the maximum, so the free parameters move by −H⁻¹ times the change in g."""
+    objective, state = _search(*primals)
+    free = objective.free(state.x, state.best.gradient)
+    hessian = jax.jacfwd(lambda x: objective.differentiable(x, state.best).gradient)(state.x)
+    values, vectors = eigh(jnp.where(free[:, None] & free[None], hessian, jnp.eye(len(free), dtype=hessian.dtype)))
+    inverse = matmul(vectors / values[None], vectors.T) * free[None]
+
+    def result(model: Model, data: Data, penalty: float) -> Estimate:
+        moved = _objective(primals[1], model, data, penalty)
+        gradient = moved.differentiable(state.x, state.best).gradient
+        x = state.x - matmul(inverse, gradient - jax.lax.stop_gradient(gradient))
+        return _finish(moved, replaced(state, x=x, best=moved.differentiable(x, state.best)))
+
+    return _finish(objective, state), jax.jvp(result, primals[2:], tangents[2:])[1]
+
+
+def _search(
+    method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty: float
+) -> tuple[AbstractObjective, State]:
     objective, state = _begin(method, jax.lax.optimization_barrier(plan), model, data, penalty)
-    return _finish(objective, iterate(method, objective, state, method.max_steps))
+    return objective, iterate(method, objective, state, method.max_steps)
 
 
 @jax.jit
 def _begin(
     method: AbstractMethod, plan: Plan, model: Model | Dynamic, data: Data, penalty: float
 ) -> tuple[AbstractObjective, State]:
+    objective = _objective(plan, model, data, penalty)
+    return objective, method.init(objective)
+
+
+def _objective(plan: Plan, model: Model | Dynamic, data: Data, penalty: float) -> AbstractObjective:
     if (count := ravel_pytree(model.prior)[0].size) > MOST_PARAMETERS:
         raise ValueError(f"The prior has {count:,} parameters, and gradient steps take {MOST_PARAMETERS:,}. Use EM.")
     if not isinstance(model, Dynamic):
-        objective: AbstractObjective = objective_for(plan, model, data, penalty)
-    elif model.propagator.linear > MOST_PARAMETERS:
+        return objective_for(plan, model, data, penalty)
+    if model.propagator.linear > MOST_PARAMETERS:
         raise ValueError(f"A propagator may have {MOST_PARAMETERS:,} free entries. Use fewer functions.")
-    else:
-        objective = DynamicObjective(model, as_series(data), penalty)
-    return objective, method.init(objective)
+    return DynamicObjective(model, as_series(data), penalty)
 
 
 def objective_for(plan: Plan, model: Model, data: Data, penalty: float) -> AbstractPlannedObjective:

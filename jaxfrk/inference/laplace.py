@@ -15,6 +15,7 @@ from jaxfrk.linalg.products import einsum, matmul
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.curvature import Curvature, Latent
 from jaxfrk.models.data import Data
+from jaxfrk.models.laplace import laplace_log_likelihood
 from jaxfrk.models.measurements import Measurements
 from jaxfrk.models.mode import Joint, Mode, find_mode
 from jaxfrk.models.model import Model
@@ -45,8 +46,8 @@ class LaplaceObjective(AbstractPlannedObjective):
         self.penalty = jnp.asarray(penalty, self.units.dtype)
 
     @property
-    def rows(self) -> int:
-        return len(self.data.response)
+    def rows(self) -> Array | int:
+        return self.data.count
 
     def model(self, x: Float[Array, " k"]) -> Model:
         origin, rebuild = ravel_pytree((self.start.prior, self.start.noise, self.start.family))
@@ -65,6 +66,10 @@ class LaplaceObjective(AbstractPlannedObjective):
     def __call__(self, x: Float[Array, " k"], start: tuple[Latent, Array]) -> Evaluation:
         """Evaluate at x. The evaluation's `posterior` is the mode, and φ'η there."""
         return self.pulled(x, start)[0]
+
+    def differentiable(self, x: Float[Array, " k"], here: Evaluation) -> Evaluation:
+        value, slope = jax.value_and_grad(lambda x: laplace_log_likelihood(self.plan, self.model(x), self.data))(x)
+        return replaced(here, log_likelihood=value, gradient=slope - jax.grad(self.cost)(x))
 
     def moved(self, data: Data) -> Self:
         return replaced(self, data=data)
@@ -145,7 +150,7 @@ class LaplaceObjective(AbstractPlannedObjective):
 
         def log_density(change: Array, rows: Array) -> Array:
             given = rebuild(own + change[: len(own)]).given(rows + matmul(trend, change[len(own) :]), measured.size)
-            return jnp.sum(given.log_prob(measured.response))
+            return jnp.sum(given.log_prob(measured.response), where=measured.mask)
 
         zero = jnp.zeros(len(own) + trend.shape[1], rows.dtype)
         direct, by_rows = jax.jacfwd(jax.grad(log_density, (0, 1)))(zero, rows)

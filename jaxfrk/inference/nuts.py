@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfrk.families.scales import natural_name
+from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.diagnostics import diagnose
 from jaxfrk.inference.estimate import Estimate, estimate
@@ -118,12 +119,14 @@ def sample_posterior(
     advance = advance.lower(target, states[0], settings).compile()
     traces: list[Any] = []
     members: list[Any] = []
-    stride = 1
+    stride, whole = 1, Checkpoint("draws", target, states, settings)
     with ThreadPoolExecutor(min(options.chains, os.cpu_count() or 1)) as pool:
         for done in range(ROUND - settings[0], (options.draws or _MOST) + ROUND, ROUND):
-            states, found = zip(
-                *pool.map(lambda state: jax.block_until_ready(advance(target, state)), states), strict=True
-            )
+            checkpoint = whole.part(done)
+            if (results := checkpoint.load([advance.out_info] * options.chains)) is None:
+                results = list(pool.map(lambda state: jax.block_until_ready(advance(target, state)), states))
+                checkpoint.save(results)
+            states, found = zip(*jax.device_put(results), strict=True)
             if progress:
                 progress(
                     f"Sampling: {done:,} draws per chain"

@@ -65,7 +65,7 @@ class AbstractObjective(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def rows(self) -> int:
+    def rows(self) -> Array | int:
         """The number of measurements."""
 
     @abc.abstractmethod
@@ -83,6 +83,10 @@ class AbstractObjective(eqx.Module):
     def maximised(self, x: Float[Array, " k"], here: Evaluation) -> tuple[Array, Array]:
         """Return the result of an M-step, and how much the gradient of its function fell on the way."""
         raise ValueError("EM needs Gaussian data. Use gradient steps.")
+
+    def differentiable(self, x: Float[Array, " k"], here: Evaluation) -> Evaluation:
+        """Repeat an evaluation at x, in a form that reverse-mode derivatives pass through."""
+        return self(x, None)
 
     def warm_start(self, best: Evaluation | None) -> Any:
         """Return where any inner search should start, given the best evaluation so far."""
@@ -144,7 +148,7 @@ class Objective(AbstractPlannedObjective):
         self.penalty = jnp.asarray(penalty, dtype)
 
     @property
-    def rows(self) -> int:
+    def rows(self) -> Array | int:
         return self.residuals.rows
 
     def model(self, x: Float[Array, " k"]) -> Model:

@@ -16,6 +16,7 @@ from jaxfrk.models.noise import Noise
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.posterior import Solution, data_sums
 from jaxfrk.models.sites import Sites, trend_columns
+from jaxfrk.models.summed import Summed
 from jaxfrk.models.sums import Sums, accumulate, point_design, project
 
 
@@ -43,7 +44,7 @@ class AbstractResiduals(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def rows(self) -> int:
+    def rows(self) -> Array | int:
         """The number of measurements."""
 
     @property
@@ -68,7 +69,7 @@ class Pooled(AbstractResiduals):
     unit: Sums
 
     @property
-    def rows(self) -> int:
+    def rows(self) -> Array | int:
         return self.unit.rows
 
     @property
@@ -94,8 +95,8 @@ class Reweighted(AbstractResiduals):
     data: Data
 
     @property
-    def rows(self) -> int:
-        return len(self.data.response)
+    def rows(self) -> Array | int:
+        return self.data.count
 
     @property
     def coords(self) -> Float[Array, "sites d"]:
@@ -136,11 +137,12 @@ class Reweighted(AbstractResiduals):
 
         parts = [(jnp.zeros((len(errors), 0), errors.dtype), errors[:0], errors[:0])]
         if noise.log_fine_scale is not None:
-            total = noise.fine_scale * (len(g) + jnp.sum(fine_scale * (g**2 + h)))
-            parts.append((fine[:, None], total[None], jnp.full(1, len(g), g.dtype)))
+            total = noise.fine_scale * (sites.count() + jnp.sum(fine_scale * (g**2 + h)))
+            parts.append((fine[:, None], total[None], jnp.full(1, sites.count(), g.dtype)))
         if noise.log_error is not None:
             source = jnp.zeros(len(errors), jnp.int32) if data.source is None else data.source
             member = (source[:, None] == jnp.arange(noise.log_error.size)[None]).astype(errors.dtype)
+            member = member if data.mask is None else member * data.mask[:, None]
             total = jnp.ravel(noise.error) * matmul((errors**2 + variances) / sites.error, member)
             parts.append((errors[:, None] * member, total, member.sum(axis=0)))
         columns, totals, counts = (jnp.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
@@ -149,6 +151,10 @@ class Reweighted(AbstractResiduals):
 
 def prepare(model: Model, plan: Plan, data: Data) -> AbstractResiduals:
     """Do the work on the data that the variance parameters do not affect."""
+    if isinstance(data, Summed):
+        if model.noise.log_fine_scale is not None or data.scaled == (model.noise.log_error is None):
+            raise ValueError("To fit summed data, start from noise of the form that they were summed with.")
+        return Pooled(data.unit(model))
     if model.noise.log_fine_scale is None and data.source is None and data.footprints is None:
         model.noise.error_factor(None)  # refuses several variances
         return Pooled(accumulate(model.basis, plan, data, Sites(Noise(), data), trend_columns(data, model.beta)))

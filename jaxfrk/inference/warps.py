@@ -19,6 +19,7 @@ from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.warped import Warped
 from jaxfrk.inference.ascent import newton_step
+from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.estimate import objective_for
 from jaxfrk.inference.loop import slope_at
@@ -139,12 +140,15 @@ def learn_warp(warped: Warped, model: Model, data: Data, key: Array, report: Cal
     sides = np.subtract(warped.upper, warped.lower)
     cell = inner.spacing if isinstance(inner, Splines) else 0 * sides + (sides.prod() / inner.size) ** (1 / len(sides))
     ascent, state = _begin(model.planner().plan, warped, model, data, cell)
-    advance, path = outermost_jit(_advance, inner.size + len(data.response)), []
-    for done in range(0, STEPS, _STAGE):
+    advance, checkpoint = outermost_jit(_advance, inner.size + len(data.response)), Checkpoint("warp", ascent, key)
+    blank = state, np.zeros((0, len(state.w)), state.w.dtype), np.zeros((0, len(state.x)), state.x.dtype)
+    state, *path = checkpoint.load(blank) or blank
+    for done in range(len(path[0]), STEPS, _STAGE):
         state, (*visited, values) = advance(ascent, state, key, done)
-        path.append(jax.device_get(visited))
+        path = [np.concatenate(both) for both in zip(path, visited, strict=True)]
+        checkpoint.save((state, *path))
         report(done + _STAGE, float(values[-1]))
-    w, x = (np.concatenate(part)[-_AVERAGED:].mean(axis=0) for part in zip(*path, strict=True))
+    w, x = (part[-_AVERAGED:].mean(axis=0) for part in path)
     deviations = np.sqrt(np.asarray(state.variances))
     values = np.maximum(np.linalg.eigvalsh(np.asarray(state.information) * np.outer(deviations, deviations)), 0)
     cost = (np.sum((w / deviations) ** 2) + np.log1p(values).sum()) / 2

@@ -6,7 +6,7 @@ shape, and all panels lie end to end in one buffer, leaves first. Variables with
 get levels of their own, each just after the positive level of the same depth.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -188,4 +188,5 @@ class _Storage:
         if 0 < edge.size * edge.shape[1] <= _MOST_LISTED:
             upper = self.row[edge][:, :, None] + np.take_along_axis(column, ancestor[:, :, None], axis=1)
             addresses = (np.triu(upper) + np.triu(upper, 1).mT).astype(np.int32)
-        return Level(level.own, level.sign, *(table.astype(np.int32) for table in tables), addresses)
+        narrow: list[Any] = [*(table.astype(np.int32) for table in tables), addresses]
+        return Level(level.own, level.sign, *narrow)

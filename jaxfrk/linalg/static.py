@@ -21,7 +21,7 @@ class Static:
     """A frozen record that compares and hashes by content, arrays included. Its arrays must not be changed."""
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}>"
+        return f"<{type(self).__name__} {hashlib.sha256(repr(self._content).encode()).hexdigest()[:12]}>"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Static) and type(other) is type(self) and self._content == other._content

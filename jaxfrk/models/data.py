@@ -1,11 +1,17 @@
 """Observations as arrays."""
 
+from typing import Any, Self
+
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.linalg.arrays import AnyArray, namespace
+from jaxfrk.linalg.static import replaced
 from jaxfrk.models.footprints import Footprints
+
+_BY_ROW = "response", "covariates", "std", "site", "source", "size"
+_BY_SITE = "coords", "fine_scale_weight"
 
 
 class Data(eqx.Module):
@@ -24,6 +30,7 @@ class Data(eqx.Module):
         size: For a model with a family, each measurement's number of trials or its exposure; None for all ones.
         footprint_covariates: For a model with a family, the design matrix at each non-zero weight of the footprints,
             by footprint and then by site. None if it is constant over each, as in `covariates`.
+        mask: False for the point measurements that only pad the arrays, and count for nothing. See `padded`.
     """
 
     coords: Float[AnyArray, "sites d"]
@@ -36,6 +43,7 @@ class Data(eqx.Module):
     footprints: Footprints | None = eqx.field(static=True, default=None)
     size: Float[AnyArray, " n"] | None = None
     footprint_covariates: Float[AnyArray, "nonzeros p"] | None = None
+    mask: Bool[AnyArray, " n"] | None = None
 
     def __check_init__(self) -> None:
         rows, sites = self.response.shape, self.coords.shape[:-1]
@@ -49,12 +57,15 @@ class Data(eqx.Module):
             "fine_scale_weight": None if self.fine_scale_weight is None else (self.fine_scale_weight.shape, sites),
             "source": None if self.source is None else (self.source.shape, rows),
             "size": None if self.size is None else (self.size.shape, rows),
+            "mask": None if self.mask is None else (self.mask.shape, rows),
         }
         for name, both in shapes.items():
             if both is not None and both[0] != both[1]:
                 raise ValueError(f"`{name}` needs one row for each of {both[1]}, but has {both[0]}.")
         if self.footprints is None:
             return
+        if self.mask is not None:
+            raise ValueError("Data with footprints cannot be masked or padded.")
         if self.footprints.site.max() >= sites[-1]:
             raise ValueError("The footprints use sites that `coords` lacks. Build them with the same `coords`.")
         if (areal := self.footprint_covariates) is not None and areal.shape[-2] != len(self.footprints.site):
@@ -63,6 +74,31 @@ class Data(eqx.Module):
             raise ValueError(f"There are {self.footprints.count} footprints. Give the other measurements a `site`.")
         if isinstance(self.site, np.ndarray) and np.any(self.site >= self.points):
             raise ValueError("In `coords`, put the sites of the points before those that only footprints use.")
+
+    def padded(self, rows: int) -> Self:
+        """Append masked copies of the first row, so that data sets of different sizes can be stacked for `vmap`."""
+        if rows < max(len(self.response), len(self.coords)):
+            raise ValueError(f"The data already has more than {rows} rows or sites.")
+        xp, n = namespace(self), len(self.response)
+        mask = xp.pad(xp.ones(n, bool) if self.mask is None else self.mask, (0, rows - n))
+        fields = {
+            name: xp.concatenate([array, xp.repeat(array[:1], rows - len(array), axis=0)])
+            for name in _BY_ROW + _BY_SITE
+            if (array := getattr(self, name)) is not None
+        }
+        (longer := replaced(self, **fields, mask=mask)).__check_init__()
+        return longer
+
+    def head(self, rows: int, sites: int) -> Self:
+        """Undo `padded`."""
+        lengths = dict.fromkeys(_BY_ROW, rows) | dict.fromkeys(_BY_SITE, sites)
+        fields = {name: array[:n] for name, n in lengths.items() if (array := getattr(self, name)) is not None}
+        return replaced(self, **fields, mask=None)
+
+    @property
+    def count(self) -> Any:
+        """The number of measurements, without the masked ones."""
+        return self.response.shape[-1] if self.mask is None else self.mask.sum(axis=-1, dtype=np.int32)
 
     @property
     def points(self) -> int:

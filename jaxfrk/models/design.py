@@ -12,6 +12,7 @@ from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.indexing import add_at, take
 from jaxfrk.linalg.pattern import Pattern
+from jaxfrk.linalg.sharding import over_shards, pad_rows, shard_count
 
 _CHUNK = 2048  # rows; their pairs of functions stay in a processor's cache
 _NUMBERS = 2**22  # the most in a chunk of rows that have many functions
@@ -76,20 +77,26 @@ def scan_rows(
     *rows: AnyArray,
     cost: int = 0,
 ) -> tuple[Total, Any]:
-    """Call `visit(total, index, value, *rows)` on chunks, the last padded with zeros. It holds `cost` numbers a row."""
+    """Call `visit(total, index, value, *rows)` on chunks, the last padded with zeros. It holds `cost` numbers a row.
+
+    `visit` may only add to the total, so that devices can share the rows.
+    """
 
     def step(total: Total, arrays: tuple[Any, ...]) -> tuple[Total, Any]:
         return visit(total, *jax.vmap(basis)(arrays[0]), *arrays[1:])
 
+    def own_share(arrays: tuple[Any, ...]) -> tuple[Total, Any]:
+        return scan_rows(basis, arrays[0], visit, jax.tree.map(jnp.zeros_like, total), *arrays[1:], cost=cost)
+
+    if len(coords) >= shard_count() > 1:
+        added, results = over_shards(own_share, (coords, *rows))
+        return jax.tree.map(jnp.add, total, added), results
     n, chunk = len(coords), min(_CHUNK, max(_NUMBERS // max(cost, basis.width), 16))
     if n <= chunk:
         return step(total, (coords, *rows))
     count = -(-n // chunk)
     size = -(-n // count)
-    chunks = tuple(
-        jnp.pad(array, [(0, count * size - n)] + [(0, 0)] * (array.ndim - 1)).reshape(count, size, *array.shape[1:])
-        for array in (coords, *rows)
-    )
+    chunks = tuple(pad_rows(x, count * size - n).reshape(count, size, *x.shape[1:]) for x in (coords, *rows))
     total, results = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), total, chunks)
     return total, jax.tree.map(lambda array: array.reshape(count * size, *array.shape[2:])[:n], results)
 

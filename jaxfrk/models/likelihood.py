@@ -11,6 +11,7 @@ from jaxfrk.models.laplace import laplace_log_likelihood
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.sites import Sites, trend_columns
+from jaxfrk.models.summed import Summed
 from jaxfrk.models.sums import accumulate
 
 
@@ -32,9 +33,12 @@ def planned_log_likelihood(plan: Plan, model: Model, data: Data) -> Float[Array,
     """Do the same with a plan at hand."""
     # Under an outer jit the plan is a constant; this keeps the compiler from folding its large gathers.
     plan = jax.lax.optimization_barrier(plan)
-    if model.family is not None:
+    if model.family is not None and not isinstance(data, Summed):
         return laplace_log_likelihood(plan, model, data)
-    sums = accumulate(model.basis, plan, data, Sites(model.noise, data), trend_columns(data, model.beta)[:, -1:])
+    if isinstance(data, Summed):
+        sums = data.at(model)
+    else:
+        sums = accumulate(model.basis, plan, data, Sites(model.noise, data), trend_columns(data, model.beta)[:, -1:])
     system = sums.system(plan, model.prior.coefficients())
-    log_det, explained = log_det_and_quadratic(plan.solver, system, sums.cross[:, 0])
-    return sums.log_density(log_det - plan.prior_log_det(model.prior), sums.square[0, 0] - explained)
+    log_det, explained = log_det_and_quadratic(plan.solver, system, sums.cross[:, -1])
+    return sums.log_density(log_det - plan.prior_log_det(model.prior), sums.square[-1, -1] - explained)

@@ -7,7 +7,7 @@ link of that average is its own latent value. So every row has one latent value 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfrk.families.abstract import Family
 from jaxfrk.linalg.arrays import AnyArray
@@ -33,6 +33,7 @@ class Measurements(eqx.Module):
     covariates: Float[Array, "entries p"]
     beta: Float[Array, " p"]
     scale: Float[Array, " sites"]
+    mask: Bool[AnyArray, " n"] | None
     points: int = eqx.field(static=True)
 
     def __init__(self, model: Model, data: Data, links: Links | None):
@@ -40,7 +41,7 @@ class Measurements(eqx.Module):
             raise ValueError("A family describes the error itself. Give the noise no `error`, and the data no `std`.")
         dtype, n = jnp.result_type(data.coords, model.beta), len(data.response)
         self.family, self.links, self.beta, self.points = model.family, links, model.beta, data.points
-        self.response = jnp.asarray(data.response, dtype)
+        self.response, self.mask = jnp.asarray(data.response, dtype), data.mask
         self.size = jnp.ones(n, dtype) if data.size is None else jnp.asarray(data.size, dtype)
         self.site = jnp.arange(data.points, dtype=jnp.int32) if data.site is None else jnp.asarray(data.site, jnp.int32)
         self.covariates = jnp.zeros((n, 0), dtype) if data.covariates is None else jnp.asarray(data.covariates)
@@ -74,7 +75,7 @@ class Measurements(eqx.Module):
 
     def log_density(self, rows: Float[Array, " n"]) -> Float[Array, ""]:
         """Return Σ ℓ(t)."""
-        return jnp.sum(self.family.given(rows, self.size).log_prob(self.response))
+        return jnp.sum(self.family.given(rows, self.size).log_prob(self.response), where=self.mask)
 
     def __call__(self, field: Float[Array, " sites"]) -> Float[Array, ""]:
         """Return the log-density of the data, given φ'η + ξ."""

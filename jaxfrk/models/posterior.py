@@ -15,6 +15,7 @@ from jaxfrk.models.data import Data, Working
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.sites import Sites, trend_columns
+from jaxfrk.models.summed import Summed
 from jaxfrk.models.sums import Sums, accumulate
 
 
@@ -91,6 +92,8 @@ def solve(plan: Plan, model: Model, sums: Sums, coords: Float[AnyArray, "sites d
 
 def data_sums(plan: Plan, model: Model, data: Data) -> Sums:
     """Return the sums at the model's parameters."""
+    if isinstance(data, Summed):
+        return data.at(model)
     sums = accumulate(model.basis, plan, data, Sites(model.noise, data), trend_columns(data, model.beta))
     return replaced(sums, square=sums.square.at[:-1, :-1].add(data.ridge)) if isinstance(data, Working) else sums
 

@@ -8,7 +8,7 @@ conditioned on those means, which accounts for the fine-scale terms that they sh
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.indexing import add_at, take
@@ -24,7 +24,7 @@ class Sites(eqx.Module):
     and the variance `field` × `fine_scale`.
 
     Attributes:
-        error: The error variance of each measurement.
+        error: The error variance of each measurement. That of a masked one is so large that rounding loses it.
         precision: The sum of 1 / `error` over each site's points; zero where it has none.
         fine_scale: σ²_ξ v.
     """
@@ -33,12 +33,15 @@ class Sites(eqx.Module):
     precision: Float[Array, " sites"]
     fine_scale: Float[Array, " sites"]
     site: Int[AnyArray, " points"] | None
+    mask: Bool[AnyArray, " n"] | None
     points: int = eqx.field(static=True)
 
     def __init__(self, noise: Noise, data: Data):
         dtype, count = jnp.result_type(data.response, data.coords), len(data.coords)
         squared_std = jnp.ones(len(data.response), dtype) if data.std is None else jnp.square(data.std)
-        self.error, self.points = noise.error_factor(data.source) * squared_std, data.points
+        if data.mask is not None:
+            squared_std = jnp.where(data.mask, squared_std, squared_std / jnp.finfo(dtype).eps ** 2)
+        self.error, self.points, self.mask = noise.error_factor(data.source) * squared_std, data.points, data.mask
         self.site = data.site if self.points else jnp.zeros(0, jnp.int32)
         self.precision = 1 / self.error[: self.points]
         if self.site is not None:
@@ -63,7 +66,15 @@ class Sites(eqx.Module):
 
     def log_det(self) -> Float[Array, ""]:
         """Return log|D| for the points."""
-        return jnp.sum(jnp.log(self.error[: self.points])) + jnp.sum(jnp.log1p(self.fine_scale * self.precision))
+        errors = jnp.sum(jnp.log(self.error[: self.points]), where=self.mask)
+        return errors + jnp.sum(jnp.log1p(self.fine_scale * self.precision))
+
+    def count(self) -> Int[Array, ""] | int:
+        """Return the number of sites, without those that only pad."""
+        if self.mask is None:
+            return len(self.precision)
+        used = self.mask if self.site is None else jnp.zeros(len(self.precision), bool).at[self.site].max(self.mask)
+        return jnp.sum(used, dtype=jnp.int32)
 
     def at_points(self, values: Float[Array, "sites ..."]) -> Float[Array, "points ..."]:
         """Return the value at each point's site."""

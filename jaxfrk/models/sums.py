@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.design import Design
 from jaxfrk.models.links import Links
@@ -23,12 +25,17 @@ class Sums(eqx.Module):
     cross: Float[Array, "r+m p+1"]
     square: Float[Array, "p+1 p+1"]
     log_det: Float[Array, ""]
-    rows: int = eqx.field(static=True)
+    rows: Float[Array, ""]
 
     def rescaled(self, factor: Float[Array, ""] | float) -> "Sums":
         """Return the sums for D multiplied by a factor, if there are no footprints."""
         log_det = self.log_det + self.rows * jnp.log(factor)
         return Sums(self.gram / factor, self.links, self.cross / factor, self.square / factor, log_det, self.rows)
+
+    def shifted(self, change: Float[Array, " p"]) -> "Sums":
+        """Return the sums after a change of β."""
+        mixing = jnp.eye(len(change) + 1, dtype=self.cross.dtype).at[:-1, -1].set(-change)
+        return replaced(self, cross=matmul(self.cross, mixing), square=matmul(mixing.T, matmul(self.square, mixing)))
 
     def system(self, plan: Plan, coefficients: Float[Array, " terms"]) -> Float[Array, " all_entries"]:
         """Return the entries of the matrix to factorise, for the prior's coefficients."""
@@ -47,7 +54,7 @@ def accumulate(basis: AbstractBasis, plan: Plan, data: Data, sites: Sites, colum
     if plan.links is not None:
         links = jnp.concatenate([plan.links.design(basis, data.coords, sites.field), -areal_noise(plan.links, sites)])
         cross = jnp.concatenate([cross, areal_columns(plan.links, sites, columns, means)])
-    return Sums(gram, links, cross, sites.square(columns, means), sites.log_det(), len(columns))
+    return Sums(gram, links, cross, sites.square(columns, means), sites.log_det(), jnp.asarray(data.count, gram.dtype))
 
 
 def project(

@@ -7,7 +7,7 @@ nearest to the posterior in the sense of variational inference.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ from jaxfrk.models.targets import Points
 
 BETA_SPREAD = 10.0  # of the weak prior on the trend, in standard deviations of the rough latent values
 _NODES = 33
-_MOST_STEPS = 40
+_MOST_STEPS, _DERIVATIVE_STEPS = 40, 8
 _TOLERANCE = 0.03  # in posterior standard deviations
 
 
@@ -45,68 +45,94 @@ class _State(NamedTuple):
 
 def trend_metric(measured: Measurements) -> Float[Array, "p p"]:
     """Return the matrix that measures a change of β by that of the trend, relative to the spread of the data."""
-    variance, covariates = jnp.var(measured.family.guess(measured.response, measured.size)), measured.covariates
-    return einsum("na,nb->ab", covariates, covariates) / (len(covariates) * jnp.where(variance > 1e-20, variance, 1))
+    variance = jnp.var(measured.family.guess(measured.response, measured.size), where=measured.mask)
+    covariates = measured.covariates if measured.mask is None else measured.covariates * measured.mask[:, None]
+    count = len(covariates) if measured.mask is None else jnp.sum(measured.mask, dtype=variance.dtype)
+    return einsum("na,nb->ab", covariates, covariates) / (count * jnp.where(variance > 1e-20, variance, 1))
 
 
 @jax.jit
 def approximate(plan: Plan, model: Model, data: Data) -> Posterior:
     """Return the posterior at the model's parameters, from a cold start. It is NaN if it cannot be found."""
-    joint = Joint(plan, model, data)
+    joint = jax.lax.stop_gradient(Joint(plan, model, data))
     posterior, settled = refine(plan, model, data, find_mode(joint, joint.origin(), 1e-3).field)
     return dataclasses.replace(posterior, mean=jnp.where(settled, posterior.mean, jnp.nan))
 
 
 def refine(plan: Plan, model: Model, data: Data, field: Float[Array, " sites"]) -> tuple[Posterior, Bool[Array, ""]]:
     """Return the posterior, given φ'η + ξ at the mode, and whether the iteration settled."""
+    state = _settle(plan, model, data, field)
+    return state.posterior, (state.change <= _TOLERANCE) & jnp.isfinite(jnp.sum(state.mean))
+
+
+@jax.custom_jvp
+def _settle(plan: Plan, model: Model, data: Data, field: Float[Array, " sites"]) -> _State:
     measured = Measurements(model, data, plan.links)
-    ridge, points = (
-        trend_metric(measured) / BETA_SPREAD**2,
-        Points(data.coords[measured.site], measured.covariates, measured.site),
-    )
-
-    def observe(mean: Array, variance: Array, row_variance: Array) -> tuple[Posterior, Array, Array, Array]:
-        working = _working(measured, data, mean, variance, row_variance, ridge)
-        solution = solve(plan.for_data(working), model, data_sums(plan.for_data(working), model, working), data.coords)
-        posterior = dataclasses.replace(solution.posterior, working=working)
-        mean, variance, _ = predict_points(plan.pattern, model, working, points, posterior, True, False)
-        row_variance = variance[: data.points]
-        if plan.links is not None:
-            assert working.std is not None
-            error, gain = working.std[data.points :] ** 2, solution.multiplier_gain
-            own = plan.links.split(solution.inverse)[1][: len(error)]
-            areal = error + error**2 * (own + jnp.sum(matmul(gain, posterior.beta_covariance) * gain, axis=1))
-            row_variance = jnp.append(
-                row_variance, jnp.clip(areal, 0, measured.combine(working.slopes, variance[:, None])[data.points :, 0])
-            )
-        return posterior, mean, variance, row_variance
-
-    def advance(state: _State) -> _State:
-        posterior, mean, variance, row_variance = observe(state.mean, state.variance, state.row_variance)
-        moves = (mean - state.mean) / jnp.sqrt(variance), jnp.sqrt(state.row_variance / row_variance) - 1
-        change = jnp.max(jnp.abs(jnp.concatenate(moves)), initial=0, where=jnp.isfinite(jnp.concatenate(moves)))
-        damping = jnp.where(
-            (change > state.change) & (state.steps > 2), jnp.maximum(state.damping / 2, 0.2), state.damping
-        )
-        # A variance that would multiply a weight many times over is approached in stages.
-        weights = [_smoothed(measured, measured.rows(mean), v)[1] for v in (state.row_variance, row_variance)]
-        pace = damping / jnp.maximum(jnp.abs(jnp.log(weights[1] / weights[0])), 1)
-        return _State(
-            state.mean + damping * (mean - state.mean),
-            state.variance + damping * (variance - state.variance),
-            state.row_variance + pace * (row_variance - state.row_variance),
-            posterior,
-            change,
-            damping,
-            state.steps + 1,
-        )
-
     mean, one = measured.entries(field), jnp.ones((), field.dtype)
     start = mean, jnp.zeros_like(mean), jnp.zeros_like(measured.response)
-    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(observe, *start)[0])
-    state = _State(*start, blank, one * jnp.inf, one, jnp.zeros((), jnp.int32))
-    state = jax.lax.while_loop(lambda state: (state.change > _TOLERANCE) & (state.steps < _MOST_STEPS), advance, state)
-    return state.posterior, (state.change <= _TOLERANCE) & jnp.isfinite(jnp.sum(state.mean))
+    shapes = jax.eval_shape(_observe, plan, model, data, *start)[0]
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    return jax.lax.while_loop(
+        lambda state: (state.change > _TOLERANCE) & (state.steps < _MOST_STEPS),
+        lambda state: _advance(plan, model, data, state),
+        _State(*start, blank, one * jnp.inf, one, jnp.zeros((), jnp.int32)),
+    )
+
+
+@_settle.defjvp
+def _settle_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_State, _State]:
+    """At a fixed point, further steps change nothing but the derivative, which they bring to its limit."""
+    settled = _settle(*primals)
+
+    def further(plan: Plan, model: Model, data: Data) -> _State:
+        step = jax.checkpoint(lambda _, state: _advance(plan, model, data, state), prevent_cse=False)
+        return jax.lax.fori_loop(0, _DERIVATIVE_STEPS, step, settled)
+
+    return settled, jax.jvp(further, primals[:3], tangents[:3])[1]
+
+
+def _observe(
+    plan: Plan, model: Model, data: Data, mean: Array, variance: Array, row_variance: Array
+) -> tuple[Posterior, Array, Array, Array]:
+    """Return the posterior given the working data, and the moments that it implies."""
+    measured = Measurements(model, data, plan.links)
+    working = _working(measured, data, mean, variance, row_variance, trend_metric(measured) / BETA_SPREAD**2)
+    solution = solve(plan.for_data(working), model, data_sums(plan.for_data(working), model, working), data.coords)
+    posterior = dataclasses.replace(solution.posterior, working=working)
+    points = Points(data.coords[measured.site], measured.covariates, measured.site)
+    mean, variance, _ = predict_points(plan.pattern, model, working, points, posterior, True, False)
+    row_variance = variance[: data.points]
+    if plan.links is not None:
+        assert working.std is not None
+        error, gain = working.std[data.points :] ** 2, solution.multiplier_gain
+        own = plan.links.split(solution.inverse)[1][: len(error)]
+        areal = error + error**2 * (own + jnp.sum(matmul(gain, posterior.beta_covariance) * gain, axis=1))
+        largest = measured.combine(working.slopes, variance[:, None])[data.points :, 0]
+        row_variance = jnp.append(row_variance, jnp.clip(areal, 0, largest))
+    return posterior, mean, variance, row_variance
+
+
+def _advance(plan: Plan, model: Model, data: Data, state: _State) -> _State:
+    measured = Measurements(model, data, plan.links)
+    posterior, mean, variance, row_variance = _observe(plan, model, data, *state[:3])
+    moves = jnp.concatenate([(mean - state.mean) / jnp.sqrt(variance), jnp.sqrt(state.row_variance / row_variance) - 1])
+    counted = jnp.isfinite(moves) & (True if data.mask is None else jnp.tile(data.mask, 2))
+    change = jnp.max(jnp.abs(jax.lax.stop_gradient(moves)), initial=0, where=counted)
+    # Once it has settled, any rise is rounding.
+    rising = (change > jnp.maximum(state.change, _TOLERANCE)) & (state.steps > 2)
+    damping = jnp.where(rising, jnp.maximum(state.damping / 2, 0.2), state.damping)
+    # A variance that would multiply a weight many times over is approached in stages.
+    weights = [_smoothed(measured, measured.rows(mean), v)[1] for v in (state.row_variance, row_variance)]
+    pace = damping / jax.lax.stop_gradient(jnp.maximum(jnp.abs(jnp.log(weights[1] / weights[0])), 1))
+    return _State(
+        state.mean + damping * (mean - state.mean),
+        state.variance + damping * (variance - state.variance),
+        state.row_variance + pace * (row_variance - state.row_variance),
+        posterior,
+        change,
+        damping,
+        state.steps + 1,
+    )
 
 
 def _working(
@@ -131,6 +157,7 @@ def _working(
         site=data.site,
         fine_scale_weight=data.fine_scale_weight,
         footprints=data.footprints,
+        mask=data.mask,
         slopes=slopes,
         ridge=ridge,
     )
@@ -144,7 +171,6 @@ def _smoothed(measured: Measurements, rows: Array, variance: Array) -> tuple[Arr
     # Stein's identity gives the weight from the scores alone, which are smoother.
     stein = -matmul(shares * nodes[:, 0], scores) * jax.lax.rsqrt(variance)
     weight = jnp.where(variance > 0, stein, weights[_NODES // 2])
-    typical = jnp.mean(jnp.abs(weight))
-    return score, jnp.maximum(
-        jnp.where(weight > 0, weight, 0), jnp.maximum(1e-8 * typical, 1e-3 * score**2 / len(rows))
-    )
+    count = len(rows) if measured.mask is None else jnp.sum(measured.mask, dtype=score.dtype)
+    floor = jnp.maximum(1e-8 * jnp.sum(jnp.abs(weight)), 1e-3 * score**2) / count
+    return score, jnp.maximum(jnp.where(weight > 0, weight, 0), floor)

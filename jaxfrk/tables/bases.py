@@ -27,7 +27,7 @@ from jaxfrk.geometry.sites import label_sites
 from jaxfrk.tables.columns import Tables, by_name, check_choice
 from jaxfrk.tables.frame import Coords, Frame, Manifold
 from jaxfrk.tables.globe import global_tents
-from jaxfrk.tables.lattices import Sizing, choose_sizing
+from jaxfrk.tables.lattices import Sizing, choose_sizing, single_lattice
 from jaxfrk.tables.memory import check_functions, check_resolution
 from jaxfrk.tables.radials import place_radials
 from jaxfrk.tables.survey import Survey
@@ -118,7 +118,9 @@ def named_basis(kind: str | None, survey: Survey, resolution: float, most: float
 def _on_a_box(kind: str | None, survey: Survey, resolution: float, most: float) -> AbstractBasis:
     sites, d = survey.sites, survey.sites.shape[1]
     if kind in (None, "splines", "tents"):
-        sizing = choose_sizing(sites, survey.gap(), survey.count, kind == "tents" or survey.spacing is not None)
+        gap, whole = survey.gap(), kind == "tents" or survey.spacing is not None
+        single = single_lattice(sites, gap) if survey.plain and kind is None else None
+        sizing = single or choose_sizing(sites, gap, survey.count, whole)
         if survey.budget < math.inf:
             sizing = sizing.within(survey.budget)
         else:

@@ -27,7 +27,7 @@ def as_frame(table: Table) -> pd.DataFrame:
     return table
 
 
-def by_name(data: Tables) -> dict[Any, pd.DataFrame]:
+def by_name(data: Any) -> dict[Any, pd.DataFrame]:
     """Return one or more data sets, by their keys in a dict or their places in a list."""
     if isinstance(data, Mapping) and data and all(isinstance(table, pd.DataFrame) for table in data.values()):
         return {name if isinstance(name, int) else str(name): table for name, table in data.items()}
@@ -42,7 +42,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 def select(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """Return the named columns, each of which must be there exactly once."""
-    wanted, present = list(dict.fromkeys(names)), [str(column) for column in table.columns]
+    wanted, present = list(dict.fromkeys(names)), list(map(str, table.columns.tolist()))
     for name in wanted:
         if name not in table.columns:
             lowered = {column.lower(): column for column in present}
@@ -51,11 +51,13 @@ def select(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
             raise JaxfrkError(f"The data has no column {name!r}.{hint} Its columns are {listing(present, 20)}.")
         if present.count(name) > 1:
             raise JaxfrkError(f"The data has {present.count(name)} columns named {name!r}. Rename all but one.")
-    return pd.DataFrame(table[wanted])
+    return pd.DataFrame(table.take([table.columns.get_loc(name) for name in wanted], axis=1))
 
 
 def numbers(column: pd.Series) -> NDArray[np.floating]:
     """Return a column as floats, with NaN for a missing value."""
+    if column.dtype == float and np.isfinite(values := column.to_numpy()).all():
+        return values
     if column.dtype.kind in "mM" or is_complex_dtype(column):
         raise JaxfrkError(f"Column {column.name!r} holds {column.dtype} values. Convert it to real numbers.")
     parsed = column if is_numeric_dtype(column) else pd.to_numeric(column.astype(object), errors="coerce")

@@ -1,5 +1,6 @@
 """The model and its starting values: whatever the user has not given follows from the training data."""
 
+import dataclasses
 import math
 
 import jax
@@ -51,6 +52,8 @@ def default_model(
         raise JaxfrkError("`resolution` sizes an automatic basis. Leave it out when `basis` is an object.")
     if warp is not None and not sample.at_point.all():
         raise JaxfrkError("A warp needs measurements at points. With polygons, pass `varying` instead.")
+    if not (family or prior or warp or surfaces.drivers or surfaces.whole) and sample.at_point.all():
+        survey = dataclasses.replace(survey, plain=True)
 
     def built(survey: Survey) -> AbstractBasis:
         found = spatial_basis(basis, prior, survey.whole() if surfaces.whole else survey, fine)

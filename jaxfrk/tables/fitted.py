@@ -1,5 +1,6 @@
 """The fitted model that users hold."""
 
+import contextlib
 import dataclasses
 import numbers
 from collections.abc import Callable, Sequence
@@ -23,6 +24,7 @@ from jaxfrk.tables.baus import BAUs
 from jaxfrk.tables.bayes import complaints, posterior_table, to_arviz
 from jaxfrk.tables.columns import Table, as_frame, check_choice, listing
 from jaxfrk.tables.datasets import AGGREGATES, source_of
+from jaxfrk.tables.devices import Devices, on_devices
 from jaxfrk.tables.encoding import Encoding, NewRows
 from jaxfrk.tables.forecasting import Forecasting, updated
 from jaxfrk.tables.predictive import Predictive
@@ -46,7 +48,7 @@ class Fit:
     _seed: int
 
     def __repr__(self) -> str:
-        return f"<jaxfrk.Fit {self.formula!r}: {len(self.data.response):,} rows, {self.model.basis.size:,} functions>"
+        return f"<jaxfrk.Fit {self.formula!r}: {int(self.data.count):,} rows, {self.model.basis.size:,} functions>"
 
     @property
     def formula(self) -> str:
@@ -130,7 +132,7 @@ class Fit:
         """Return a dynamic model that has also seen these measurements. Only the trend is estimated again."""
         if not isinstance(self.data, Series):
             raise JaxfrkError("Only a dynamic model takes in new data. Fit with `time` and `dynamics`, or fit again.")
-        with jax.enable_x64(True):
+        with self._precision():
             data, estimate = updated(self._encoding, self.data, self._estimate, as_frame(new))
         return dataclasses.replace(self, data=data, _estimate=estimate)
 
@@ -156,6 +158,7 @@ class Fit:
         fine_scale: str = "process",
         kriging: str = "universal",
         dataset: str | int | None = None,
+        devices: Devices = None,
         progress: Callable[[str], None] | None = None,
     ) -> pd.DataFrame:
         """Return `mean`, `sd`, `lower` and `upper` for each row of `new`, with the same index.
@@ -174,6 +177,7 @@ class Fit:
                 leaves the process smooth.
             kriging: `"universal"` carries the uncertainty of the trend; `"simple"` takes it as known.
             dataset: The key or the place of the data set that the target is like; by default the first.
+            devices: Those that share the rows, as in `jaxfrk.fit`.
             progress: Called with a line of text as the work advances.
         """
         probabilities, thresholds = _numbers("quantiles", quantiles), _numbers("exceed", exceed)
@@ -195,7 +199,7 @@ class Fit:
             np.empty((asked.rows.number, len(names))),
             [(1 - level) / 2, (1 + level) / 2, *probabilities],
         )
-        with jax.enable_x64(True):
+        with on_devices(devices), self._precision():
             for block, found in asked.marginals(self._seed, progress or (lambda _: None)) if len(values) else ():
                 mean, variance = found.moments()
                 extras = *map(found.quantile, probabilities), *map(found.above, thresholds)
@@ -222,15 +226,19 @@ class Fit:
         if not (isinstance(draws, numbers.Integral) and draws > 0 and isinstance(seed, numbers.Integral)):
             raise JaxfrkError(f"`draws` must be a positive integer and `seed` an integer; got {draws!r} and {seed!r}.")
         asked = self._ask(new, target, aggregate, fine_scale, dataset, True)
-        with jax.enable_x64(True):
+        with self._precision():
             values = asked.draws(int(seed), int(draws)) if asked.rows.number else np.empty((0, draws))
         return _table(asked.rows, values, None)
 
     def save(self, path: FilePath) -> None:
         """Write the model, with its training rows, to a file that `jaxfrk.load` opens."""
-        model_file.write(
-            path, {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
-        )
+        model_file.write(path, self._parts())
+
+    def _parts(self) -> dict[str, Any]:
+        return {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _precision(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.enable_x64(self._estimate.posterior.beta.dtype != np.float32)
 
     def _whitening(self) -> np.ndarray:
         return self._encoding.whitening

@@ -1,6 +1,7 @@
 """Formulas: parsing, and design matrices that remember what they learnt from the training data."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxfrk.errors import JaxfrkError
 from jaxfrk.tables.allowed import NUMPY, columns_in
 from jaxfrk.tables.columns import listing, rows
 
+_EXAMPLE = "Write it like 'temp ~ elevation', or 'temp ~ 1' for a constant trend."
 _CONTEXT = {name: getattr(np, name) for name in NUMPY}
 
 
@@ -36,6 +38,8 @@ class Side:
 
     def learn(self, table: pd.DataFrame) -> tuple[NDArray[np.floating], Memory]:
         """Build the matrix of the training data."""
+        if (plain := self._plain(table)) is not None:
+            return plain[0], Memory({}, {}, plain[1])
         matrix, spec = self._build(formulaic.ModelSpec(self._terms), table)
         levels = {
             factor: list(state["categories"])
@@ -46,6 +50,8 @@ class Side:
 
     def apply(self, table: pd.DataFrame, memory: Memory) -> NDArray[np.floating]:
         """Build the same columns for new data."""
+        if (plain := self._plain(table)) is not None and plain[1] == memory.names:
+            return plain[0]
         encoders = {
             factor: (Factor.Kind.CATEGORICAL, {"categories": levels}) for factor, levels in memory.levels.items()
         }
@@ -57,6 +63,19 @@ class Side:
                 f" {listing(memory.names)}. Give each column the type that it had in the fit."
             )
         return matrix
+
+    def _plain(self, table: pd.DataFrame) -> tuple[NDArray[np.floating], tuple[str, ...]] | None:
+        """Build a matrix of an intercept and finite numeric columns directly, which is many times quicker."""
+        names = [str(term) for term in self._terms]
+        columns = names[names[:1] == ["1"] :]
+        if columns != self.columns or any(table[name].dtype != float for name in columns):
+            return None
+        matrix = np.column_stack([np.ones((len(table), len(names) - len(columns))), *(table[name] for name in columns)])
+        return (
+            (matrix, ("Intercept",) * (len(names) - len(columns)) + tuple(columns))
+            if np.isfinite(matrix).all()
+            else None
+        )
 
     def _build(
         self, spec: formulaic.ModelSpec, table: pd.DataFrame
@@ -83,17 +102,21 @@ class Side:
 
 def parse(formula: str) -> tuple[Side, Side]:
     """Return the response and the trend of a checked formula."""
-    example = "Write it like 'temp ~ elevation', or 'temp ~ 1' for a constant trend."
     if not isinstance(formula, str):
-        raise JaxfrkError(f"The formula must be a string, not {type(formula).__name__}. {example}")
+        raise JaxfrkError(f"The formula must be a string, not {type(formula).__name__}. {_EXAMPLE}")
+    return _parse(formula)
+
+
+@functools.lru_cache(maxsize=64)
+def _parse(formula: str) -> tuple[Side, Side]:
     try:
         parsed = formulaic.Formula(formula)
     except (FormulaicError, SyntaxError, ValueError) as error:
         cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
-        raise JaxfrkError(f"Cannot read the formula {formula!r}: {cause}. {example}") from None
+        raise JaxfrkError(f"Cannot read the formula {formula!r}: {cause}. {_EXAMPLE}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not (
         isinstance(left, formulaic.SimpleFormula) and isinstance(right, formulaic.SimpleFormula) and len(left) == 1
     ):
-        raise JaxfrkError(f"The formula {formula!r} needs one response, a tilde and a trend. {example}")
+        raise JaxfrkError(f"The formula {formula!r} needs one response, a tilde and a trend. {_EXAMPLE}")
     return Side(left), Side(right)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -77,7 +76,7 @@ class JointFit(Fit):
             [] if first == second else [NewRows._make((*parts[0][:4], *entries))],
         )
         if complete.any():
-            with jax.enable_x64(True):
+            with self._precision():
                 own, other, *total = (
                     moments(a.estimate, a.data, x, False, True, lambda _: None)[1] for x in parts + sums
                 )

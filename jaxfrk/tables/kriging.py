@@ -11,11 +11,15 @@ from numpy.typing import NDArray
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import warn
 from jaxfrk.geometry.sites import hash_sites, label_sites
+from jaxfrk.inference.batches import padded_rows
 from jaxfrk.inference.estimate import Estimate
+from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.design import scan_rows
+from jaxfrk.models.pointwise import Prediction, predict_points
 from jaxfrk.models.posterior import condition
-from jaxfrk.models.prediction import Prediction, predict, predict_regions
+from jaxfrk.models.prediction import predict_regions
+from jaxfrk.models.summed import Summed
 from jaxfrk.models.targets import Points, Regions
 from jaxfrk.tables.columns import count
 from jaxfrk.tables.columns import rows as name_rows
@@ -25,6 +29,7 @@ from jaxfrk.tables.nugget import identified
 _BLOCK_SIZES = [2**k for k in range(9, 18)]  # few, so that few programs are compiled
 _NUMBERS = 2**24  # in the largest array of a block
 _MOST_REGIONS = 256  # in a block
+_MOST_PADDED = 2**13  # training rows
 _LEAST_COVERAGE = 0.5
 
 
@@ -34,7 +39,11 @@ def moments(
     """Return the mean and the variance of the process, or of its `smooth` part, a block of rows at a time."""
     model, points = estimate.model, as_points(data, rows, smooth, identified(data))
     if rows.at_points:
-        at_points = functools.partial(predict, model, data, posterior=estimate.posterior, universal=universal)
+        data, points = _common_shape(data, points)
+        pattern = model.planner().pattern
+        at_points = functools.partial(
+            predict_points, pattern, model, data, posterior=estimate.posterior, universal=universal
+        )
         return in_blocks(rows, *point_blocks(at_points, points, model.basis.width), report)
     plan = model.planner(data).plan
     posterior, factor = condition(plan, model, data)
@@ -42,6 +51,16 @@ def moments(
         predict_regions, plan, model, data, posterior=posterior, factor=factor, universal=universal
     )
     return in_blocks(rows, *region_blocks(over, points, rows, max(model.basis.size, len(data.coords))), report)
+
+
+def _common_shape(data: Data, points: Points) -> tuple[Data, Points]:
+    """Let fits to different numbers of rows share one compiled prediction."""
+    if points.site is None:
+        return Data(points.coords[:0], points.coords[:0, 0]), points
+    if data.footprints is not None or isinstance(data, Summed) or len(data.response) > _MOST_PADDED:
+        return data, points
+    rows, sites = padded_rows(data), len(data.coords)
+    return data.padded(rows), replaced(points, site=np.where(points.site < sites, points.site, rows))
 
 
 def in_blocks(
@@ -73,7 +92,7 @@ def as_points(data: Data, rows: NewRows, smooth: bool, labelled: bool) -> Points
     weight = None if np.all(rows.fine_scale_weight == 1) else rows.fine_scale_weight
     if smooth or not labelled:
         return Points(rows.coords, rows.covariates, None, np.zeros(len(rows.coords)) if smooth else weight)
-    known = data.coords if identified(data) else data.coords[:0]
+    known = data.coords if identified(data) and not isinstance(data, Summed) else data.coords[:0]
     site = label_sites(np.concatenate([known, rows.coords]))[1][len(known) :]
     new = len(data.coords) + hash_sites(rows.coords).astype(np.int32)
     return Points(rows.coords, rows.covariates, np.where(site < len(known), site, new), weight)

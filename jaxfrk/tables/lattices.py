@@ -24,6 +24,7 @@ _STRIDE_RATIOS = 4, 24  # the least and the most from one whole lattice to the n
 _EMPTIEST = 16  # times the cells that evenly spread sites would need
 _PRUNED_RATIO = 3
 _MOST_PRUNED = 3
+_FEW_CELLS, _SINGLE_CELLS = 1750, 1024  # where up to the first are wanted, one lattice of up to the second serves
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,12 +35,14 @@ class Sizing:
         cells: Across the longest side, in the finest lattice that is whole.
         pruned: The number of pruned lattices that are finer still.
         lean: Whether to spare functions, by little padding and a very coarse last lattice.
+        single: Whether to go further, and have one lattice.
     """
 
     sites: NDArray[np.floating]
     cells: int
     pruned: int = 0
     lean: bool = False
+    single: bool = False
 
     def within(self, functions: float) -> "Sizing":
         """Return the finest lean lattices, no finer than these, that have at most this many functions."""
@@ -57,6 +60,7 @@ class Sizing:
         extent = np.ptp(self.sites, axis=0)
         # Rounding up in steps lets similar data sets share a compiled program.
         step = max(self.cells // 16, 1) if self.cells * extent.min() > 16 * extent.max() else 1
+        step = 4 if self.single else step
         return np.clip(np.ceil(self.cells * extent / extent.max() / step - 1e-3) * step, _FEWEST_CELLS, self.cells)
 
     def basis(self) -> Splines:
@@ -72,7 +76,7 @@ class Sizing:
         strides = [_PRUNED_RATIO**k for k in range(self.pruned)] + [base * ratio**k for k in range(coarser + 1)]
         centre, half = (lower + upper) / 2, shape * spacing / 2
         if self.lean:  # the coarse lattice is left out where its padding would take most of the functions
-            strides = [1, math.ceil(self.cells / 2)] if self.cells > 5 else [1]
+            strides = [1, math.ceil(self.cells / 2)] if self.cells > 5 and not self.single else [1]
         padding = int(self.cells > _FEWEST_CELLS) if self.lean else _PADDING[d]
         basis = Splines.covering(centre - half, centre + half, spacing / base, strides, padding)
         return basis.pruned(self.sites, self.pruned) if self.pruned else basis
@@ -109,6 +113,14 @@ def choose_sizing(
             best = trial
         cells *= 1.25
     return best
+
+
+def single_lattice(sites: NDArray[np.floating], gap: float) -> Sizing | None:
+    """Return one lattice, if the sites are so few and even that more would cost several times as much for little."""
+    wanted = _CELLS_PER_GAP[2] * np.ptp(sites, axis=0).max() / gap
+    if sites.shape[1] != 2 or Sizing(sites, max(round(wanted), _FEWEST_CELLS)).shape().prod() > _FEW_CELLS:
+        return None
+    return Sizing(sites, max(_finest_whole(sites, wanted, _SINGLE_CELLS).cells, 8), lean=True, single=True)
 
 
 def _finest_whole(sites: NDArray[np.floating], wanted: float, budget: float) -> Sizing:

@@ -3,15 +3,16 @@
 import math
 from pathlib import Path
 
-import jax
 import psutil
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import JaxfrkError
+from jaxfrk.linalg.sharding import current_device
 from jaxfrk.tables.lattices import Sizing
 
 _BYTES_PER_ENTRY = 72  # of the factor: itself, its inverse, the workspace and the plan
 _DENSE_COPIES = 3  # of an r × r matrix, in such entries
+_MOST_MEMBERS = 1024
 _MOST_ENTRIES = 2**31  # that the solver's indices can address
 
 
@@ -24,7 +25,7 @@ def factor_entries(functions: float, axes: int) -> float:
 
 def available_bytes() -> int:
     """Return the free memory of the default device, within any limit that a container or `ulimit` sets."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
+    statistics = current_device().memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
     process, free = psutil.Process(), psutil.virtual_memory().available
@@ -83,6 +84,14 @@ def check_basis(basis: AbstractBasis, sparse_prior: bool, axes: int) -> None:
         raise JaxfrkError(
             f"With {basis.size:,} functions, {_too_large(entries(basis.size), room)} Use at most {functions:,}{other}."
         )
+
+
+def members_at_once(basis: AbstractBasis, solver: str, rows: int, axes: int) -> int:
+    """Return how many such fits one device should take on together. On a CPU, threads with one each are quicker."""
+    if current_device().platform == "cpu":
+        return 1
+    entries = factor_entries(basis.size, axes) if solver == "sparse" else _DENSE_COPIES * basis.size**2
+    return int(min(max(_room() / 2 / (entries + rows * basis.width), 1), _MOST_MEMBERS))
 
 
 def _room(coordinate_bytes: int = 0) -> float:

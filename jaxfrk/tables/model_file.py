@@ -13,12 +13,14 @@ from jaxfrk.files import FilePath, replacing
 from jaxfrk.inference.estimate import Estimate
 from jaxfrk.models.data import Data
 from jaxfrk.models.dynamic import Series
+from jaxfrk.models.summed import Summed
 from jaxfrk.tables.encoding import Encoding
 from jaxfrk.tables.formula import parse
 from jaxfrk.tables.records import decode, encode
 
 FORMAT_VERSION = 1
 _DESCRIPTION = "model.json"
+_PARTS = "encoding", "data", "estimate", "chains", "method", "seed"
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -56,20 +58,12 @@ def read(path: FilePath) -> dict[str, Any]:
                     f"{path} has model format version {description['version']}, and this release reads up to"
                     f" {FORMAT_VERSION}. Upgrade jaxfrk."
                 )
-            parts = {
-                name: decode(description[name], archive)
-                for name in (
-                    "encoding",
-                    "data",
-                    "estimate",
-                    "chains",
-                    "method",
-                    "seed",
-                    *{"variables"} & set(description),
-                )
-            }
-        for encoding in (parts["encoding"], *parts.get("variables", {}).values()):
-            _check(encoding, parts["data"], parts["estimate"])
+            names = ["by", "groups"] if "by" in description else [*_PARTS, *{"variables"} & set(description)]
+            parts = {name: decode(description[name], archive) for name in names}
+        for fit in parts["groups"].values() if "by" in parts else [parts]:
+            if not isinstance(fit, str):
+                for encoding in (fit["encoding"], *fit.get("variables", {}).values()):
+                    _check(encoding, fit["data"], fit["estimate"])
     except JaxfrkError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -101,6 +95,8 @@ def _check(encoding: Encoding, data: Data, estimate: Estimate) -> None:
         shapes.append((data.schedule[data.schedule >= 0], (sites,)))
     else:
         shapes += [(posterior.gain, (r, p)), (posterior.covariance, model.planner().pattern.rows.shape)]
+    if isinstance(data, Summed):
+        shapes += [(data.sums.gram, posterior.covariance.shape), (data.sums.cross, (r, p + 1))]
     if any(np.shape(array) != shape for array, shape in shapes):
         raise ValueError("its arrays do not match its description")
     if data.site is not None and not np.all((data.site >= 0) & (data.site < sites)):

@@ -16,6 +16,7 @@ from jaxfrk.inference.adaptive import Adaptive, sample_adaptive
 from jaxfrk.inference.estimate import Estimate, default_method, estimate_in_stages
 from jaxfrk.inference.loop import AbstractMethod, Status
 from jaxfrk.inference.nuts import NUTS, Chains, sample_posterior
+from jaxfrk.linalg.sharding import unsharded
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
@@ -38,16 +39,22 @@ def infer(
     report: Callable[[str], None],
 ) -> tuple[Estimate, Chains | None, str]:
     """Return the estimate, any draws, and the name of the method."""
-    report(f"Fitting {model.basis.size:,} basis functions to {len(data.response):,} rows")
+    report(f"Fitting {model.basis.size:,} basis functions to {int(data.count):,} rows")
     ascent = method if isinstance(method, AbstractMethod) else default_method(model)
     best = optimise(model, data, ascent, seed if warp else None, report)
     result = divide_nugget(best, data, manifold)
     if not isinstance(method, NUTS | Adaptive):
-        return result, None, type(ascent).__name__ if model.family is None else "Laplace"
-    chains = run_chains(model, data, best, method, mixing, seed, report)
+        return result, None, method_name(model, ascent)
+    with unsharded():  # chains run on threads, which could meet the devices' collectives in any order
+        chains = run_chains(model, data, best, method, mixing, seed, report)
     if isinstance(method, Adaptive):
         return result, divide_bumps(chains, data, manifold), "Adaptive"
     return result, divide_draws(chains, result.model.noise), "NUTS"
+
+
+def method_name(model: Any, method: AbstractMethod) -> str:
+    """Return what a summary calls the method."""
+    return type(method).__name__ if model.family is None else "Laplace"
 
 
 def optimise(
@@ -72,6 +79,11 @@ def optimise(
     # XLA already spreads the work over the cores, and idle BLAS threads spin against it.
     with threadpool_limits(1, "blas"), explaining("The model cannot be fitted."):
         result = run(model, data) if warp_seed is None else fit_warp(model, data, run, warp_seed, report)
+    return checked(result)
+
+
+def checked(result: Estimate) -> Estimate:
+    """Raise if an estimate is useless, and warn if it has not converged."""
     if result.status == Status.NOT_FINITE:
         raise JaxfrkError(
             "The likelihood is not finite at the starting values. Look for extreme values in the response and in"

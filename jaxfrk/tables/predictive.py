@@ -26,7 +26,7 @@ _SCALES: dict[str, Scale] = {"latent": "latent", "mean": "mean", "observation": 
 
 @dataclasses.dataclass(frozen=True)
 class Predictive:
-    """What is asked of a fit. Use it in float64.
+    """What is asked of a fit. Use it in the fit's precision.
 
     Attributes:
         smooth: Whether ξ is left out.

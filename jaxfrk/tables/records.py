@@ -58,6 +58,8 @@ from jaxfrk.models.kalman import Filtered, Information
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.models.posterior import Areal, Posterior
+from jaxfrk.models.summed import Summed
+from jaxfrk.models.sums import Sums
 from jaxfrk.priors.autoregressive import CAR, SAR
 from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.conditional import Conditional
@@ -87,7 +89,7 @@ _RECORDS: dict[str, Any] = {
     for group in (
         (Concatenated, EOF, Fourier, Moran, PredictiveProcess, Radial, Splines, Tents, Wavelets, Normalised, Projected),
         (Balls, Outlines, Rectangles, Continuum, GlobalHexagons, Euclidean, Sphere, Stereographic, Mesh),
-        (Estimate, Constant, Data, Footprints, Model, Noise, Areal, Posterior),
+        (Estimate, Constant, Data, Summed, Sums, Footprints, Model, Noise, Areal, Posterior),
         (CAR, SAR, Blocks, BlockExponential, Independent, Lattice, Matern, Unstructured),
         (Binomial, BoxCox, Gamma, InverseGaussian, Link, NegativeBinomial, Normal, Poisson, Working, Chains, Ensemble),
         (Warped, Surface, VaryingRange, VaryingVariance, Bumps, Partition),

@@ -22,6 +22,7 @@ from jaxfrk.families.box_cox import BoxCox
 from jaxfrk.models.data import Data
 from jaxfrk.models.dynamic import Dynamic
 from jaxfrk.models.model import Model
+from jaxfrk.models.summed import Summed
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.conditional import Conditional
 from jaxfrk.priors.varying_range import VaryingRange
@@ -53,9 +54,10 @@ def summarise(
     frame, basis = encoding.support.frame, model.basis
     where = f"({', '.join(frame.coords)}){' on the sphere' if frame.manifold.spherical else ''}"
     areal = "" if data.footprints is None else f", {data.footprints.count:,} of them over polygons,"
+    sites = "from a stream" if isinstance(data, Summed) else f"at {len(data.coords):,} sites"
     facts = {
         "Formula": encoding.formula,
-        "Data": f"{len(data.response):,} rows{areal} at {len(data.coords):,} sites in {where}",
+        "Data": f"{int(data.count):,} rows{areal} {sites} in {where}",
     }
     if frame.clock is not None:
         facts["Time"] = frame.clock.describe()

@@ -82,7 +82,9 @@ class Support:
 
 def incomplete(*parts: pd.DataFrame) -> tuple[NDArray[np.bool_], str]:
     """Mark the rows that any of these tables says lack a value, and describe them."""
-    lacking, index = np.any([part.any(axis=1).to_numpy() for part in parts], axis=0), parts[0].index
+    lacking, index = np.any([part.to_numpy(bool).any(axis=1) for part in parts], axis=0), parts[0].index
+    if not lacking.any():
+        return lacking, ""
     names, number = dict.fromkeys(name for part in parts for name in part.columns[part.any()]), int(lacking.sum())
     return lacking, (
         f"{number:,} of {count(len(index), 'row')} {'has' if number == 1 else 'have'} a missing value"
@@ -93,5 +95,6 @@ def incomplete(*parts: pd.DataFrame) -> tuple[NDArray[np.bool_], str]:
 def outside(cover: Cover, usable: NDArray[np.bool_], index: pd.Index) -> tuple[NDArray[np.bool_], str]:
     """Mark the usable rows that no cell covers, and describe them."""
     beyond = usable & (np.bincount(cover.row, minlength=len(index)) == 0)
-    number = int(beyond.sum())
+    if not (number := int(beyond.sum())):
+        return beyond, ""
     return beyond, f"{count(number, 'row')} {'lies' if number == 1 else 'lie'} outside the BAUs ({rows(index[beyond])})"

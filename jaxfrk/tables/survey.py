@@ -24,6 +24,7 @@ class Survey:
         covariates: The trend at the anchors, if it is known.
         spacing: For a basis that must fill the box of the sites, the gap that it resolves.
         budget: For one that is used many times over, the most functions, padding included.
+        plain: Whether the basis is for a stationary field in Gaussian point data, with the default prior.
     """
 
     sites: NDArray[np.floating]
@@ -32,6 +33,7 @@ class Survey:
     manifold: AbstractManifold
     spacing: float | None = None
     budget: float = math.inf
+    plain: bool = False
 
     @classmethod
     def of(

@@ -1,0 +1,65 @@
+"""Spreading the first axis of arrays over several devices, which may belong to several processes."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+_AXIS = "jaxfrk"
+
+
+@contextlib.contextmanager
+def sharded(devices: Sequence[Any]) -> Iterator[None]:
+    """Within this block, share every pass over rows or prediction points among these devices.
+
+    With devices of several processes, each process must make the same calls with the same data.
+    """
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    if not local:
+        raise ValueError("None of the devices belongs to this process.")
+    mesh = Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,)) if len(devices) > 1 else None
+    with jax.default_device(local[0]), jax.set_mesh(mesh):
+        yield
+
+
+def unsharded() -> contextlib.AbstractContextManager[Any]:
+    """Within this block, use only the first device of this process."""
+    return jax.set_mesh(None)
+
+
+def current_device() -> Any:
+    """Return the device on which work that is not sharded runs."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def shard_count() -> int:
+    """Return the number of devices that share the work here. Within a shard it is 1."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return mesh.shape[_AXIS] if _AXIS in mesh.auto_axes else 1
+
+
+def over_shards(function: Callable[[Any], tuple[Any, Any]], arrays: Any) -> tuple[Any, Any]:
+    """Call a function on each device's part of some arrays, padded with zeros.
+
+    It returns totals, which are summed over the devices, and a result for each row, which every device receives.
+    """
+    n, count = len(jax.tree.leaves(arrays)[0]), shard_count()
+
+    def local(part: Any) -> tuple[Any, Any]:
+        totals, results = function(part)
+        return jax.lax.psum(totals, _AXIS), jax.lax.all_gather(results, _AXIS, tiled=True)
+
+    arrays = jax.tree.map(lambda array: pad_rows(array, -n % count), arrays)
+    mapped = jax.shard_map(local, in_specs=PartitionSpec(_AXIS), out_specs=PartitionSpec(), check_vma=False)
+    totals, results = mapped(arrays)
+    return totals, jax.tree.map(lambda array: array[:n], results)
+
+
+def pad_rows(array: Any, count: int) -> jax.Array:
+    """Append rows of zeros."""
+    return jnp.pad(array, [(0, count)] + [(0, 0)] * (array.ndim - 1))
