@@ -14,10 +14,10 @@ check: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# make benchmark DATA=sst
-DATA ?= heaton
+# make benchmark CONFIG=batches OPTIONS="--devices gpu"
+CONFIG ?= heaton
 benchmark: .venv/installed-benchmarks
-	$(BIN)/python -m benchmarks.versus_gpboost $(DATA)
+	$(BIN)/python -m benchmarks.run configs/benchmarks/$(CONFIG).toml $(OPTIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

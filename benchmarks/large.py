@@ -1,33 +1,27 @@
-"""Time and memory of the two commands on a simulated table of any size."""
+"""Fit rows that are generated in chunks, and predict a million. Arguments: ROWS OPTIONS_AS_JSON RESULTS."""
 
-import argparse
-import tempfile
+import json
+import sys
+import time
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from benchmarks.methods import run_jaxfrk, score
+import jaxfrk
+from benchmarks.simulations import rough_chunks
+from jaxfrk.tables.scores import scores
 
-TEST_ROWS = 10_000
-WAVES = 200
 
-
-def simulate(rows: int) -> pd.DataFrame:
-    """Return uniform sites, with random waves whose covariance is exp(−d / 0.2) and noise of sd 0.2."""
-    rng = np.random.default_rng(0)
-    sites, z = rng.random((rows, 2)), rng.normal(0, 0.2, rows)
-    for frequency in rng.normal(size=(WAVES, 2)) / np.abs(rng.normal(size=(WAVES, 1))) / 0.2:
-        z += np.sqrt(2 / WAVES) * np.cos(sites @ frequency + rng.uniform(0, 2 * np.pi))
-    return pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": z})
+def main(rows: str, options: str, out: str) -> None:
+    """Write the scores and the two times."""
+    chosen, started = json.loads(options), time.perf_counter()
+    fitted = jaxfrk.fit("z ~ x + y", lambda: rough_chunks(int(rows), 0), ("x", "y"), **chosen)
+    results = {"functions": fitted.model.basis.size, "fit seconds": time.perf_counter() - started}
+    test, started = pd.concat(rough_chunks(1_000_000, 1)), time.perf_counter()
+    found = fitted.predict(test, "observation", devices=chosen["devices"])
+    results["a million predictions, seconds"] = time.perf_counter() - started
+    Path(out).write_text(json.dumps(results | scores(test.z, found["mean"], found.sd)))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", type=int)
-    table = simulate(parser.parse_args().rows + TEST_ROWS)
-    with tempfile.TemporaryDirectory() as folder:
-        train, test = Path(folder, "train.csv"), Path(folder, "test.csv")
-        table[TEST_ROWS:].to_csv(train, index=False)
-        table[:TEST_ROWS].to_csv(test, index=False)
-        print(pd.Series(score(run_jaxfrk, train, test)).to_string(float_format="{:.4g}".format))
+    main(*sys.argv[1:])

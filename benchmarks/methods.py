@@ -1,8 +1,12 @@
-"""Each method as a user runs it, from a training file and a test file to predictions."""
+"""Each method as a user runs it, from a training file and a test file to predictions.
+
+The files hold two coordinates and the response, and may have a column of groups after them.
+"""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -10,14 +14,18 @@ from benchmarks.measure import run_cold
 from jaxfrk.tables.scores import binary_scores, scores
 
 
-def run_jaxfrk(train: Path, test: Path, out: Path) -> dict[str, float]:
+def run_jaxfrk(
+    train: Path, test: Path, out: Path, options: Sequence[str] = (), devices: str | None = None, warm: bool = False
+) -> dict[str, float]:
     """Run `fit`, with a linear trend or for binary data a constant, and then `predict`."""
-    x, y, response = pd.read_csv(train, nrows=0).columns[:3]
-    model = out.with_name("model.jaxfrk")
-    options = [f"{response} ~ 1", "--family", "bernoulli"] if is_binary(train) else [f"{response} ~ {x} + {y}"]
+    x, y, response, *groups = pd.read_csv(train, nrows=0).columns
+    model, where = out.with_name("model.jaxfrk"), ["--quiet", *(["--devices", devices] if devices else [])]
+    formula = [f"{response} ~ 1", "--family", "bernoulli"] if is_binary(train) else [f"{response} ~ {x} + {y}"]
+    options = [*options, *(["--by", groups[0]] if groups else []), *where]
     return run_cold(
-        ["-m", "jaxfrk", "fit", train, "--formula", *options, "--coords", x, y, "--out", model],
-        ["-m", "jaxfrk", "predict", model, test, "--target", "observation", "--out", out],
+        ["-m", "jaxfrk", "fit", train, "--formula", *formula, "--coords", x, y, "--out", model, *options],
+        ["-m", "jaxfrk", "predict", model, test, "--target", "observation", "--out", out, *where],
+        warm=warm,
     )
 
 
@@ -29,14 +37,14 @@ def run_gpboost(train: Path, test: Path, out: Path) -> dict[str, float]:
 
 def is_binary(path: Path) -> bool:
     """Say whether a file's response is 0 or 1."""
-    return bool(pd.read_csv(path).iloc[:, 2].isin([0, 1]).all())
+    return bool(pd.read_csv(path, nrows=10_000).iloc[:, 2].isin([0, 1]).all())
 
 
-def score(method: Callable[[Path, Path, Path], dict[str, float]], train: Path, test: Path) -> dict[str, float]:
+def score(method: Callable[..., dict[str, float]], train: Path, test: Path, **options: Any) -> dict[str, float]:
     """Return a method's scores on the test file's third column, and its cost."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "predictions.csv")
-        cost = method(train, test, out)
+        cost = method(train, test, out, **options)
         predicted = pd.read_csv(out)
     truth = pd.read_csv(test).iloc[:, 2]
     if is_binary(train):

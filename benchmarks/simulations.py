@@ -1,9 +1,10 @@
-"""Simulated fields that change across the map or through time."""
+"""Simulated fields."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import map_coordinates
 from scipy.spatial.distance import cdist
 
 
@@ -79,3 +80,26 @@ def drifting(seed: int, velocity: tuple[float, ...], periods: int = 60, sites: i
         tables.append(pd.DataFrame(points, columns=["x", "y"][: len(velocity)]).assign(t=period, truth=truth))
     table = pd.concat(tables[30:], ignore_index=True)
     return table.assign(z=table.truth + 0.2 * rng.normal(size=len(table)))
+
+
+def groups(count: int, sites: int) -> pd.DataFrame:
+    """Return fields on sites of their own, with the covariance exp(−d / ρ) for ρ from 0.05 to 0.4, and noise of 0.2."""
+    rng, parts = np.random.default_rng(0), []
+    for group in range(count):
+        points = rng.random((sites, 2))
+        z = _matern(points, 0.05 * 8 ** rng.random(), 0.5, rng) + rng.normal(0, 0.2, sites)
+        parts.append(pd.DataFrame(points, columns=["x", "y"]).assign(z=z, group=group))
+    return pd.concat(parts, ignore_index=True)
+
+
+def rough_chunks(rows: int, seed: int, size: int = 500_000, across: int = 2048) -> Iterator[pd.DataFrame]:
+    """Measure one field with noise of 0.2. On a fine periodic grid, its covariance is about exp(−d / 0.2)."""
+    k = np.fft.fftfreq(across, 1 / across) * np.pi  # the period is 2
+    amplitude = (1 / 0.2**2 + k[:, None] ** 2 + k[: across // 2 + 1] ** 2) ** -0.75
+    white = np.random.default_rng(0).normal(size=(across, across))
+    field = np.fft.irfft2(np.fft.rfft2(white) * amplitude)
+    field, rng = field / field.std(), np.random.default_rng([1, seed])
+    for start in range(0, rows, size):
+        points = rng.random((2, min(size, rows - start)))
+        z = map_coordinates(field, points * across / 2, order=1) + rng.normal(0, 0.2, points.shape[1])
+        yield pd.DataFrame({"x": points[0], "y": points[1], "z": z})

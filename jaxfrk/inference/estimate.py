@@ -124,7 +124,7 @@ def estimate_in_stages(
     checkpoint = Checkpoint("steps", method, model, data)
     state, stage = checkpoint.load(state) or state, 2 if checkpoint.active else stage
     with ThreadPoolExecutor(1) as pool:  # the last stage compiles while the others do
-        finish = pool.submit(outermost_jit(_finish, size).lower(objective, state).compile)
+        finish = pool.submit(outermost_jit(_finish, size if model.family else 0).lower(objective, state).compile)
         while int(state.status) == Status.RUNNING:
             state = outermost_jit(iterate, size)(method, objective, state, int(state.steps) + stage)
             checkpoint.save(state)

@@ -16,6 +16,8 @@ from jaxfrk.linalg.products import matmul
 _LONGEST_STEP = 2.0  # in any one parameter
 _SHRINK = 0.3  # of a step that did not improve the objective
 _SMALLEST_FRACTION = 1e-4
+_DOUBLING = 2000  # rows
+_ROUNDING = 16  # times the precision of the objective: what no comparison can resolve, which matters in float32
 
 
 class Status(enum.IntEnum):
@@ -56,11 +58,11 @@ class State(eqx.Module):
 
 
 class AbstractMethod(eqx.Module):
-    """An ascent that factorises once per step, and never accepts a worse point.
+    """An ascent that factorises once per step, and never accepts a point that is worse by more than rounding.
 
     Attributes:
         tolerance: It has converged when the predicted gain in log-likelihood is below this. The
-            tolerance doubles at `10,000` rows, and grows in proportion from there.
+            tolerance doubles at 2,000 rows, and grows in proportion from there.
         max_steps: The most evaluations that it may use.
     """
 
@@ -91,7 +93,8 @@ class AbstractMethod(eqx.Module):
         trial = _evaluate(objective, x, objective.warm_start(state.best))
         first = state.steps == 0
         finite = jnp.isfinite(trial.value + jnp.sum(trial.gradient) + jnp.sum(trial.information))
-        accept = finite & (first | (trial.value >= state.best.value))
+        rounding = _ROUNDING * jnp.finfo(x.dtype).eps * (jnp.abs(trial.value) + objective.rows)
+        accept = finite & (first | (trial.value >= state.best.value - rounding))
 
         slope = slope_at(objective, x, trial)
         gain = matmul(slope.gradient, newton_step(slope.curvature, slope.gradient)) / 2
@@ -105,7 +108,8 @@ class AbstractMethod(eqx.Module):
         steps = state.steps + 1
         outcomes = {
             Status.NOT_FINITE: first & ~finite,
-            Status.CONVERGED: state.gain < self.tolerance * (1 + objective.rows / 10_000),
+            Status.CONVERGED: state.gain
+            < self.tolerance * (1 + objective.rows / _DOUBLING) + jnp.where(accept, rounding, 0),
             Status.STALLED: state.fraction < _SMALLEST_FRACTION,
             Status.MAX_STEPS: steps >= self.max_steps,
         }

@@ -13,17 +13,22 @@ from jaxfrk.inference.objective import AbstractObjective, Evaluation
 from jaxfrk.linalg.products import matmul
 
 _MEMORY, _FLATTEST = 3, 0.25
+_FAR, _LONGEST = 1.0, 2.0  # twice the predicted gain, and the factor on a step
 
 
 def _scale_by_curvature(
-    updates: Array, state: optax.OptState, params: Array | None = None, *, curvature: Array, **_: Any
-) -> tuple[Array, optax.OptState]:
-    return newton_step(curvature, updates), state
+    updates: Array, past: tuple[Array, Array], params: Array, *, curvature: Array, **_: Any
+) -> tuple[Array, tuple[Array, Array]]:
+    """Far from the maximum the steps fall short, so lengthen each by the secant of the last."""
+    step, last = newton_step(curvature, updates), params - past[0][-1]
+    before, after = matmul(past[1][-1], last), matmul(updates, last)
+    remaining = jnp.where((before < 0) & (matmul(step, updates) > _FAR), after / before, 0)
+    return step / (1 - jnp.clip(remaining, 0, 1 - 1 / _LONGEST)), (params[None], updates[None])
 
 
 # Fisher scoring with the average information: about a quarter of the evaluations of L-BFGS.
 _SCORING = optax.chain(
-    optax.GradientTransformationExtraArgs(optax.identity().init, _scale_by_curvature), optax.scale(-1.0)
+    optax.GradientTransformationExtraArgs(lambda x: (x[None], x[None]), _scale_by_curvature), optax.scale(-1.0)
 )
 
 

@@ -22,6 +22,7 @@ from jaxfrk.basis.wrappers import Projected
 from jaxfrk.geometry.manifolds import AbstractManifold, Extended
 from jaxfrk.geometry.semivariance import intercept
 from jaxfrk.geometry.sites import typical_spacing
+from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.estimate import Estimate
 from jaxfrk.inference.nuts import Chains
 from jaxfrk.linalg.arrays import AnyArray
@@ -133,10 +134,11 @@ def _stationary(prior: AbstractPrior) -> AbstractPrior:
 
 def _unresolved(model: Model, sites: np.ndarray) -> float:
     probes = sites[np.lexsort(sites.T)[((np.arange(_PROBES) + 0.5) * len(sites) / _PROBES).astype(int)]]
-    return float(_roughness(_splines(model), _stationary(model.prior), model.basis.manifold.embed(probes)))
+    return float(
+        outermost_jit(_roughness, 0)(_splines(model), _stationary(model.prior), model.basis.manifold.embed(probes))
+    )
 
 
-@jax.jit
 def _roughness(basis: Splines, prior: AbstractPrior, probes: Float[AnyArray, "n d"]) -> Float[Array, ""]:
     """Return the variance of the white noise whose second differences over one cell match the prior field's."""
     offsets = jnp.diag(basis.spacing)[:, None] * np.array([-1, 0, 1])[None, :, None]

@@ -1,0 +1,55 @@
+"""The sparse solver beside SciPy's, on the posterior precision of two lattices with two sites to a cell."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+from jaxfrk import core
+from jaxfrk.inference.compiling import outermost_jit
+from jaxfrk.models.posterior import data_sums
+
+
+def compare(cells: int, dtype: str) -> dict[str, float]:
+    """Return the best of three times for each, and how far their log-determinants differ."""
+    basis, sites = core.Splines.covering([0, 0], [1, 1], 1 / cells, (1, max(cells // 12, 4))), 2 * cells**2
+    model = core.Model(
+        basis, core.Lattice([grid.shape for grid in basis.grids]), core.Noise(error=0.1), solver="sparse"
+    )
+    data = core.Data(np.random.default_rng(0).random((sites, 2)), np.zeros(sites))
+    with jax.enable_x64(dtype == "float64"):
+        started = time.perf_counter()
+        plan = model.planner().plan
+        results = {"functions": basis.size, "planning": time.perf_counter() - started}
+        entries = data_sums(plan, model, data).system(plan, model.prior.coefficients())
+        arguments, started = jax.device_put((plan.solver, entries)), time.perf_counter()
+        log_det, inverse = (outermost_jit(f, basis.size).lower(*arguments).compile() for f in (_log_det, _inverse))
+        results["compiling"] = time.perf_counter() - started
+        results["factor"], ours = _best(lambda: float(log_det(*arguments)))
+        results["factor and selected inverse"], _ = _best(lambda: inverse(*arguments).block_until_ready())
+    pairs = plan.solver.pattern
+    upper = scipy.sparse.csc_array((np.asarray(entries, float), (pairs.rows, pairs.columns)))
+    matrix = (upper + scipy.sparse.triu(upper, 1).T).tocsc()
+    symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    results["SuperLU, with its ordering"], theirs = _best(lambda: splu(matrix, **symmetric))
+    return results | {"relative difference": abs(ours / np.log(theirs.U.diagonal()).sum() - 1)}
+
+
+def _log_det(solver: Any, entries: jax.Array) -> jax.Array:
+    return solver.factor(entries).log_det()
+
+
+def _inverse(solver: Any, entries: jax.Array) -> jax.Array:
+    return solver.factor(entries).inverse_entries()
+
+
+def _best(function: Callable[[], Any]) -> tuple[float, Any]:
+    times = []
+    for _ in range(3):
+        started, result = time.perf_counter(), function()
+        times.append(time.perf_counter() - started)
+    return min(times), result

@@ -1,0 +1,66 @@
+"""Run the benchmark that a file in configs/benchmarks describes. Print its figures, and save them as JSON."""
+
+import argparse
+import compileall
+import importlib.metadata
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import psutil
+
+import jaxfrk
+from benchmarks.tasks import TASKS
+
+_PACKAGES = "jaxfrk", "jax", "jaxlib", "numpy", "scipy", "pandas", "pyarrow", "gpboost"
+
+
+def machine() -> dict[str, Any]:
+    """Describe the hardware and the software. Another process asks JAX, so that this one holds no accelerator."""
+    program = "import jax, json; print(json.dumps([device.device_kind for device in jax.devices()]))"
+    cpu = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.is_file() else None
+    installed = {each.name: each.version for each in importlib.metadata.distributions()}
+    return {
+        "processor": named[1] if named else platform.processor(),
+        "cores": os.cpu_count(),
+        "memory GB": round(psutil.virtual_memory().total / 1e9, 1),
+        "devices": json.loads(subprocess.check_output([sys.executable, "-c", program])),
+        "system": f"{platform.system()} {platform.machine()}",
+        "versions": {"python": platform.python_version()} | {name: installed.get(name) for name in _PACKAGES},
+    }
+
+
+def run(config: Path, devices: str | None, dtype: str, out: Path) -> None:
+    """Run one task."""
+    settings = tomllib.loads(config.read_text(encoding="utf-8"))
+    report = {"config": dict(settings), "devices": devices, "dtype": dtype, "machine": machine(), "results": {}}
+    compileall.compile_dir(Path(jaxfrk.__file__).parent, quiet=2)  # as any installed package is
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for name, figures in TASKS[settings.pop("task")](Path(folder), devices, dtype, **settings):
+            print(f"Finished: {name}", flush=True)
+            report["results"][name] = figures
+            out.write_text(json.dumps(report, indent=2), encoding="utf-8")
+    table = pd.DataFrame(report["results"]).T
+    if "GPBoost" in table.index:
+        table["time / GPBoost's"] = table.seconds / table.seconds["GPBoost"]
+    print(table.to_string(float_format="{:.4g}".format), f"Saved to {out}", sep="\n")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("config", type=Path)
+    parser.add_argument("--devices", help="As for `jaxfrk fit`, such as gpu.")
+    parser.add_argument("--dtype", default="float64", choices=["float64", "float32"])
+    parser.add_argument("--out", type=Path, help="By default results/NAME.json.")
+    given = parser.parse_args()
+    run(given.config, given.devices, given.dtype, given.out or Path("results", f"{given.config.stem}.json"))

@@ -1,0 +1,70 @@
+"""What a configuration can ask for. Each task yields named rows of figures."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from benchmarks.datasets import locate
+from benchmarks.measure import run_cold
+from benchmarks.methods import run_gpboost, run_jaxfrk, score
+from benchmarks.simulations import groups, rough_chunks
+from jaxfrk.io.tables import write_chunks
+
+Rows = Iterator[tuple[str, dict[str, float]]]
+
+
+def real_data(folder: Path, devices: str | None, dtype: str, data: str, variants: Sequence[str] = ()) -> Rows:
+    """Fit and predict a data set, beside GPBoost. The variants are "warm cache" and "float32"."""
+    files = locate(data)
+    for name in ("cold", *variants):
+        options = ["--dtype", name if name == "float32" else dtype]
+        yield f"jaxfrk, {name}", score(run_jaxfrk, *files, options=options, devices=devices, warm=name == "warm cache")
+    yield "GPBoost", score(run_gpboost, *files)
+
+
+def batches(folder: Path, devices: str | None, dtype: str, fits: int, sites: int, held_out: int) -> Rows:
+    """Fit many small fields with `by`, beside a loop of GPBoost."""
+    table, files = groups(fits, sites + held_out), (folder / "train.csv", folder / "test.csv")
+    training = table.index % (sites + held_out) < sites
+    write_chunks([table[training]], files[0])
+    write_chunks([table[~training]], files[1])
+    yield "jaxfrk", score(run_jaxfrk, *files, options=["--dtype", dtype], devices=devices)
+    yield "GPBoost", score(run_gpboost, *files)
+
+
+def from_files(
+    folder: Path, devices: str | None, dtype: str, rows: Sequence[int], resolutions: Sequence[float] = (1,)
+) -> Rows:
+    """Fit CSV files of a rough field, and predict 10,000 points."""
+    train, test = folder / "train.csv", folder / "test.csv"
+    write_chunks(rough_chunks(10_000, 1), test)
+    for count in rows:
+        write_chunks(rough_chunks(count, 0), train)
+        for resolution in resolutions:
+            options = ["--dtype", dtype, "--resolution", str(resolution)]
+            yield (
+                f"{count:,} rows, resolution {resolution}",
+                score(run_jaxfrk, train, test, options=options, devices=devices),
+            )
+
+
+def generated(folder: Path, devices: str | None, dtype: str, rows: Sequence[int]) -> Rows:
+    """Stream the same field from a generator."""
+    options, out = json.dumps({"devices": devices, "dtype": dtype}), folder / "results.json"
+    for count in rows:
+        cost = run_cold(["-m", "benchmarks.large", count, options, out])
+        yield f"{count:,} rows", json.loads(out.read_text()) | cost
+
+
+def factorisation(folder: Path, devices: str | None, dtype: str, cells: Sequence[int]) -> Rows:
+    """Factorise matrices of several sizes, beside SciPy."""
+    from threadpoolctl import threadpool_limits
+
+    from benchmarks.factorisation import compare
+    from jaxfrk.tables.devices import on_devices
+
+    with on_devices(devices), threadpool_limits(1, "blas"):
+        yield from ((f"{count} cells across", compare(count, dtype)) for count in cells)
+
+
+TASKS = {task.__name__: task for task in (real_data, batches, from_files, generated, factorisation)}
