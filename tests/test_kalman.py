@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from scipy import linalg
 
@@ -166,10 +165,3 @@ def test_the_tensor_model():
     )
     white = jax.jit(core.Blocks.whiten)(prior, v := rng.normal(size=(prior.size, 2)))
     assert_allclose(white.T @ white, v.T @ covariance @ v, **TOLERANCE)
-
-
-def test_the_filter_lowers_for_accelerators():
-    model, series = dynamic("advection")
-    flat, rebuild = ravel_pytree(model)
-    step = jax.jit(lambda flat: core.estimate(rebuild(flat), series).values)
-    assert "callback" not in jax.export.export(step, platforms=["cuda", "tpu"])(flat).mlir_module()

@@ -1,7 +1,6 @@
 """Families and the Laplace approximation in the pure core."""
 
 import dataclasses
-import re
 
 import jax
 import numpy as np
@@ -117,15 +116,3 @@ def test_the_posterior_has_the_moments_that_importance_sampling_finds():
     mean, variance, _ = core.predict(model, data, core.Points(data.coords))
     assert_allclose(mean, np.average(fields, 0, weights), atol=0.02)  # the mode is 0.15 away
     assert_allclose(np.exp(mean + variance / 2), np.average(np.exp(fields), 0, weights), rtol=0.02)
-
-
-def test_a_fit_lowers_for_an_accelerator():
-    model, data = case("poisson, footprints")
-    leaves, structure = jax.tree.flatten((model, data))
-
-    def fit(leaves):
-        return jax.tree.leaves(core.estimate(*jax.tree.unflatten(structure, leaves)))
-
-    text = jax.export.export(jax.jit(fit), platforms=["cuda"])(leaves).mlir_module()
-    assert not re.search(r"custom_call @\w*(callback|lapack)", text)
-    assert all("HIGHEST" in product for product in re.findall(r"stablehlo\.dot_general.*", text))

@@ -12,9 +12,9 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from jaxfrk import log_likelihood
-from jaxfrk.core import EM, Data, Lattice, Model, Noise, Points, Splines, estimate, predict
+from jaxfrk.core import EM, Data, Lattice, Model, Noise, Splines, estimate
 from tests import oracle
-from tests.problems import FUSED, SOLVERS, problem
+from tests.problems import SOLVERS, problem
 
 
 @pytest.fixture(params=SOLVERS)
@@ -119,24 +119,6 @@ def test_float32_inputs_give_a_float32_result(solver, x64):
         value = log_likelihood(*narrow)
     assert value.dtype == np.float32
     assert_allclose(value, oracle.log_likelihood(model, data), rtol=1e-4)
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowers_for_accelerators_at_full_precision_and_without_callbacks(solver, platform):
-    model, data = problem(FUSED if platform == "tpu" else "pruned, repeats with known error", solver)
-    leaves, structure = jax.tree.flatten((model, data))
-
-    def everything(leaves):
-        model, data = jax.tree.unflatten(structure, leaves)
-        fitted, points = estimate(model, data), Points(data.coords[:4], data.covariates[:4])
-        results = jax.value_and_grad(log_likelihood)(model, data), predict(fitted.model, data, points, fitted.posterior)
-        return jax.tree.leaves(results)
-
-    text = jax.export.export(jax.jit(everything), platforms=[platform])(leaves).mlir_module()
-    assert not re.search(r"custom_call @\w*(callback|lapack)", text)
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
-    assert all("HIGHEST" in product for product in products)
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,14 @@ def label_sites(coords: NDArray[np.floating]) -> tuple[NDArray[np.integer], NDAr
     return np.flatnonzero(is_first), (np.cumsum(is_first, dtype=np.int32) - 1)[earliest]
 
 
+def nearby_order(coords: NDArray[np.floating]) -> NDArray[np.integer]:
+    """Sort points by the cells of a coarse grid. Successive ones then share functions, which stay in the cache."""
+    across, extent = int(2 ** (16 / coords.shape[1])), np.ptp(coords, axis=0)
+    cells = ((coords - coords.min(axis=0)) / np.where(extent > 0, extent, 1) * (across - 1)).astype(np.intp)
+    keys = np.ravel_multi_index(tuple(cells.T), (across,) * coords.shape[1], mode="clip")
+    return np.argsort(keys.astype(np.uint16), kind="stable")
+
+
 def typical_spacing(sites: NDArray[np.floating], axes: int | None = None) -> float:
     """Return the side of the cell that a typical one of these distinct sites has to itself.
 

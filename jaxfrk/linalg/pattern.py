@@ -13,6 +13,7 @@ from jaxfrk.linalg.indexing import add_at, take
 from jaxfrk.linalg.lookup import AbstractLookup, ColourTable, SortedRows
 from jaxfrk.linalg.products import einsum, matmul
 
+_MOST_BY_PRODUCT = 40  # functions in a row
 _DENSE_ROWS = 6  # a row with more than one in this many functions is quicker in a dense product
 
 
@@ -111,5 +112,13 @@ class Pattern(Pairs):
         A pair outside the pattern gets an arbitrary slot, so one of its values must be zero.
         """
         first, second = np.triu_indices(index.shape[1])
-        slots = self.lookup.find(index[:, first], self.lookup.key(index)[:, second])
-        return slots, value[:, first] * value[:, second], 2 - (first == second)
+
+        def columns(array: Array, chosen: np.ndarray) -> Array:
+            """Choose columns: if they are few by a product, which is several times quicker than a gather."""
+            if array.shape[1] > _MOST_BY_PRODUCT or self.size > 2**24:  # whole numbers that float32 holds
+                return array[:, chosen]
+            dtype = jnp.float32 if jnp.issubdtype(array.dtype, jnp.integer) else array.dtype
+            return matmul(array.astype(dtype), np.eye(array.shape[1], dtype=dtype)[:, chosen]).astype(array.dtype)
+
+        slots = self.lookup.find(columns(index, first), columns(self.lookup.key(index), second))
+        return slots, columns(value, first) * columns(value, second), 2 - (first == second)

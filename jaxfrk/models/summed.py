@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxfrk.geometry.sites import nearby_order
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
@@ -81,8 +82,8 @@ def _blocks(chunk: Data) -> Iterator[Data]:
     coords = chunk.coords if chunk.site is None else chunk.coords[chunk.site]
     chunk = replaced(chunk, coords=coords, site=None, fine_scale_weight=None)
     size = _BLOCKS[len(coords) > 8 * _BLOCKS[0]]
-    for start in range(0, len(coords), size):
-        yield jax.tree.map(lambda leaf, start=start: leaf[start : start + size], chunk).padded(size)
+    for rows in np.split(nearby_order(coords), range(size, len(coords), size)) if len(coords) else ():
+        yield jax.tree.map(lambda leaf, rows=rows: leaf.take(rows, axis=0), chunk).padded(size)
 
 
 @jax.jit

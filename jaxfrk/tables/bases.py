@@ -123,9 +123,10 @@ def _on_a_box(kind: str | None, survey: Survey, resolution: float, most: float) 
         sizing = single or choose_sizing(sites, gap, survey.count, whole)
         if survey.budget < math.inf:
             sizing = sizing.within(survey.budget)
-        else:
+        elif single is None:
             _check_crowding(sizing, survey)
-        check_resolution(sizing, resolution)
+        if single is None or resolution > 1:
+            check_resolution(sizing, resolution)
         splines = sizing.scaled(resolution).basis()
         if kind != "tents":
             return splines

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import warn
-from jaxfrk.geometry.sites import hash_sites, label_sites
+from jaxfrk.geometry.sites import hash_sites, label_sites, nearby_order
 from jaxfrk.inference.batches import padded_rows
 from jaxfrk.inference.estimate import Estimate
 from jaxfrk.linalg.static import replaced
@@ -29,6 +29,7 @@ from jaxfrk.tables.nugget import identified
 _BLOCK_SIZES = [2**k for k in range(9, 18)]  # few, so that few programs are compiled
 _NUMBERS = 2**24  # in the largest array of a block
 _MOST_REGIONS = 256  # in a block
+_FEWEST_SORTED = 2**13
 _MOST_PADDED = 2**13  # training rows
 _LEAST_COVERAGE = 0.5
 
@@ -40,11 +41,11 @@ def moments(
     model, points = estimate.model, as_points(data, rows, smooth, identified(data))
     if rows.at_points:
         data, points = _common_shape(data, points)
-        pattern = model.planner().pattern
-        at_points = functools.partial(
-            predict_points, pattern, model, data, posterior=estimate.posterior, universal=universal
-        )
-        return in_blocks(rows, *point_blocks(at_points, points, model.basis.width), report)
+        at_points = functools.partial(predict_points, model.planner().pattern, model, data)
+        at_points = functools.partial(at_points, posterior=estimate.posterior, universal=universal)
+        order = nearby_order(points.coords) if rows.number > _FEWEST_SORTED else slice(None)
+        points = jax.tree.map(lambda column: column[order], points)
+        return in_blocks(rows, *point_blocks(at_points, points, model.basis.width), report, order)
     plan = model.planner(data).plan
     posterior, factor = condition(plan, model, data)
     over = functools.partial(
@@ -64,14 +65,19 @@ def _common_shape(data: Data, points: Points) -> tuple[Data, Points]:
 
 
 def in_blocks(
-    rows: NewRows, size: int, block: Callable[[int], Prediction], report: Callable[[str], None]
+    rows: NewRows,
+    size: int,
+    block: Callable[[int], Prediction],
+    report: Callable[[str], None],
+    order: Any = slice(None),
 ) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
-    """Collect the means and variances from a function that predicts `size` rows from a row onwards."""
+    """Collect the means and variances from a function that predicts `size` rows from a place in the `order`."""
     n, results = rows.number, np.empty((3, rows.number))
     for start in range(0, n, size):
         stop = min(start + size, n)
         results[:, start:stop] = np.array(block(start))[:, : stop - start]
         report(f"Predicted {stop:,} of {n:,} rows")
+    results[:, order] = results.copy()
     _warn_beyond(rows, results[2])
     return results[0], results[1]
 
