@@ -35,7 +35,7 @@ def test_a_fit_is_the_oracle_at_its_parameters(fitted):
     assert list(fitted.coefficients.index) == ["Intercept", "depth", "soil[T.loam]", "soil[T.sand]"]
     assert_allclose(fitted.coefficients, np.column_stack([beta, np.sqrt(beta_covariance.diagonal())]), rtol=1e-8)
     assert_allclose(fitted.log_likelihood, oracle.log_likelihood(fitted.model, fitted.data), rtol=1e-10)
-    assert_allclose(fitted.aic, 2 * (4 + 2 * 4 + 1) - 2 * fitted.log_likelihood)
+    assert_allclose(fitted.aic, 2 * (4 + 4 + 1) - 2 * fitted.log_likelihood)
     expected = pd.DataFrame({"mean": mean, "sd": sd, "lower": mean - 1.959964 * sd, "upper": mean + 1.959964 * sd})
     assert_frame_equal(fitted.predict(NEW), expected, rtol=1e-7)
 

@@ -50,12 +50,15 @@ def over_shards(function: Callable[[Any], tuple[Any, Any]], arrays: Any) -> tupl
     """
     n, count = len(jax.tree.leaves(arrays)[0]), shard_count()
 
-    def local(part: Any) -> tuple[Any, Any]:
-        totals, results = function(part)
+    def local(whole: Any) -> tuple[Any, Any]:
+        # Each device cuts out its own part. A sharded argument would make XLA shard the work around this call too.
+        size = -(-n // count)
+        start = jax.lax.axis_index(_AXIS) * size
+        totals, results = function(jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size), whole))
         return jax.lax.psum(totals, _AXIS), jax.lax.all_gather(results, _AXIS, tiled=True)
 
     arrays = jax.tree.map(lambda array: pad_rows(array, -n % count), arrays)
-    mapped = jax.shard_map(local, in_specs=PartitionSpec(_AXIS), out_specs=PartitionSpec(), check_vma=False)
+    mapped = jax.shard_map(local, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
     totals, results = mapped(arrays)
     return totals, jax.tree.map(lambda array: array[:n], results)
 

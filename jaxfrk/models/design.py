@@ -86,7 +86,8 @@ def scan_rows(
         return visit(total, *jax.vmap(basis)(arrays[0]), *arrays[1:])
 
     def own_share(arrays: tuple[Any, ...]) -> tuple[Total, Any]:
-        return scan_rows(basis, arrays[0], visit, jax.tree.map(jnp.zeros_like, total), *arrays[1:], cost=cost)
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), total)
+        return scan_rows(basis, arrays[0], visit, zeros, *arrays[1:], cost=cost)
 
     if len(coords) >= shard_count() > 1:
         added, results = over_shards(own_share, (coords, *rows))

@@ -82,7 +82,7 @@ def _blocks(chunk: Data) -> Iterator[Data]:
     coords = chunk.coords if chunk.site is None else chunk.coords[chunk.site]
     chunk = replaced(chunk, coords=coords, site=None, fine_scale_weight=None)
     size = _BLOCKS[len(coords) > 8 * _BLOCKS[0]]
-    for rows in np.split(nearby_order(coords), range(size, len(coords), size)) if len(coords) else ():
+    for rows in np.split(nearby_order(np.asarray(coords)), range(size, len(coords), size)) if len(coords) else ():
         yield jax.tree.map(lambda leaf, rows=rows: leaf.take(rows, axis=0), chunk).padded(size)
 
 

@@ -45,7 +45,8 @@ class _State(NamedTuple):
 
 def trend_metric(measured: Measurements) -> Float[Array, "p p"]:
     """Return the matrix that measures a change of β by that of the trend, relative to the spread of the data."""
-    variance = jnp.var(measured.family.guess(measured.response, measured.size), where=measured.mask)
+    share = 1 if measured.mask is None else jnp.where(measured.mask, 1, 1e-20)  # a guess goes by the totals
+    variance = jnp.var(measured.family.guess(share * measured.response, share * measured.size), where=measured.mask)
     covariates = measured.covariates if measured.mask is None else measured.covariates * measured.mask[:, None]
     count = len(covariates) if measured.mask is None else jnp.sum(measured.mask, dtype=variance.dtype)
     return einsum("na,nb->ab", covariates, covariates) / (count * jnp.where(variance > 1e-20, variance, 1))

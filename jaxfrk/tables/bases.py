@@ -123,7 +123,7 @@ def _on_a_box(kind: str | None, survey: Survey, resolution: float, most: float) 
         sizing = single or choose_sizing(sites, gap, survey.count, whole)
         if survey.budget < math.inf:
             sizing = sizing.within(survey.budget)
-        elif single is None:
+        else:
             _check_crowding(sizing, survey)
         if single is None or resolution > 1:
             check_resolution(sizing, resolution)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.errors import JaxfrkError, explaining, warn
+from jaxfrk.families.mixed import Mixed
 from jaxfrk.inference.batches import Member, estimate_each, padded_rows
 from jaxfrk.inference.estimate import default_method, is_textbook
 from jaxfrk.inference.loop import AbstractMethod
@@ -102,4 +103,5 @@ def _batchable(request: Request, problem: Problem) -> bool:
     model, data = problem[:2]
     if request.samples or request.departures["`warp`"] or not isinstance(model, Model) or data.footprints is not None:
         return False
-    return not (isinstance(model.basis, PredictiveProcess) or is_textbook(model, _ascent(request, model)))
+    special = isinstance(model.basis, PredictiveProcess) or isinstance(model.family, Mixed)
+    return not (special or is_textbook(model, _ascent(request, model)))

@@ -43,7 +43,7 @@ def moments(
         data, points = _common_shape(data, points)
         at_points = functools.partial(predict_points, model.planner().pattern, model, data)
         at_points = functools.partial(at_points, posterior=estimate.posterior, universal=universal)
-        order = nearby_order(points.coords) if rows.number > _FEWEST_SORTED else slice(None)
+        order = nearby_order(rows.coords) if rows.number > _FEWEST_SORTED else slice(None)
         points = jax.tree.map(lambda column: column[order], points)
         return in_blocks(rows, *point_blocks(at_points, points, model.basis.width), report, order)
     plan = model.planner(data).plan

@@ -151,6 +151,7 @@ def _chosen(table: pd.DataFrame, keys: np.ndarray, columns: dict[str, bool]) -> 
         column = table[name]
         if is_numeric_dtype(column):
             chosen[[column.argmin(), column.argmax()]] = True
+            factor = factor and bool((column % 1 == 0).all())  # codes, for C()
         if factor and (firsts := ~column.duplicated().to_numpy()).sum() <= _MOST_LEVELS:
             chosen |= firsts
     return chosen
