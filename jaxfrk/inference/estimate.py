@@ -118,15 +118,18 @@ def estimate_in_stages(
     """Do what `estimate` does, but return to the host to call `report(steps, log_likelihood)` on the way."""
     if is_textbook(model, method):
         return estimate(model, data, method)
-    objective, state = _begin(method, _plan(model, data), model, data, 1.0)
+    arguments, checkpoint = (method, _plan(model, data), model, data, 1.0), Checkpoint("steps", method, model, data)
     unknowns = model.basis.size * (len(data.schedule) if isinstance(data, Series) else 1)
     stage, size = max(_FUNCTION_STEPS_PER_REPORT // unknowns, 2), unknowns + len(data.response)
-    checkpoint = Checkpoint("steps", method, model, data)
-    state, stage = checkpoint.load(state) or state, 2 if checkpoint.active else stage
-    with ThreadPoolExecutor(1) as pool:  # the last stage compiles while the others do
-        finish = pool.submit(outermost_jit(_finish, size if model.family else 0).lower(objective, state).compile)
+    with ThreadPoolExecutor(2) as pool:  # each program compiles while the next is traced
+        first = _begin.lower(*arguments)
+        begin, shapes = pool.submit(first.compile), first.out_info
+        advance = pool.submit(outermost_jit(iterate, size).lower(method, *shapes, 0).compile)
+        finish = pool.submit(outermost_jit(_finish, size if model.family else 0).lower(*shapes).compile)
+        objective, state = begin.result()(*arguments)
+        state = checkpoint.load(state) or state
         while int(state.status) == Status.RUNNING:
-            state = outermost_jit(iterate, size)(method, objective, state, int(state.steps) + stage)
+            state = advance.result()(method, objective, state, int(state.steps) + (2 if checkpoint.active else stage))
             checkpoint.save(state)
             report(int(state.steps), float(state.best.log_likelihood))
     return finish.result()(objective, state)

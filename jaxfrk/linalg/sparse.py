@@ -16,7 +16,7 @@ from jaxfrk.linalg.pattern import Pairs
 from jaxfrk.linalg.products import einsum
 from jaxfrk.linalg.solver import AbstractFactor, AbstractSolver
 
-_MERGE_LIMIT = 80_000  # variables in the plane
+_LARGE_LEAVES, _MERGE_LIMIT = 10_000, 80_000  # variables in the plane
 
 
 class SparseSolver(AbstractSolver):
@@ -34,7 +34,7 @@ class SparseSolver(AbstractSolver):
         pattern: Pairs,
         lower: NDArray[np.floating],
         upper: NDArray[np.floating],
-        leaf_size: int = 48,
+        leaf_size: int | None = None,
         merge: int | None = None,
         negative: int = 0,
     ):
@@ -43,6 +43,8 @@ class SparseSolver(AbstractSolver):
         if merge is None:
             # Merged levels halve the compilation and add arithmetic, which pays only while fronts are small.
             merge = 2 if lower.shape[1] == 1 or (lower.shape[1] == 2 and pattern.size < _MERGE_LIMIT) else 1
+        if leaf_size is None:
+            leaf_size = 96 if merge > 1 and lower.shape[1] == 2 and pattern.size > _LARGE_LEAVES else 48
         self.layout = analyse(pattern, *dissect(pattern, lower, upper, leaf_size, merge), negative)
 
     def factor(self, entries: Float[Array, " entries"]) -> "SparseFactor":
