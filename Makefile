@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test check benchmark
+.PHONY: demo test check notebooks benchmark
 
 demo: .venv/installed
 	$(BIN)/jaxfrk demo
@@ -13,6 +13,9 @@ check: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+notebooks: .venv/installed-dev
+	PATH=$(abspath $(BIN)):$$PATH jupyter-execute notebooks/*.ipynb
 
 # make benchmark CONFIG=batches OPTIONS="--devices gpu"
 CONFIG ?= heaton

@@ -8,7 +8,7 @@ from benchmarks.datasets import locate
 from benchmarks.measure import run_cold
 from benchmarks.methods import run_gpboost, run_jaxfrk, score
 from benchmarks.simulations import groups, rough_chunks
-from jaxfrk.io.tables import write_chunks
+from jaxfrk.io.writing import write_chunks
 
 Rows = Iterator[tuple[str, dict[str, float]]]
 

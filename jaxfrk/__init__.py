@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from jaxfrk.errors import JaxfrkError, JaxfrkWarning
 
 if TYPE_CHECKING:
+    from jaxfrk.io.reading import read_table
     from jaxfrk.models.likelihood import log_likelihood
     from jaxfrk.tables.bases import auto_basis
     from jaxfrk.tables.baus import BAUs
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from jaxfrk.tables.fitting import fit
     from jaxfrk.tables.intensity import fit_intensity
     from jaxfrk.tables.loading import load
+    from jaxfrk.tables.validation import cross_validate
     from jaxfrk.tables.variogram import variogram
 
 __version__ = "0.1.0"
@@ -25,10 +27,12 @@ __all__ = [
     "JaxfrkError",
     "JaxfrkWarning",
     "auto_basis",
+    "cross_validate",
     "fit",
     "fit_intensity",
     "load",
     "log_likelihood",
+    "read_table",
     "variogram",
 ]
 
@@ -37,10 +41,12 @@ _HOMES = {
     "BAUs": "jaxfrk.tables.baus",
     "Fit": "jaxfrk.tables.fitted",
     "auto_basis": "jaxfrk.tables.bases",
+    "cross_validate": "jaxfrk.tables.validation",
     "fit": "jaxfrk.tables.fitting",
     "fit_intensity": "jaxfrk.tables.intensity",
     "load": "jaxfrk.tables.loading",
     "log_likelihood": "jaxfrk.models.likelihood",
+    "read_table": "jaxfrk.io.reading",
     "variogram": "jaxfrk.tables.variogram",
 }
 

@@ -1,9 +1,11 @@
 """The one error and the one warning that the table layer raises."""
 
 import contextlib
+import importlib
 import inspect
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 
 class JaxfrkError(ValueError):
@@ -31,3 +33,12 @@ def explaining(context: str) -> Iterator[None]:
         raise
     except ValueError as error:
         raise JaxfrkError(f"{context} {error}") from error
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional dependency, or name the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise JaxfrkError(f"This needs {package}. Install it with: pip install 'jaxfrk[{extra}]'") from None

@@ -24,6 +24,16 @@ def check_writable(path: FilePath) -> None:
         raise JaxfrkError(f"Cannot write {target}: its folder is read-only. Choose another.")
 
 
+def check_output(out: Path, *inputs: Path | None) -> None:
+    """Do the same, and refuse to overwrite an input."""
+    check_writable(out)
+    if any(
+        source and out.resolve() in (source.resolve(), Path(str(source).rpartition("#")[0]).resolve())
+        for source in inputs
+    ):
+        raise JaxfrkError(f"The output would overwrite the input {out}. Choose another name.")
+
+
 @contextlib.contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path with the same ending, which takes the place of `path` if the block succeeds."""

@@ -54,7 +54,7 @@ def test_fit_gives_what_python_gives(fitted):
 def test_a_warning_is_one_line_and_every_row_stays():
     NEW.assign(depth=NEW.depth.mask(NEW.index == 2)).to_csv("gaps.csv", index=False)
     result = here("predict", "saved", "gaps.csv", "--out", "p.csv", "--quiet")
-    assert re.fullmatch(r"Warning: 1 of 40 rows has a missing value in 'depth' \(data row 3\).*\n", result.stderr)
+    assert re.fullmatch(r"Warning: 1 of 40 rows has a missing value in 'depth' \(line 4\).*\n", result.stderr)
     assert pd.read_csv("p.csv")["mean"].isna().tolist() == [row == 2 for row in range(40)]
 
 

@@ -8,7 +8,7 @@ import jaxfrk
 PACKAGE = Path(jaxfrk.__file__).parent
 LAYERS = [
     {"__main__", "__init__", "core"},
-    {"cli"},
+    {"cli", "sklearn"},
     {"plot"},
     {"tables"},
     {"io"},

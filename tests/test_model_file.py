@@ -1,4 +1,6 @@
+import hashlib
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxfrk
 from jaxfrk import JaxfrkError
+from jaxfrk.tables import model_file
 from jaxfrk.tables.model_file import FORMAT_VERSION
 from tests.problems import survey
 
@@ -23,11 +26,12 @@ def saved(fitted, tmp_path):
     return tmp_path / "model"
 
 
-def rewrite(path, change):
+def rewrite(path, change, reseal=False):
     with zipfile.ZipFile(path) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
+        members, seal = {name: archive.read(name) for name in archive.namelist()}, archive.comment
     members["model.json"] = change(members["model.json"].decode())
     with zipfile.ZipFile(path, "w") as archive:
+        archive.comment = hashlib.sha256(members["model.json"].encode()).hexdigest().encode() if reseal else seal
         for name, content in members.items():
             archive.writestr(name, content)
 
@@ -84,11 +88,49 @@ def test_a_truncated_file_is_refused(saved, length):
         ('"Lattice"', '"Popen"', "damaged"),
         ("arrays/0.npy", "arrays/1.npy", "do not match"),
         ("z ~ depth + soil", "z ~ print('hello')", "not allowed"),
+        ('"seed": 0', '"seed": 1', "changed after it was saved"),
     ],
 )
 def test_an_altered_description_is_refused(saved, old, new, message):
     rewrite(saved, lambda text: text.replace(old, new))
     with pytest.raises(JaxfrkError, match=message):
+        jaxfrk.load(saved)
+
+
+def test_any_description_is_a_fit_or_a_clear_error(saved):
+    content, rng, outcomes = saved.read_bytes(), np.random.default_rng(0), set()
+    values = [
+        "null",
+        "-1",
+        "0",
+        "10000000000000",
+        "1e999",
+        '"x"',
+        "[]",
+        "{}",
+        '{"tuple": []}',
+        '{"array": "model.json"}',
+    ]
+
+    def mutated(text):
+        found = list(re.finditer(r'\{"array": "[^"]*"\}|"[^"]*"(?=[],}])|(?<=[ \[])(-?[\d.]+|null|true|false)', text))
+        chosen = found[rng.integers(len(found))]
+        return text[: chosen.start()] + values[rng.integers(len(values))] + text[chosen.end() :]
+
+    for _ in range(600):
+        saved.write_bytes(content)
+        rewrite(saved, mutated, reseal=True)
+        try:
+            outcomes.add(type(jaxfrk.load(saved)))
+        except JaxfrkError:
+            outcomes.add(JaxfrkError)
+    assert outcomes == {jaxfrk.Fit, JaxfrkError}
+
+
+def test_a_file_that_unpacks_too_large_is_refused_unread(saved, monkeypatch):
+    monkeypatch.setattr(model_file, "_MOST_BYTES", 1000)
+    monkeypatch.setattr(zipfile.ZipFile, "open", None)
+    with pytest.raises(JaxfrkError, match="unpacks to"):
         jaxfrk.load(saved)
 
 

@@ -11,10 +11,9 @@ from typer.testing import CliRunner
 
 import jaxfrk
 from jaxfrk import JaxfrkError, JaxfrkWarning, core
-from jaxfrk.cli import predicting
 from jaxfrk.cli.app import app
-from jaxfrk.io.tables import write_chunks
-from jaxfrk.tables import streams
+from jaxfrk.io.writing import write_chunks
+from jaxfrk.tables import grids, streams
 from tests import oracle
 from tests.problems import problem, survey
 
@@ -113,7 +112,7 @@ def test_what_a_stream_cannot_do():
 
 @pytest.mark.parametrize("out", ["p.csv.gz", "p.parquet"])
 def test_predictions_are_streamed_out(fitted, out, monkeypatch):
-    monkeypatch.setattr(predicting, "_CHUNK", 16)
+    monkeypatch.setattr(grids, "CHUNK", 16)
     fitted.save("model")
     NEW.to_csv("new.csv", index=False)
     result = CliRunner().invoke(app, ["predict", "model", "new.csv", "--out", out], catch_exceptions=False)

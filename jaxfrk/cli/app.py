@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -11,11 +11,17 @@ from jaxfrk import __version__
 from jaxfrk.cli.console import reporting
 from jaxfrk.cli.process import configure
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.files import check_writable
+from jaxfrk.files import check_output
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 _FAMILIES = "gaussian, bernoulli, binomial, poisson, negative_binomial, gamma, inverse_gaussian or box_cox."
+_PICTURES = "map, basis, variogram, calibration, convergence, warp, surfaces or partition."
+_FILES = "CSV, Excel, Parquet, GeoJSON, GeoPackage, shapefile, NetCDF or GeoTIFF."
+Model = Annotated[Path, Argument(help="A file written by `jaxfrk fit`.")]
+Times = Annotated[list[str] | None, Option(metavar="TIME", help="For a model with a time. It may repeat.")]
+Variable = Annotated[str | None, Option(help="Which of several variables.")]
+Level = Annotated[float, Option(help="The probability between lower and upper.")]
 Devices = Annotated[str | None, Option(help="cpu, gpu, tpu, gpu:1, all, cluster or a number: what shares the work.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 
@@ -30,9 +36,11 @@ def _options(version: Annotated[bool, Option("--version", help="Print the versio
 
 @app.command()
 def fit(
-    data: Annotated[Path, Argument(help="A Parquet file, or a CSV file with a header; it may be compressed.")],
+    data: Annotated[Path, Argument(help=f"The measurements: {_FILES}")],
     formula: Annotated[list[str], Option(help='Such as "temp ~ lon + lat". Repeat it for several variables.')],
-    coords: Annotated[list[str], Option(metavar="COL...", help="One to three coordinate columns.")],
+    coords: Annotated[
+        list[str] | None, Option(metavar="COL...", help="One to three columns; a map needs none.")
+    ] = None,
     out: Annotated[Path, Option(help="The model file to write.")] = Path("model.jaxfrk"),
     std: Annotated[str | None, Option(metavar="COL", help="A column of known errors, or: variogram.")] = None,
     resolution: Annotated[float, Option(help="2 halves the width of the basis's cells; 0.5 doubles it.")] = 1.0,
@@ -58,13 +66,13 @@ def fit(
 ) -> None:
     """Fit a model to a table, save it and print its summary."""
     with reporting(quiet) as progress:
-        _check_output(out, data)
+        check_output(out, data)
         from jaxfrk.tables import fitting
 
         fitted = fitting.fit(
             formula if len(formula) > 1 else formula[0],
             data,
-            coords,
+            coords or None,
             std=std,
             resolution=resolution,
             family=family,
@@ -93,23 +101,91 @@ def fit(
 
 @app.command()
 def predict(
-    model: Annotated[Path, Argument(help="A file written by `jaxfrk fit`.")],
-    newdata: Annotated[Path, Argument(help="A CSV or Parquet file with the coordinates and the covariates.")],
-    out: Annotated[Path, Option(help="The CSV or Parquet file to write: the places, mean, sd, lower and upper.")],
+    model: Model,
+    out: Annotated[Path, Option(help="A .csv, .tsv, .xlsx, .parquet, .gpkg, .geojson, .nc or .tif file.")],
+    newdata: Annotated[Path | None, Argument(help=f"The places and their covariates: {_FILES}")] = None,
+    grid: Annotated[str | None, Option(metavar="N", help="In its place, N cells across; or as in 300x200.")] = None,
+    spacing: Annotated[float | None, Option(help="Or a grid of cells this wide.")] = None,
+    bounds: Annotated[str | None, Option(metavar="W,S,E,N", help="Those of the grid; by default the data's.")] = None,
+    at: Times = None,
+    crs: Annotated[str | None, Option(help="Such as EPSG:28992, if the data stated none.")] = None,
     target: Annotated[str, Option(help="mean (the process), observation (a new measurement) or latent.")] = "mean",
-    level: Annotated[float, Option(help="The probability between lower and upper.")] = 0.95,
+    level: Level = 0.95,
     quantile: Annotated[list[float] | None, Option(help="Adds a column with this quantile. It may repeat.")] = None,
     exceed: Annotated[list[float] | None, Option(help="Adds the probability of exceeding this. It may repeat.")] = None,
     devices: Devices = None,
     quiet: Quiet = False,
 ) -> None:
-    """Predict at each row of a table, in the same order."""
+    """Predict at each row of a table, in the same order, or on a grid."""
     with reporting(quiet) as progress:
-        _check_output(out, model, newdata)
-        from jaxfrk.cli.predicting import predict_file
+        check_output(out, model, newdata)
+        from jaxfrk.cli.actions import predict_file
+        from jaxfrk.tables.devices import on_devices
+        from jaxfrk.tables.loading import load
 
-        options = {"target": target, "level": level, "quantiles": quantile or (), "exceed": exceed or ()}
-        predict_file(model, newdata, out, devices, progress, options)
+        with on_devices(devices):
+            predict_file(
+                load(model),
+                out,
+                progress,
+                data=newdata,
+                grid=_numbers("--grid", grid, int, "x"),
+                spacing=spacing,
+                bounds=_numbers("--bounds", bounds, float, ","),
+                at=at,
+                crs=crs,
+                target=target,
+                level=level,
+                quantiles=quantile or (),
+                exceed=exceed or (),
+            )
+
+
+@app.command()
+def score(
+    model: Model,
+    data: Annotated[Path, Argument(help="Measurements that the fit has not seen.")],
+    level: Level = 0.95,
+    variable: Variable = None,
+) -> None:
+    """Print the scores of the predictions of held-out measurements."""
+    with reporting(True):
+        from jaxfrk.cli.actions import scores_as_text
+        from jaxfrk.tables.loading import load
+
+        print(scores_as_text(load(model).score(data, level=level, variable=variable)))
+
+
+@app.command()
+def plot(
+    model: Model,
+    out: Annotated[Path, Option(help="A .png, .pdf or .svg file.")],
+    data: Annotated[Path | None, Argument(help="The places to map, or held-out rows for calibration.")] = None,
+    kind: Annotated[str, Option(help=_PICTURES)] = "map",
+    at: Times = None,
+    group: Annotated[str | None, Option(help="Which of the groups of --by.")] = None,
+    variable: Variable = None,
+) -> None:
+    """Draw a map with its standard error, or a picture that checks the fit."""
+    with reporting(True):
+        check_output(out, model, data)
+        from jaxfrk.cli.actions import draw
+        from jaxfrk.tables.loading import load
+
+        draw(load(model), out, kind=kind, data=data, at=at, group=group, variable=variable)
+
+
+@app.command()
+def run(config: Annotated[Path, Argument(help="A TOML file; configs/ has examples.")], quiet: Quiet = False) -> None:
+    """Fit, score, predict and draw, as a file says."""
+    with reporting(quiet) as progress:
+        from jaxfrk.cli.configuration import read_configuration
+
+        sections = read_configuration(config)
+        from jaxfrk.cli.run import run_configuration
+
+        for text in run_configuration(sections, config, progress):
+            print(text, end="\n\n" if "\n" in text else "\n", flush=True)
 
 
 @app.command()
@@ -120,7 +196,6 @@ def demo(
 ) -> None:
     """Fill the gaps in real elevations, print the scores and draw the map."""
     with reporting(quiet) as progress:
-        check_writable(out)
         from jaxfrk.cli.demo import run_demo
 
         report = run_demo(out, resolution, progress)
@@ -147,7 +222,8 @@ def spread_coords(arguments: list[str]) -> list[str]:
     return spread
 
 
-def _check_output(out: Path, *inputs: Path) -> None:
-    check_writable(out)
-    if any(out.resolve() == source.resolve() for source in inputs):
-        raise JaxfrkError(f"--out would overwrite the input {out}. Choose another name.")
+def _numbers(option: str, text: str | None, kind: type, separator: str) -> list[Any] | None:
+    try:
+        return None if text is None else list(map(kind, text.lower().split(separator)))
+    except ValueError:
+        raise JaxfrkError(f"{option} takes numbers with {separator!r} between them; got {text!r}.") from None

@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib import cbook
-from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from jaxfrk.errors import JaxfrkError
-from jaxfrk.files import replacing
-from jaxfrk.plot.maps import Panel, draw_maps
+from jaxfrk.plot.layers import check_picture, draw_values, save_picture
 from jaxfrk.tables.fitting import fit
 from jaxfrk.tables.scores import scores
 
@@ -21,8 +20,7 @@ _KM_PER_DEGREE = 111.2
 
 def run_demo(out: Path, resolution: float, progress: Callable[[str], None]) -> str:
     """Fit, predict and draw. Return the text to print."""
-    if out.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise JaxfrkError(f"Cannot draw to {out}. End its name with .png, .pdf or .svg.")
+    check_picture(out)
     x, y, elevation = _terrain()
     table = pd.DataFrame({"x": np.tile(x, len(y)), "y": np.repeat(y, len(x)), "elevation": elevation.ravel()})
     hidden = _gaps(table[["x", "y"]].to_numpy())
@@ -32,15 +30,16 @@ def run_demo(out: Path, resolution: float, progress: Callable[[str], None]) -> s
     predicted = fitted.predict(table, "observation", progress=progress)
     seconds = time.perf_counter() - started
 
-    mean, sd = (predicted[name].to_numpy().reshape(elevation.shape) for name in ("mean", "sd"))
-    heights = elevation.min(), elevation.max()
-    panels = [
-        Panel("Data", np.where(hidden.reshape(elevation.shape), np.nan, elevation), "viridis", heights),
-        Panel("Prediction", mean, "viridis", heights),
-        Panel("Standard error", sd, "magma", (0, sd.max())),
-    ]
-    with replacing(out) as temporary:
-        draw_maps(x, y, panels, ("km", "m")).savefig(temporary, dpi=110)
+    heights, figure = Normalize(elevation.min(), elevation.max()), Figure(figsize=(13.2, 4.2), layout="compressed")
+    panels = {
+        "Data": (table["elevation"].mask(hidden), {"norm": heights}),
+        "Prediction": (predicted["mean"], {"norm": heights}),
+        "Standard error": (predicted["sd"], {"cmap": "magma", "vmin": 0}),
+    }
+    for axes, (title, (values, style)) in zip(figure.subplots(1, 3, sharey=True), panels.items(), strict=True):
+        figure.colorbar(draw_values(axes, table[["x", "y"]].to_numpy(), values.to_numpy(), **style), label="m")
+        axes.set(title=title, xlabel="km", aspect="equal")
+    save_picture(figure, out, dpi=110)
     result = scores(table["elevation"][hidden], predicted["mean"][hidden], predicted["sd"][hidden])
     return (
         f"{fitted.summary()}\n\nJacksboro Fault, Tennessee: fitted {(~hidden).sum():,} elevations and mapped"

@@ -46,6 +46,7 @@ class Estimate(eqx.Module):
         log_likelihood: Its log-likelihood, without the penalty.
         names: The variance parameters, of which `values` and `errors` have one entry each.
         unnamed: The effective number of other parameters: those of a warp, a surface or an unstructured prior.
+        path: The log-likelihood after each of the `steps`, and then zeros. EM with an unstructured prior has none.
     """
 
     model: Any
@@ -57,6 +58,7 @@ class Estimate(eqx.Module):
     unnamed: Float[AnyArray, ""]
     steps: Int[Array, ""]
     status: Int[Array, ""]
+    path: Float[Array, " max_steps"] | None = None
 
     @property
     def parameters(self) -> dict[str, AnyArray]:
@@ -213,6 +215,7 @@ def _finish(objective: AbstractObjective, state: State) -> Estimate:
         unnamed=jnp.sum(jnp.where(hidden, informed[: len(hidden)], 0)) + _entries(model.prior),
         steps=state.steps,
         status=status,
+        path=state.path,
     )
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxfrk.inference.ascent import newton_step
 from jaxfrk.inference.objective import AbstractObjective, Evaluation
 from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.static import replaced
 
 _LONGEST_STEP = 2.0  # in any one parameter
 _SHRINK = 0.3  # of a step that did not improve the objective
@@ -44,6 +45,7 @@ class State(eqx.Module):
     Attributes:
         gain: How much a Newton step from `x` is predicted to add to the objective.
         memory: The method's own state.
+        path: The best log-likelihood after each step so far.
     """
 
     x: Float[Array, " k"]
@@ -55,6 +57,7 @@ class State(eqx.Module):
     memory: Any
     steps: Int[Array, ""]
     status: Int[Array, ""]
+    path: Float[Array, " max_steps"]
 
 
 class AbstractMethod(eqx.Module):
@@ -85,7 +88,9 @@ class AbstractMethod(eqx.Module):
         shapes = _evaluate.eval_shape(objective, x, objective.warm_start(None))
         blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         one, count = jnp.ones((), x.dtype), jnp.zeros((), jnp.int32)
-        return State(x, blank, x, x, one, one * jnp.inf, self.remember(x), count, count)
+        return State(
+            x, blank, x, x, one, one * jnp.inf, self.remember(x), count, count, jnp.zeros(self.max_steps, x.dtype)
+        )
 
     def step(self, objective: AbstractObjective, state: State) -> State:
         """Try one point. Move there if it is no worse, and otherwise shorten the step."""
@@ -101,7 +106,7 @@ class AbstractMethod(eqx.Module):
         safe, step, memory = self.propose(objective, x, trial, slope, state.memory)
         bold = step - safe
         bold *= _LONGEST_STEP / jnp.maximum(jnp.max(jnp.abs(bold)), _LONGEST_STEP)
-        moved = State(x, trial, safe, bold, jnp.ones_like(gain), gain, memory, state.steps, state.status)
+        moved = State(x, trial, safe, bold, jnp.ones_like(gain), gain, memory, state.steps, state.status, state.path)
         stayed = eqx.tree_at(lambda state: state.fraction, state, state.fraction * _SHRINK)
         state = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, stayed)
 
@@ -116,7 +121,8 @@ class AbstractMethod(eqx.Module):
         status = jnp.zeros_like(steps)
         for outcome, reached in reversed(outcomes.items()):
             status = jnp.where(reached, outcome.value, status)
-        return eqx.tree_at(lambda state: (state.steps, state.status), state, (steps, status))
+        path = jnp.where(jnp.arange(self.max_steps) == state.steps, state.best.log_likelihood, state.path)
+        return replaced(state, steps=steps, status=status, path=path)
 
 
 def iterate(method: AbstractMethod, objective: AbstractObjective, state: State, until: Int[Array, ""] | int) -> State:

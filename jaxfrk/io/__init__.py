@@ -1,1 +1,1 @@
-"""Tables from and to files."""
+"""Tables, shapes and grids, from files and to files."""

@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from jaxfrk.basis.warped import Warped, find_warped
 from jaxfrk.basis.wrappers import Projected
 from jaxfrk.errors import JaxfrkError
+from jaxfrk.plot.layers import dot_size, measurements
 from jaxfrk.priors.varying_range import VaryingRange
 from jaxfrk.priors.varying_variance import VaryingVariance
 from jaxfrk.tables.fitted import Fit
 
 _LINES, _DETAIL = 25, 241
-_MOST_DOTS = 20_000
 
 
 def warp(fit: Fit) -> Figure:
@@ -23,7 +23,7 @@ def warp(fit: Fit) -> Figure:
     if (warped := find_warped(fit.model.basis)) is None:
         raise JaxfrkError("The fit has no warp. Fit with warp='auto'.")
     figure, (before, after) = _panels(fit, ["The data", "After the warp"])
-    sites, values = _dots(fit)
+    sites, values = measurements(fit)
     if isinstance(basis := fit.model.basis, Projected):
         sites = basis.projection.embed(sites)
         for axes in (before, after):
@@ -43,7 +43,7 @@ def warp(fit: Fit) -> Figure:
     grid = np.stack(np.meshgrid(*fine.T), axis=-1)
     lines = np.concatenate([part[:: _DETAIL // (_LINES - 1)] for part in (grid, grid.swapaxes(0, 1))])
     for axes, curves, dots in ((before, lines, sites), (after, moved(lines), moved(sites))):
-        cloud = axes.scatter(dots[:, 0], dots[:, 1], c=values, s=_dot_size(dots), linewidths=0)
+        cloud = axes.scatter(dots[:, 0], dots[:, 1], c=values, s=dot_size(dots), linewidths=0)
         axes.plot(*curves.T, color="black", linewidth=0.4)
     figure.colorbar(cloud, ax=after, shrink=0.8, label="response")
     return figure
@@ -54,7 +54,7 @@ def partition(fit: Fit) -> Figure:
     if fit._chains is None or (bumps := fit._chains.ensemble.bumps) is None:
         raise JaxfrkError("The fit has no regions. Fit with method='adaptive'.")
     figure, (regions, knots) = _panels(fit, ["Regions", "Knots"])
-    parts, (sites, values) = bumps.partition, _dots(fit)
+    parts, (sites, values) = bumps.partition, measurements(fit)
     probability, (_, region, _) = np.zeros(parts.candidates.shape[:2]), np.nonzero(bumps.weights)
     np.add.at(probability, (region, np.asarray(bumps.knots)[np.asarray(bumps.weights) != 0]), 1 / len(bumps.weights))
     real = np.arange(parts.candidates.shape[1])[None] < parts.available[:, None]
@@ -66,7 +66,7 @@ def partition(fit: Fit) -> Figure:
     x, y = np.meshgrid(*np.linspace(sites.min(axis=0), sites.max(axis=0), _DETAIL).T)
     labels = parts.label(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
     regions.pcolormesh(x, y, labels % 20, cmap="tab20", vmin=0, vmax=19)
-    regions.scatter(sites[:, 0], sites[:, 1], color="black", s=_dot_size(sites) / 6, linewidths=0)
+    regions.scatter(sites[:, 0], sites[:, 1], color="black", s=dot_size(sites) / 6, linewidths=0)
     (east, north), chance = parts.candidates[real].T, probability[real]
     cloud = knots.scatter(east, north, c=chance, s=60 * chance, vmin=0, cmap="magma_r")
     for label in np.unique(labels) if len(parts.available) > 1 else ():
@@ -114,15 +114,3 @@ def _panels(fit: Fit, titles: list[str]) -> tuple[Figure, list[Axes]]:
         axes.set(title=title, xlabel=fit.coords[0], ylabel=[*fit.coords, "response"][1])
         axes.set_aspect("equal" if len(fit.coords) == 2 else "auto")
     return figure, panels
-
-
-def _dots(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Return the places and the values of the measurements, or of a share of them."""
-    data, every = fit.data, -(-len(fit.data.response) // _MOST_DOTS)
-    return np.asarray(data.coords if data.site is None else data.coords[data.site])[::every], np.asarray(data.response)[
-        ::every
-    ]
-
-
-def _dot_size(points: np.ndarray) -> float:
-    return float(np.clip(30_000 / len(points), 2, 30))

@@ -18,6 +18,7 @@ NUMPY = (
 ).split()
 _CONTRASTS = "diff helmert poly sum treatment".split()
 _FUNCTIONS = {*_TRANSFORMS, *NUMPY, *(f"np.{name}" for name in NUMPY), *(f"contr.{name}" for name in _CONTRASTS)}
+_SIZED, _MOST_COLUMNS = {"bs", "cc", "cr", "poly"}, 200
 _OPERATIONS = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 
 
@@ -52,7 +53,11 @@ def columns_in(factor: Factor) -> list[str]:
             case ast.Call(function, arguments, keywords):
                 if ast.unparse(function) not in _FUNCTIONS or any((k.arg or "_").startswith("_") for k in keywords):
                     raise refuse(ast.unparse(function))
+                if ast.unparse(function) in _SIZED and not all(map(_is_small, _sizes(arguments, keywords))):
+                    raise refuse(f"a degree or a number of columns that is no plain number up to {_MOST_COLUMNS}")
                 return [name for child in [*arguments, *(k.value for k in keywords)] for name in walk(child)]
+            case ast.BinOp() if _is_costly(node):
+                raise refuse(f"{ast.unparse(node)}, a constant that may be too large to compute")
             case _ if isinstance(node, _OPERATIONS):
                 return [name for child in ast.iter_child_nodes(node) for name in walk(child)]
         raise refuse(ast.unparse(node))
@@ -64,3 +69,26 @@ def columns_in(factor: Factor) -> list[str]:
         return walk(ast.parse(re.sub(r"`([^`'\"\\]+)`", alias, factor.expr).strip(), mode="eval").body)
     except SyntaxError:
         raise refuse("invalid syntax") from None
+
+
+def _is_costly(node: ast.BinOp) -> bool:
+    """Say whether Python itself, with its unbounded integers and sequences, could take long over this."""
+    if any(
+        isinstance(side, ast.List | ast.Tuple) or isinstance(getattr(side, "value", 0), str | bytes)
+        for side in (node.left, node.right)
+    ):
+        return True
+    constant = not any(isinstance(part, ast.Name) and part.id != "np" for part in ast.walk(node))
+    power = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
+    modest = isinstance(node.left, ast.Constant) and _is_small(power)
+    return constant and isinstance(node.op, ast.Pow | ast.LShift) and not modest
+
+
+def _sizes(arguments: list[ast.expr], keywords: list[ast.keyword]) -> list[ast.expr]:
+    return [*arguments[1:2], *(each.value for each in keywords if each.arg in ("df", "degree"))]
+
+
+def _is_small(node: ast.expr) -> bool:
+    if isinstance(node, ast.Name):
+        return True
+    return isinstance(node, ast.Constant) and (not isinstance(node.value, int | float) or node.value <= _MOST_COLUMNS)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfrk.errors import JaxfrkError
+from jaxfrk.errors import require
 from jaxfrk.inference.diagnostics import diagnose
 from jaxfrk.inference.nuts import Chains
 
@@ -39,10 +39,7 @@ def complaints(chains: Chains) -> list[str]:
 
 def to_arviz(chains: Chains, coefficients: dict[str, np.ndarray]) -> Any:
     """Return ArviZ's container for the draws."""
-    try:
-        import arviz
-    except ImportError:
-        raise JaxfrkError("This needs ArviZ. Install it with: pip install arviz") from None
+    arviz = require("arviz", "bayes")
     groups: dict[str, Any] = {
         "posterior": coefficients | dict(zip(chains.names, np.moveaxis(np.asarray(chains.values), 2, 0), strict=True)),
         "sample_stats": {"diverging": chains.diverging, "n_steps": chains.steps},

@@ -1,6 +1,7 @@
 """Checked access to the columns of a user's table."""
 
 import difflib
+import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -10,20 +11,25 @@ from numpy.typing import ArrayLike, NDArray
 from pandas.api.types import is_complex_dtype, is_numeric_dtype
 
 from jaxfrk.errors import JaxfrkError, explaining
+from jaxfrk.io.reading import read_table
 
-Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
+Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | str | os.PathLike[str]
 Tables: TypeAlias = Table | Sequence[Table] | Mapping[Any, pd.DataFrame]
 
 
-def as_frame(table: Table) -> pd.DataFrame:
-    """Accept a DataFrame, a dict of columns or a series of geometries."""
+def as_frame(table: Table, text: Collection[str] = ()) -> pd.DataFrame:
+    """Accept a DataFrame, a dict of columns, a series of geometries, or a file whose columns in `text` are text."""
+    if isinstance(table, str | os.PathLike):
+        return read_table(table, text)
     if isinstance(table, Mapping):
         with explaining("The dict of columns is no table."):
             return pd.DataFrame(dict(table))
     if isinstance(table, pd.Series) and (table.dtype.name == "geometry" or table.name == "geometry"):
         return table.to_frame("geometry")
     if not isinstance(table, pd.DataFrame):
-        raise JaxfrkError(f"Expected a pandas DataFrame or a dict of columns, not {type(table).__name__}.")
+        raise JaxfrkError(
+            f"Expected a pandas DataFrame, a dict of columns or a file's path, not {type(table).__name__}."
+        )
     return table
 
 

@@ -104,7 +104,7 @@ class Encoding:
         the rows that have an area are sums. A `family` is summed on the scale of its mean.
         """
         trend, support = parse(self.formula)[1], self.support
-        table = support.every_cell() if new is None else as_frame(new)
+        table = support.every_cell() if new is None else as_frame(new, self.levels)
         places, std = support.frame.read(table), like.column if like and like.column in table.columns else None
         if (size := like.size if like else None) is not None and size not in table.columns:
             raise JaxfrkError(f"A new measurement needs its {size!r}. Add that column, or predict the target 'mean'.")

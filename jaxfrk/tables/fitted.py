@@ -27,12 +27,13 @@ from jaxfrk.tables.datasets import AGGREGATES, source_of
 from jaxfrk.tables.devices import Devices, on_devices
 from jaxfrk.tables.encoding import Encoding, NewRows
 from jaxfrk.tables.forecasting import Forecasting, updated
+from jaxfrk.tables.mapping import Mapper
 from jaxfrk.tables.predictive import Predictive
 from jaxfrk.tables.summary import Summary, summarise
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Mapper):
     """What `jaxfrk.fit` and `jaxfrk.load` return.
 
     Attributes:

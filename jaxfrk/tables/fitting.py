@@ -11,10 +11,9 @@ from jaxfrk.inference.adaptive import Adaptive
 from jaxfrk.inference.checkpoints import checkpointing
 from jaxfrk.inference.loop import AbstractMethod
 from jaxfrk.inference.nuts import NUTS
-from jaxfrk.io.tables import read_table
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.tables.baus import BAUs
-from jaxfrk.tables.columns import Tables, by_name
+from jaxfrk.tables.columns import Tables, as_frame, by_name
 from jaxfrk.tables.datasets import Error
 from jaxfrk.tables.devices import Devices, is_wide, on_devices
 from jaxfrk.tables.frame import Coords, Manifold
@@ -27,7 +26,7 @@ from jaxfrk.tables.warps import Warp
 
 def fit(
     formula: str | Sequence[str] | Mapping[str, str],
-    data: Tables | FilePath | Chunks,
+    data: Tables | Chunks,
     coords: Coords = None,
     *,
     std: Error | Sequence[Error] | Mapping[Any, Error] = None,
@@ -63,9 +62,9 @@ def fit(
             the scale of the predictions. A list or dict of formulas fits several variables together. `data`, `std`,
             `aggregate` and the options of the family may then be dicts by variable.
         data: A DataFrame, a GeoDataFrame or a dict of columns; or a list or dict of frames, each a data set
-            with its own error. Also the path of a CSV or Parquet file, or a function that returns an iterator of
+            with its own error. Also the path of a file that `read_table` opens, or a function that returns an iterator of
             frames, to stream. Incomplete rows are left out, with a warning.
-        coords: The one, two or three columns that locate each row. A GeoDataFrame needs none.
+        coords: The one, two or three columns that locate each row. A GeoDataFrame or a grid needs none.
         std: The measurement error, as a standard deviation on the scale of the left side: a column, a number,
             `"variogram"`, or None to estimate it by likelihood. A list or dict gives one per data set.
         aggregate: Whether a polygon's value is the `"mean"` of the process over it or the `"sum"`, its integral.
@@ -134,5 +133,5 @@ def fit(
         refuse("A stream does not work", bool(stream) or callable(data), {"`by`": by is not None})
         if by is None and (chunks := as_stream(data, stream, request)) is not None:
             return fit_stream(request, chunks, report)
-        tables = by_name(read_table(data, [by] if by else []) if isinstance(data, str | os.PathLike) else data)
+        tables = by_name(as_frame(data, [by] if by else []) if isinstance(data, str | os.PathLike) else data)
         return request.fit(tables, report) if by is None else fit_groups(request, tables, by, report)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 import warnings
 from typing import Any
 
@@ -16,7 +17,8 @@ from jaxfrk.errors import JaxfrkError
 from jaxfrk.tables.allowed import NUMPY, columns_in
 from jaxfrk.tables.columns import listing, rows
 
-_EXAMPLE = "Write it like 'temp ~ elevation', or 'temp ~ 1' for a constant trend."
+_EXAMPLE = "Write it like 'temp ~ elevation' or 'temp ~ 1'. A name with spaces needs `backticks`."
+_LONGEST = 20_000  # characters
 _CONTEXT = {name: getattr(np, name) for name in NUMPY}
 
 
@@ -89,7 +91,7 @@ class Side:
         except DataMismatchWarning as error:
             cause = str(error).split(". ")[0]
             raise JaxfrkError(f"{cause}. The fit never saw these levels; recode or remove their rows.") from None
-        except (FormulaicError, ValueError, TypeError) as error:
+        except (FormulaicError, ValueError, TypeError, ArithmeticError) as error:
             raise JaxfrkError(f"The formula cannot be evaluated. {error}") from error
         for name, finite in zip(built.model_spec.column_names, np.isfinite(matrix).T, strict=True):
             if not finite.all():
@@ -109,10 +111,12 @@ def parse(formula: str) -> tuple[Side, Side]:
 
 @functools.lru_cache(maxsize=64)
 def _parse(formula: str) -> tuple[Side, Side]:
+    if len(formula) > _LONGEST or re.search(r"\)\s*(\*\*|\^)\s*\d{2}", formula):
+        raise JaxfrkError("The formula is too long, or raises a sum to too high a power. Compute its terms as columns.")
     try:
         parsed = formulaic.Formula(formula)
-    except (FormulaicError, SyntaxError, ValueError) as error:
-        cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
+    except (FormulaicError, SyntaxError, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        cause = str(error).partition("\n")[0].split(". ")[0].rstrip(".")
         raise JaxfrkError(f"Cannot read the formula {formula!r}: {cause}. {_EXAMPLE}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not (

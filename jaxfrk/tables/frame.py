@@ -44,6 +44,7 @@ class Frame:
     ) -> "Frame":
         """Settle the frame of tables, given by name, beside that of any BAUs and the manifold of any basis."""
         names = (coords,) if isinstance(coords, str) else None if coords is None else tuple(coords)
+        names = names or next(filter(None, (table.attrs.get("coords") for table in tables.values())), None)
         if names is None and any(geometry_column(table) is None for table in tables.values()):
             if cells is None:
                 raise JaxfrkError("Name the coordinate columns, as in coords=('x', 'y'), or pass a GeoDataFrame.")

@@ -16,13 +16,14 @@ from jaxfrk.tables import model_file
 from jaxfrk.tables.columns import Table, as_frame, count, labels, listing, rows, select
 from jaxfrk.tables.devices import Devices, on_devices
 from jaxfrk.tables.fitted import Fit
+from jaxfrk.tables.mapping import Mapper
 from jaxfrk.tables.summary import Summary
 
 _MOST_WARNINGS, _MOST_LINES = 10, 30
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class GroupedFit(Mapping[Any, Fit]):
+class GroupedFit(Mapper, Mapping[Any, Fit]):
     """What `jaxfrk.fit` returns with `by`: a mapping from the name of each group, as text, to its `Fit`.
 
     Attributes:
@@ -133,7 +134,7 @@ class GroupedFit(Mapping[Any, Fit]):
         return _names(pd.Series([group])).iloc[0]
 
     def _each(self, new: Table, function: Callable[[Fit, pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
-        table = as_frame(new)
+        table = as_frame(new, self.levels)
         (groups, lacking), found, used, unknown = split(table, self.by), [], [], list[str]()
         with by_group() as about:
             for name, places in groups.items():

@@ -1,12 +1,15 @@
 """The model file: a zip of a JSON description and NumPy arrays, with no pickle. docs/model-file.md specifies it."""
 
+import hashlib
 import json
+import tokenize
 import zipfile
 import zlib
 from typing import Any
 
 import jax
 import numpy as np
+import psutil
 
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.files import FilePath, replacing
@@ -21,7 +24,13 @@ from jaxfrk.tables.records import decode, encode
 FORMAT_VERSION = 1
 _DESCRIPTION = "model.json"
 _PARTS = "encoding", "data", "estimate", "chains", "method", "seed"
+_MOST_BYTES = 16 * 10**9
 _DAMAGE = (
+    ArithmeticError,
+    AssertionError,
+    MemoryError,
+    tokenize.TokenError,
+    SyntaxError,
     zipfile.BadZipFile,
     zlib.error,
     EOFError,
@@ -40,7 +49,8 @@ def write(path: FilePath, parts: dict[str, Any]) -> None:
     description = {"format": "jaxfrk", "version": FORMAT_VERSION}
     description |= {name: encode(part, arrays) for name, part in parts.items()}
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_DESCRIPTION), json.dumps(description))
+        archive.writestr(zipfile.ZipInfo(_DESCRIPTION), text := json.dumps(description).encode())
+        archive.comment = _seal(text)
         for name, array in arrays.items():
             with archive.open(name, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
@@ -50,7 +60,8 @@ def read(path: FilePath) -> dict[str, Any]:
     """Load and check the parts of a fit."""
     try:
         with zipfile.ZipFile(path) as archive:
-            description = json.loads(archive.read(_DESCRIPTION))
+            _check_size(archive, path)
+            description = json.loads(text := archive.read(_DESCRIPTION))
             if description["format"] != "jaxfrk":
                 raise ValueError("it has another format")
             if description["version"] > FORMAT_VERSION:
@@ -60,10 +71,13 @@ def read(path: FilePath) -> dict[str, Any]:
                 )
             names = ["by", "groups"] if "by" in description else [*_PARTS, *{"variables"} & set(description)]
             parts = {name: decode(description[name], archive) for name in names}
-        for fit in parts["groups"].values() if "by" in parts else [parts]:
-            if not isinstance(fit, str):
-                for encoding in (fit["encoding"], *fit.get("variables", {}).values()):
-                    _check(encoding, fit["data"], fit["estimate"])
+        for fit in [x for x in parts["groups"].values() if not isinstance(x, str)] if "by" in parts else [parts]:
+            if not {*_PARTS} <= set(fit) <= {*_PARTS, "variables"}:
+                raise ValueError("it lacks a part")
+            for encoding in (fit["encoding"], *fit.get("variables", {}).values()):
+                _check(encoding, fit["data"], fit["estimate"])
+        if archive.comment != _seal(text):
+            raise ValueError("its description was changed after it was saved")
     except JaxfrkError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -75,6 +89,23 @@ def read(path: FilePath) -> dict[str, Any]:
     return parts
 
 
+def _seal(description: bytes) -> bytes:
+    return hashlib.sha256(description).hexdigest().encode()
+
+
+def _check_size(archive: zipfile.ZipFile, path: FilePath) -> None:
+    """Refuse what would not fit, from the sizes in the directory. The zip reader holds each member to its own."""
+    size, most = (
+        sum(member.file_size for member in archive.infolist()),
+        min(_MOST_BYTES, psutil.virtual_memory().available),
+    )
+    if size > most or archive.getinfo(_DESCRIPTION).file_size > _MOST_BYTES // 32:
+        raise JaxfrkError(
+            f"{path} unpacks to {size / 1e9:,.1f} GB. The limit here is {most / 1e9:,.1f} GB, of which"
+            f" {_MOST_BYTES / 32e9:.1f} for its description. Fit with a lower `resolution`, or save fewer groups in a file."
+        )
+
+
 def _check(encoding: Encoding, data: Data, estimate: Estimate) -> None:
     """Verify that the arrays belong together, since the kernels do not check their indices."""
     parse(encoding.formula)
@@ -82,13 +113,14 @@ def _check(encoding: Encoding, data: Data, estimate: Estimate) -> None:
     model, posterior = estimate.model, estimate.posterior
     r, p, sites, frame = model.basis.size, len(model.beta), len(data.coords), encoding.support.frame
     shapes: list[tuple[Any, tuple[int, ...]]] = [
-        (posterior.mean, (r,)),
         (posterior.beta, (p,)),
         (posterior.beta_covariance, (p, p)),
         (encoding.whitening, (len(encoding.trend.names), p)),
         (data.coords, (sites, len(frame.coords) + bool(frame.clock or encoding.variable))),
         (data.covariates, (len(data.response), p)),
     ]
+    if np.shape(posterior.mean) != (r,):  # before anything of that size is built
+        raise ValueError("its arrays do not match its description")
     if isinstance(data, Series):
         c = model.lasting.basis.size + p + 1
         shapes += zip(jax.tree.leaves(posterior.state), [(r, r), (r, c), (c, c), (), (p,)], strict=True)

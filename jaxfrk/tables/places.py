@@ -1,6 +1,7 @@
 """Where the rows of a table are: in coordinate columns, or in a column of points and polygons."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import shapely
 from numpy.typing import NDArray
 from shapely import GeometryType
 
-from jaxfrk.errors import JaxfrkError
+from jaxfrk.errors import JaxfrkError, require
 from jaxfrk.geometry.manifolds import canonical
 from jaxfrk.geometry.polygons import Shapes, inner_points, unwrapped
 from jaxfrk.tables.columns import as_frame, numbers, rows, select
@@ -96,6 +97,8 @@ def read_places(table: pd.DataFrame, coords: Sequence[str], named: bool, spheric
 def reference_of(table: pd.DataFrame, coords: Sequence[str], named: bool) -> Reference | None:
     """Return the system that `read_places` reads this table in, if it states one."""
     column = geometry_column(table)
+    if column is None and table.attrs.get("crs"):
+        return named_reference(table.attrs["crs"])
     if column is None or (crs := getattr(column.array, "crs", None)) is None:
         return None
     if named and _prefers_columns(table, column, coords):
@@ -103,6 +106,17 @@ def reference_of(table: pd.DataFrame, coords: Sequence[str], named: bool) -> Ref
         known = np.isfinite(own + given).all(axis=1)
         if not np.allclose(own[known], given[known], rtol=1e-6):
             return Reference(f"columns {', '.join(coords)} beside a geometry in {crs.to_string()}", False)
+    return Reference(crs.to_string(), crs.is_geographic)
+
+
+@functools.lru_cache(maxsize=8)
+def named_reference(name: str) -> Reference:
+    """Look up a system such as "EPSG:28992"."""
+    pyproj = require("pyproj", "geo")
+    try:
+        crs = pyproj.CRS(name)
+    except pyproj.exceptions.CRSError:
+        raise JaxfrkError(f"{name!r} is no coordinate reference system. Give a code such as 'EPSG:4326'.") from None
     return Reference(crs.to_string(), crs.is_geographic)
 
 
@@ -168,8 +182,7 @@ def _check_degrees(lower: np.ndarray, upper: np.ndarray, index: pd.Index, coords
 def _equivalent(first: str, second: str) -> bool:
     if first == second:
         return True
-    import pyproj  # geopandas, which stated the second, depends on it
-
+    pyproj = require("pyproj", "geo")
     try:
         return pyproj.CRS(first).equals(second, ignore_axis_order=True)
     except pyproj.exceptions.CRSError:

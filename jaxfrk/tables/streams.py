@@ -17,7 +17,7 @@ from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.errors import JaxfrkError, JaxfrkWarning, explaining, warn
 from jaxfrk.geometry.sites import hash_sites
 from jaxfrk.inference.checkpoints import Checkpoint
-from jaxfrk.io.tables import has_more_rows, read_chunks
+from jaxfrk.io.reading import has_more_rows, read_chunks
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.noise import Noise

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+from typing import Any
 
 import jax
 import numpy as np
@@ -57,6 +58,11 @@ class Variogram:
             fits = [least_squares(misfit, [0.2, 0.8, start], bounds=(1e-9, 1e3)) for start in (0.1, 0.4, 1.5)]
         return pd.Series(min(fits, key=lambda fit: fit.cost).x * units, ["nugget", "partial_sill", "range"], name=model)
 
+    def curve(self, distance: np.ndarray, model: str = "exponential") -> np.ndarray:
+        """Return the semivariance of a fitted model."""
+        nugget, sill, scale = self.fit(model)
+        return np.asarray(nugget + sill * (1 - _CORRELATIONS[model](distance / scale)))
+
 
 def variogram(
     formula: str,
@@ -87,7 +93,22 @@ def variogram(
     frame = Frame.choose(tables, coords, manifold)
     with jax.enable_x64(True):
         sample = learn(formula, tables, describe_datasets(tables, None, "mean"), frame, None)[1]
-        points, values, space = sample.anchors, residuals(sample.response, sample.covariates), frame.manifold
+    return _binned(sample.anchors, residuals(sample.response, sample.covariates), frame.manifold, lags, cutoff, robust)
+
+
+def of_fit(fit: Any) -> Variogram:
+    """Compute it with the defaults, from the rows that a fit holds."""
+    data, frame = fit.data, fit._encoding.support.frame
+    if fit.model.family is not None or data.footprints is not None or data.coords.shape[1] > len(frame.coords):
+        raise JaxfrkError("This takes Gaussian points of one variable and time. Use `jaxfrk.variogram` on a table.")
+    points = data.coords if data.site is None else data.coords[data.site]
+    return _binned(points, residuals(data.response, data.covariates), frame.manifold, 15, None, True)
+
+
+def _binned(
+    points: np.ndarray, values: np.ndarray, space: Any, lags: int, cutoff: float | None, robust: bool
+) -> Variogram:
+    with jax.enable_x64(True):
         if cutoff is None:
             far = points[space.distance(points[np.lexsort(points.T)[:1]], points).argmax()]
             cutoff = space.distance(far[None], points).max() / 3

@@ -1,0 +1,60 @@
+"""Carrying out a configuration: fit, score, predict and draw."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from jaxfrk.cli.actions import PICTURES, draw, predict_file, scores_as_text
+from jaxfrk.cli.configuration import Configuration
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.files import check_output
+from jaxfrk.io.reading import read_table
+from jaxfrk.tables.columns import check_choice
+from jaxfrk.tables.devices import on_devices
+from jaxfrk.tables.fitting import fit
+from jaxfrk.tables.validation import cross_validate
+
+
+def run_configuration(sections: Configuration, source: Path, report: Callable[[str], None]) -> Iterator[str]:
+    """Yield the text to print, as each step ends."""
+    _check(sections, source)
+    options, validation = dict(sections["fit"][0]), None
+    out = options.pop("out", None)
+    if "barrier" in options:
+        options["barrier"] = read_table(options["barrier"])
+    with on_devices(options.pop("devices", None)):
+        fitted = fit(**options, progress=report)
+        yield str(fitted.summary())
+        if out is not None:
+            fitted.save(out)
+            yield f"Saved {out}"
+        for table in map(dict, sections["score"]):
+            if "data" in table:
+                yield scores_as_text(fitted.score(table.pop("data"), **table))
+            else:
+                validation = cross_validate(**options | {"stream": None}, **table, progress=report)
+                yield scores_as_text(validation.scores)
+        for table in sections["predict"]:
+            predict_file(fitted, report=report, **table)
+            yield f"Saved {table['out']}"
+        for table in sections["plot"]:
+            draw(fitted, validation=validation, **table)
+            yield f"Saved {table['out']}"
+
+
+def _check(sections: Configuration, source: Path) -> None:
+    """Find what would fail after the fit, and make the folders of the outputs."""
+    tables = [table for each in sections.values() for table in each]
+    inputs = [source, *(table[key] for table in tables for key in ("data", "baus", "barrier") if key in table)]
+    for table in sections["score"]:
+        if "data" in table and {"folds", "blocks"} & set(table):
+            raise JaxfrkError("[score] takes either held-out `data`, or `folds` and `blocks` to cross-validate.")
+        if "variable" in table and "data" not in table:
+            raise JaxfrkError("In [score], `variable` needs held-out `data`.")
+    for table in sections["plot"]:
+        check_choice("kind of picture", table.get("kind", "map"), PICTURES)
+    for out in (table["out"] for table in tables if "out" in table):
+        try:
+            out.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise JaxfrkError(f"Cannot make the folder of {out}: {error.strerror}.") from None
+        check_output(out, *inputs)

@@ -1,0 +1,115 @@
+"""What the cells of a hand-made table mean: which row is the header, and which text is a number or a gap."""
+
+import collections
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
+
+from jaxfrk.errors import warn
+
+MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "#n/a", "#nv", "#div/0!", "#value!", "\\n"}
+_DASHES = {"-", "--", "–", "—", ".", "?"}
+_SENTINELS = -999, -9999, -99999, -32768, -999.9, -9999.9
+_SPACES = " \u00a0\u202f'’"
+# By the decimal mark. The other mark, or a space, may stand between groups of three digits.
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+−]?(?=[{mark}]?\d)([1-9]\d{{0,2}}([{other}{_SPACES}]\d{{3}})+|\d*)([{mark}]\d*)?([eE][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def decimal_mark(texts: Iterable[str]) -> tuple[str | None, str | None]:
+    """Return the mark that most numbers need, if any does, and a number that reads both ways, if there is one."""
+    votes, doubtful = collections.Counter[str](), None
+    for text in map(str.strip, texts):
+        marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+        if len(marks) == 1:
+            votes[marks[0]] += 1
+        elif marks and re.search("[.,]", text):
+            doubtful = doubtful or text
+    return (votes.most_common(1)[0][0] if votes else None), doubtful
+
+
+def header_row(rows: Sequence[Sequence[str]]) -> int:
+    """Return the first row that names every column in use, where the first may be an unnamed index."""
+    filled = [{place for place, cell in enumerate(row) if cell.strip()} for row in rows]
+    body = [places for places in filled if places]
+    counts = collections.Counter(place for places in body[len(body) // 2 :] for place in places)
+    used = {place for place, count in counts.items() if count > len(body) / 8}
+    for needed in (used - {0} if len(used) > 2 else used, used and {min(used), max(used)} - {0}):
+        for number, (row, places) in enumerate(zip(rows, filled, strict=True)):
+            numeric = sum(any(pattern.fullmatch(cell.strip()) for pattern in _NUMBER.values()) for cell in row)
+            if places and needed <= places:
+                if numeric < len(places) / 2:
+                    return number
+                break
+    return next((number for number, places in enumerate(filled) if places), 0)
+
+
+def tidy(table: pd.DataFrame, names: Sequence[str], mark: str | None, text: Collection[str]) -> pd.DataFrame:
+    """Name the columns, drop empty rows and unnamed empty columns, and read all but the columns in `text` as numbers."""
+    names = [unicodedata.normalize("NFC", name.strip()) for name in names]
+    columns = [_stripped(table.iloc[:, place]) for place in range(table.shape[1])]
+    filled = np.any([column.notna().to_numpy() for column in columns], axis=0)
+    kept = [
+        (column[filled] if name in text else _as_numbers(column[filled].rename(name), mark)).rename(
+            name or f"column {place + 1}"
+        )
+        for place, (name, column) in enumerate(zip(names, columns, strict=True))
+        if name or column.notna().any()
+    ]
+    return pd.concat(kept, axis=1)
+
+
+def _stripped(column: pd.Series) -> pd.Series:
+    if is_numeric_dtype(column) or column.dtype.kind in "mM":
+        return column
+    codes, distinct = pd.factorize(column)
+    distinct = [value.strip() or None if isinstance(value, str) else value for value in distinct]
+    return pd.Series(np.array([*distinct, None], object)[codes], column.index, object)
+
+
+def _as_numbers(column: pd.Series, mark: str | None) -> pd.Series:
+    """Convert a column of which most is numbers. What is not stays, so that an error can quote it."""
+    if column.dtype == object:
+        codes, distinct = pd.factorize(column)
+        values = [_number(value, mark) if isinstance(value, str) else value for value in distinct]
+        words = sum(isinstance(value, str) for value in values)
+        if words <= sum(value is not None for value in values) - words:
+            column = pd.Series(np.array([*values, None], object)[codes], column.index, object, column.name)
+            if all(value is None or type(value) in (int, float) for value in values):
+                column = pd.to_numeric(column)
+        column = column.infer_objects()
+    return _without_sentinels(column) if column.dtype.kind in "fi" else column
+
+
+def _number(text: str, mark: str | None) -> str | float | bool | None:
+    if text.lower() in MISSING or text in _DASHES:
+        return None
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    if not _NUMBER[mark or "."].fullmatch(text) or (mark is None and "," in text):
+        return text
+    digits = re.sub(f"[{'.' if mark == ',' else ','}{_SPACES}]", "", text).replace(",", ".").replace("−", "-")
+    return int(digits) if digits.lstrip("+-").isdecimal() and len(digits) < 18 else float(digits)
+
+
+def _without_sentinels(column: pd.Series) -> pd.Series:
+    """Read a code such as −9999 as missing, if it lies far below every other value."""
+    if not column.min() <= max(_SENTINELS):
+        return column
+    coded = column.isin(_SENTINELS)
+    low, high = column[~coded].min(), column[~coded].max()
+    if not (coded.any() and low > 0.5 * column[coded].max() and low - column[coded].max() > 0.1 * (high - low)):
+        return column
+    warn(
+        f"Column {column.name!r} has {column[coded].iloc[0]:g} far below its other values, first in"
+        f" {column.index.name} {column.index[coded][0]}. It is read as a missing value."
+    )
+    return column.mask(coded)

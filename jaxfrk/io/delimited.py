@@ -1,0 +1,94 @@
+"""CSV and TSV files, in whatever encoding and dialect they were saved."""
+
+import codecs
+import collections
+import csv
+import io
+import itertools
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+from pandas.io.common import get_handle
+
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.io.cells import decimal_mark, header_row, tidy
+
+_HEAD_BYTES, _HEAD_ROWS = 2**18, 500
+_SEPARATORS = "\t;|, "  # in order of preference, since commas and spaces also occur within cells
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_OR_WINDOWS = "jaxfrk.cp1252"
+
+
+class _Dialect(NamedTuple):
+    encoding: str
+    separator: str
+    mark: str | None
+    names: list[str]
+    skipped: int  # rows, the header included
+
+
+def read_delimited(path: Path, text: Collection[str], rows: int | None) -> Iterator[pd.DataFrame]:
+    """Yield all rows at once, or this many at a time, labelled by their lines."""
+    codecs.register_error(_OR_WINDOWS, _as_windows)
+    piped = None if path.is_file() else path.read_bytes()
+    with get_handle(path if piped is None else io.BytesIO(piped), "rb", compression="infer", is_text=False) as opened:
+        dialect = _sniff(opened.handle.read(_HEAD_BYTES), path)
+    spaced, verbatim = dialect.separator == " ", dialect.mark == ","
+    with pd.read_csv(
+        path if piped is None else io.BytesIO(piped),
+        sep=r"\s+" if spaced else dialect.separator,
+        encoding=dialect.encoding,
+        encoding_errors=_OR_WINDOWS,
+        names=range(len(dialect.names)),
+        skiprows=dialect.skipped,
+        dtype={place: object for place, name in enumerate(dialect.names) if verbatim or name.strip() in text},
+        index_col=False,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        low_memory=False,
+        chunksize=rows or 2**62,
+    ) as chunks:
+        line = dialect.skipped + 1
+        for chunk in chunks:
+            chunk.index = pd.RangeIndex(line, line := line + len(chunk), name="line")
+            yield tidy(chunk, dialect.names, dialect.mark, text)
+
+
+def _sniff(head: bytes, path: Path) -> _Dialect:
+    encoding = next((name for mark, name in _MARKS.items() if head.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and (zeros := head[:200].count(0)) > len(head[:200]) / 3:
+        encoding = "utf-16-le" if head[1:200:2].count(0) > zeros / 2 else "utf-16-be"
+    content = codecs.getincrementaldecoder(encoding)(_OR_WINDOWS).decode(head)
+    if not content.strip() or "\0" in content:
+        raise ValueError("it is not text" if content.strip() else "it is empty")
+    lines = list(itertools.islice(io.StringIO(content, newline=None), _HEAD_ROWS + 1))
+    lines = lines[:-1] if len(head) == _HEAD_BYTES and len(lines) > 1 else lines
+    tables = {each: list(csv.reader(lines, delimiter=each, skipinitialspace=True)) for each in _SEPARATORS}
+    separator = next((each for each, rows in tables.items() if _is_regular(rows)), ",")
+    rows = tables[separator]
+    header = header_row(rows)
+    mark, doubtful = decimal_mark(itertools.chain.from_iterable(rows[header + 1 :]))
+    if mark is None and doubtful and separator == ";":
+        raise JaxfrkError(
+            f"In {path}, {doubtful!r} is ambiguous: its mark may be decimal, or stand between thousands. Save the"
+            " numbers without separators of thousands, or with commas between the columns."
+        )
+    # Rows may end in empty cells that the header lacks.
+    width = max(len(row) for row in rows[header:] if not any(map(str.strip, row[len(rows[header]) :])))
+    return _Dialect(encoding, separator, mark, rows[header] + [""] * (width - len(rows[header])), header + 1)
+
+
+def _is_regular(rows: list[list[str]]) -> bool:
+    """Say whether most rows have one number of cells, above one."""
+    lengths = collections.Counter(len(row) for row in rows if row)
+    length, count = max(lengths.items(), key=lambda item: item[::-1])
+    return length > 1 and count >= lengths.total() / 2
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """Read bytes that are not UTF-8 as the Western code page."""
+    if not isinstance(error, UnicodeDecodeError) or error.encoding != "utf-8":
+        raise error
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end

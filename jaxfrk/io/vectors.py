@@ -1,0 +1,26 @@
+"""Points and polygons: GeoJSON, GeoPackage and shapefiles."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from jaxfrk.errors import JaxfrkError, require
+from jaxfrk.io.parts import choose_part
+
+
+def read_layer(path: Path, part: str | None) -> pd.DataFrame:
+    """Read the only layer, or the named one."""
+    geopandas = require("geopandas", "geo")
+    return geopandas.read_file(path, layer=choose_part(path, part, list(geopandas.list_layers(path).name), "layer"))
+
+
+def write_layer(chunks: Iterable[pd.DataFrame], path: Path, name: str, coords: list[str], crs: str | None) -> None:
+    """Write the table's geometry, or else points at its coordinates."""
+    geopandas, table = require("geopandas", "geo"), pd.concat(chunks)
+    if "geometry" not in table.columns:
+        if len(coords) != 2:
+            raise JaxfrkError(f"A {path.suffix} file needs a geometry or two coordinates. Write CSV or Parquet.")
+        table = table.assign(geometry=geopandas.points_from_xy(*(table[each] for each in coords)))
+    layer = geopandas.GeoDataFrame(table, geometry="geometry")
+    (layer if layer.crs or not crs else layer.set_crs(crs)).to_file(path, layer=name, index=False)

@@ -1,0 +1,109 @@
+"""The one writer of tables. A file is written completely or not at all."""
+
+import contextlib
+import importlib.util
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import shapely
+from pandas.io.common import get_handle
+
+from jaxfrk.errors import JaxfrkError, require, warn
+from jaxfrk.files import FilePath, replacing
+from jaxfrk.io.formats import format_of
+from jaxfrk.io.rasters import write_geotiff, write_netcdf
+from jaxfrk.io.spreadsheets import write_sheet
+from jaxfrk.io.vectors import write_layer
+
+_FORMULA = re.compile(r"(?![-+][\d.]+$)\s*[-+=@]|[\t\r]")  # what a spreadsheet would evaluate
+_MANY_ROWS = 20_000
+_NEEDS = {
+    "parquet": [("pyarrow", "parquet")],
+    "sheet": [("openpyxl", "excel")],
+    "vector": [("geopandas", "geo")],
+    "netcdf": [("xarray", "raster"), ("netCDF4", "raster")],
+    "geotiff": [("rasterio", "raster")],
+}
+
+
+def write_chunks(
+    chunks: Iterable[pd.DataFrame],
+    path: FilePath,
+    coords: Sequence[str] = (),
+    layers: Sequence[str] = (),
+    crs: str | None = None,
+) -> None:
+    """Write tables one after the other, without their index and with every digit.
+
+    Args:
+        chunks: With the same columns. They are not read unless the format can be written.
+        path: Its ending gives the format.
+        coords: The columns that locate a row, for a format that is a map.
+        layers: Further axes of a grid, such as the time.
+        crs: The coordinate reference system.
+    """
+    kind = format_of(Path(path))
+    if Path(path).suffix.lower() in (".shp", ".xls", ".xlsm") or Path(path).name.lower().endswith(".shp.zip"):
+        raise JaxfrkError(f"Cannot write {path} in that format. Use {'.gpkg' if kind == 'vector' else '.xlsx'}.")
+    for module, extra in _NEEDS.get(kind, ()):
+        require(module, extra)
+    with replacing(path) as temporary, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        match kind:
+            case "text":
+                _write_text(map(_without_shapes, chunks), temporary)
+            case "parquet":
+                _write_parquet(map(_without_shapes, chunks), temporary)
+            case "sheet":
+                write_sheet(map(_without_shapes, chunks), temporary)
+            case "vector":
+                write_layer(chunks, temporary, Path(path).stem, list(coords), crs)
+            case _:
+                (write_netcdf if kind == "netcdf" else write_geotiff)(pd.concat(chunks), temporary, layers, coords, crs)
+    if crs is None and len(coords) == 2 and kind in ("vector", "netcdf", "geotiff"):
+        warn(f"{path} has no coordinate reference system. Give one, as in --crs EPSG:28992.")
+
+
+def _without_shapes(table: pd.DataFrame) -> pd.DataFrame:
+    if "geometry" not in table.columns:
+        return table
+    return pd.DataFrame(table).assign(geometry=shapely.to_wkt(table["geometry"].to_numpy(), rounding_precision=-1))
+
+
+def _write_parquet(chunks: Iterable[pd.DataFrame], path: Path) -> None:
+    arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
+    with contextlib.ExitStack() as stack:
+        writer: Any = None
+        for chunk in chunks:
+            table = arrow.Table.from_pandas(chunk, writer and writer.schema, preserve_index=False)
+            writer = writer or stack.enter_context(parquet.ParquetWriter(path, table.schema))
+            writer.write_table(table)
+
+
+def _write_text(chunks: Iterable[pd.DataFrame], path: Path) -> None:
+    separator = "\t" if ".tsv" in path.suffixes else ","
+    with get_handle(path, "wb", compression="infer", is_text=False) as opened:
+        for number, chunk in enumerate(chunks):
+            if number == 0:
+                opened.handle.write(_lines(pd.DataFrame([list(chunk.columns)]), separator))
+            opened.handle.write(_lines(chunk, separator))
+
+
+def _lines(table: pd.DataFrame, separator: str) -> bytes:
+    """Format rows. Where pyarrow is installed it formats long tables of numbers, which is many times quicker."""
+    texts = [name for name, dtype in table.dtypes.items() if dtype.kind == "O"]
+    numeric = all(dtype.kind in "fiu" for dtype in table.dtypes)
+    if len(table) < _MANY_ROWS or not numeric or importlib.util.find_spec("pyarrow") is None:
+        table = table.copy(deep=False)
+        for name in texts:
+            table[name] = table[name].map(lambda x: f"'{x}" if isinstance(x, str) and _FORMULA.match(x) else x)
+        return table.to_csv(sep=separator, index=False, header=False, lineterminator="\n").encode()
+    import pyarrow.csv
+
+    sink, options = pyarrow.BufferOutputStream(), pyarrow.csv.WriteOptions(include_header=False, delimiter=separator)
+    pyarrow.csv.write_csv(pyarrow.Table.from_pandas(table, preserve_index=False), sink, options)
+    return sink.getvalue().to_pybytes()

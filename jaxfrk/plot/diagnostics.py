@@ -1,0 +1,114 @@
+"""Pictures that check a fit."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.plot.layers import draw_values, measurements, one_fit
+from jaxfrk.tables.columns import Table
+from jaxfrk.tables.fitted import Fit
+from jaxfrk.tables.grids import sites_of
+from jaxfrk.tables.held_out import held_out
+from jaxfrk.tables.validation import Validation
+from jaxfrk.tables.variogram import Variogram, of_fit
+
+_ACROSS, _MOST_RESOLUTIONS, _MOST_TRACES = 240, 4, 8
+
+
+def basis(fit: Fit) -> Figure:
+    """Draw a few functions of each resolution, to scale, among the sites."""
+    functions, d = one_fit(fit).model.basis, len(fit.coords)
+    if d > 2:
+        raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
+    sites, others = sites_of(fit), np.asarray(fit.data.coords)[0, d:]
+    axes_of_grid = np.linspace(sites.min(axis=0), sites.max(axis=0), _ACROSS if d == 2 else 4 * _ACROSS).T
+    grid = np.stack(np.meshgrid(*axes_of_grid), axis=-1).reshape(-1, d)
+    probes = sites[np.lexsort(sites.T)[(np.array([0.2, 0.5, 0.8]) * len(sites)).astype(int)]]
+    points = np.column_stack([np.r_[probes, grid], np.broadcast_to(others, (len(grid) + 3, len(others)))])
+    with jax.enable_x64(True):
+        index, value = jax.device_get(jax.jit(lambda x: jax.lax.map(functions, x, batch_size=1024))(points))
+    level = np.searchsorted(np.cumsum(functions.sizes), index, side="right")
+    shown = np.unique(level[:3][value[:3] != 0])[:_MOST_RESOLUTIONS]
+    figure = Figure(figsize=(4.6 * len(shown) + 0.6, 4.4), layout="compressed")
+    for axes, own in zip(figure.subplots(1, len(shown), sharey=True, squeeze=False)[0], shown, strict=True):
+        chosen = index[range(3), np.where(level[:3] == own, np.abs(value[:3]), -1).argmax(axis=1)]
+        curves = np.array([np.sum(value[3:] * (index[3:] == each), axis=1) for each in chosen])
+        if d == 1:
+            axes.plot(grid[:, 0], curves.T)
+        else:
+            draw_values(axes, grid, np.abs(curves).max(axis=0), cmap="Blues")
+            axes.plot(*measurements(fit)[0][:3000].T, ".", color="black", markersize=1)
+            axes.set(ylabel=fit.coords[1], aspect="equal")
+        axes.set(title=f"Resolution {own + 1}: {len(set(chosen))} of {functions.sizes[own]:,}", xlabel=fit.coords[0])
+        axes.locator_params(nbins=5)
+        axes.label_outer()
+    return figure
+
+
+def variogram(source: Fit | Variogram, model: str | None = "exponential") -> Figure:
+    """Draw the result of `jaxfrk.variogram`, or that of a Gaussian fit's data, with a fitted `model`."""
+    found = source if isinstance(source, Variogram) else of_fit(one_fit(source))
+    figure, table = Figure(figsize=(6, 4.2), layout="constrained"), found.table
+    axes = figure.subplots()
+    axes.scatter(table.distance, table.semivariance, s=10 + 60 * table.pairs / table.pairs.max(), label="residuals")
+    if model is not None:
+        distance = np.linspace(0, table.distance.max(), 200)
+        axes.plot(distance, found.curve(distance, model), color="black", linewidth=1, label=model)
+    axes.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None), title="Variogram")
+    axes.legend(frameon=False, loc="lower right")
+    return figure
+
+
+def calibration(source: Any, new: Table | None = None, **options: Any) -> Figure:
+    """Show whether intervals are honest, for the result of `cross_validate`, or for a fit and held-out rows.
+
+    The `options` are those of `Fit.score`.
+    """
+    if isinstance(source, Validation) == (new is not None):
+        raise JaxfrkError("Calibration takes the result of `cross_validate`, or a fit and rows that it has not seen.")
+    found = source.predictions if new is None else held_out(source, new, 0.95, options)
+    binary, found = found.attrs.get("binary"), found.dropna()
+    figure = Figure(figsize=(9, 4.4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    if binary:
+        bins = found.groupby((found["mean"] * 10).clip(upper=9.5) // 1)[["mean", "observed"]].mean()
+        left.plot(bins["mean"], bins.observed, "o-")
+        left.set(xlabel="predicted probability", ylabel="share present", title="Reliability")
+        right.hist([found["mean"][found.observed == k] for k in (0, 1)], 10, (0, 1), label=["absent", "present"])
+        right.set(xlabel="predicted probability", ylabel="rows", title="Separation")
+        right.legend(frameon=False)
+    else:
+        levels = np.linspace(0, 1, 21)
+        left.plot(levels, [np.mean(np.abs(found.pit - 0.5) <= level / 2) for level in levels], "o-", markersize=4)
+        left.set(xlabel="level of the interval", ylabel="share covered", title="Coverage")
+        right.plot(found["mean"], found.observed, ".", markersize=3, alpha=min(1, 30 / len(found) ** 0.5))
+        right.axline((found["mean"].mean(),) * 2, slope=1, color="grey", linewidth=1)
+        right.set(xlabel="predicted", ylabel="observed", title="Held-out rows")
+    left.plot([0, 1], [0, 1], color="grey", linewidth=1, zorder=0)
+    return figure
+
+
+def convergence(fit: Fit) -> Figure:
+    """Draw the log-likelihood after each step or, for a sampler, the chains of its first parameters."""
+    state, chains = "converged" if one_fit(fit).converged else "not converged", fit._chains
+    if chains is not None:
+        names = chains.names[:_MOST_TRACES]
+        figure = Figure(figsize=(8, 0.8 + 1.3 * len(names)), layout="constrained")
+        panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+        for place, (axes, name) in enumerate(zip(panels, names, strict=True)):
+            axes.plot(np.asarray(chains.values)[:, :, place].T, linewidth=0.5)
+            axes.set_title(f"{name}: R-hat {fit.parameters.r_hat.iloc[place]:.3f}", loc="left", fontsize="medium")
+        panels[-1].set_xlabel(f"draw ({state})")
+        return figure
+    if fit._estimate.path is None:
+        raise JaxfrkError("EM with an unstructured prior keeps no record of its steps. See `converged`.")
+    path, figure = fit._estimate.path[: int(fit._estimate.steps)], Figure(figsize=(6, 4.2), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(range(1, len(path) + 1), path - path[-1], "o-")
+    axes.set_yscale("symlog", linthresh=1)
+    axes.set(xlabel="step", ylabel="log-likelihood, less the last", title=f"{path[-1]:,.2f}, {state}")
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return figure

@@ -1,0 +1,156 @@
+"""Maps of the prediction and of its standard error."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.geometry.manifolds import canonical
+from jaxfrk.plot.layers import dot_size, draw_values, measurements, one_fit
+from jaxfrk.tables.columns import Table, as_frame
+from jaxfrk.tables.dates import as_column
+from jaxfrk.tables.fitted import Fit
+from jaxfrk.tables.grids import located, make_grid
+from jaxfrk.tables.joint_fit import JointFit
+
+_PANELS, _MOST_PANELS = 3, 12
+_MOST_OVERLAID = 3000  # measurements, beyond which they would hide the map
+
+
+def maps(
+    fit: Fit,
+    new: Table | None = None,
+    target: str = "mean",
+    *,
+    size: int = 200,
+    times: Any = None,
+    variable: str | None = None,
+    data: bool | None = None,
+) -> Figure:
+    """Draw the prediction and its standard error. Global data gets an equal-area projection, and a line a band.
+
+    Args:
+        fit: With one or two coordinates.
+        new: The points, cells or polygons to draw, with their covariates. By default a grid over the data.
+        target: As in `predict`.
+        size: The cells along the longest side of that grid.
+        times: For a fit with a time, one for each pair of maps. By default those of `new`, or three of the data's.
+        variable: Which of several. By default the first.
+        data: Whether to draw the measurements too. By default they are drawn if they are few.
+    """
+    own = np.ones(len(one_fit(fit).data.coords), bool)
+    if isinstance(fit, JointFit):
+        fit = fit._one(variable or fit.variables[0])
+    if fit._encoding.variable is not None:
+        own = np.asarray(fit.data.coords)[:, -1] == fit._encoding.variable.number
+    if len(fit.coords) > 2:
+        raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
+    table = _rows(fit, new, size, times)
+    found, clock = located(fit, table, {"target": target}), fit._encoding.support.frame.clock
+    steps = np.zeros(len(table)) if clock is None else clock.read(table)[:, 0]
+    panels = pd.unique(steps[np.isfinite(steps)])
+    if not 0 < len(panels) <= _MOST_PANELS or found["mean"].isna().all():
+        raise JaxfrkError(f"A picture takes rows that can be predicted, at up to {_MOST_PANELS} times.")
+    labels = [""] if clock is None else [_label(table[clock.column].iloc[np.argmax(steps == step)]) for step in panels]
+    dots = [
+        measurements(fit, own if clock is None else own & np.isclose(np.asarray(fit.data.coords)[:, -1], step))
+        for step in panels
+    ]
+    if not (max(len(values) for _, values in dots) <= _MOST_OVERLAID if data is None else data) or (
+        target == "latent" and fit.model.family is not None
+    ):
+        dots = [(places[:0], values[:0]) for places, values in dots]
+    parts = [(label, found[steps == step], *each) for label, step, each in zip(labels, panels, dots, strict=True)]
+    name = fit.formula.partition("~")[0].strip()
+    return _bands(fit, name, parts) if len(fit.coords) == 1 else _maps(fit, name, found, parts)
+
+
+def _rows(fit: Fit, new: Table | None, size: int, times: Any) -> pd.DataFrame:
+    clock = fit._encoding.support.frame.clock
+    if new is not None:
+        table = as_frame(new, fit.levels)
+        if times is None or clock is None:
+            return table
+        return pd.concat([table.assign(**{clock.column: time}) for time in np.atleast_1d(times)])
+    if clock is not None and times is None:
+        steps = np.unique(np.asarray(fit.data.coords)[:, -1])
+        steps = steps[np.unique(np.linspace(0, len(steps) - 1, _PANELS).round().astype(int))]
+        moments = clock.origin + steps * clock.step if clock.edges is None else clock.edges[steps.astype(int)]
+        times = as_column(moments, clock.kind)
+    if fit.baus is not None:
+        return _rows(fit, fit.baus._places().drop(columns=[fit.time], errors="ignore").drop_duplicates(), size, times)
+    return make_grid(fit, size, None, None, times)
+
+
+def _label(time: Any) -> str:
+    return f"{time:g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
+
+
+def _bands(fit: Fit, name: str, parts: list[tuple[str, pd.DataFrame, np.ndarray, np.ndarray]]) -> Figure:
+    figure, x = Figure(figsize=(8, 1 + 2.6 * len(parts)), layout="constrained"), fit.coords[0]
+    panels = figure.subplots(len(parts), sharex=True, sharey=True, squeeze=False)[:, 0]
+    for axes, (label, found, places, values) in zip(panels, parts, strict=True):
+        found = found.sort_values(x)
+        axes.fill_between(found[x], found["lower"], found["upper"], alpha=0.25, linewidth=0, label="95% interval")
+        axes.plot(found[x], found["mean"], label="prediction")
+        axes.plot(places[:, 0], values, ".", color="black", markersize=3)
+        axes.set(title=label, ylabel=name)
+    panels[0].legend(frameon=False)
+    panels[-1].set_xlabel(x)
+    return figure
+
+
+def _maps(fit: Fit, name: str, found: pd.DataFrame, parts: list[tuple[str, pd.DataFrame, Any, Any]]) -> Figure:
+    spherical, polygons = fit._encoding.support.frame.manifold.spherical, "geometry" in found.columns
+    corners = _corners(found, fit)
+    world = spherical and not polygons and corners[1, 0] - corners[0, 0] > 300
+    stretch = 1 / np.cos(np.radians(np.clip(corners[:, 1].mean(), -80, 80))) if spherical else 1.0
+    ratio = 0.5 if world else stretch * np.ptp(corners[:, 1]) / max(np.ptp(corners[:, 0]), 1e-300)
+    equal, width = 0.1 < ratio < 10, np.clip(4.2 / np.clip(ratio, 0.3, 2) ** 0.5, 3, 6.5)
+    height = width * np.clip(ratio, 0.3, 2)
+    # Times run across the page. One pair of maps stands side by side.
+    rows, columns = (2, len(parts)) if len(parts) > 1 else (1, 2)
+    size = columns * (width + 0.3) + 1.6 + (rows == 1), rows * (height + 0.6) + 0.4
+    figure = Figure(figsize=size, layout="compressed")
+    shared: dict[str, Any] = {"subplot_kw": {"projection": "mollweide"}} if world else {"sharex": True, "sharey": True}
+    panels = np.reshape(figure.subplots(rows, columns, **shared), (2, len(parts)))
+
+    def flat(points: np.ndarray) -> np.ndarray:
+        return np.radians(canonical(points)) if world else points
+
+    for line, column, title, colours in zip(
+        panels, ("mean", "sd"), ("Prediction", "Standard error"), ("viridis", "magma"), strict=True
+    ):
+        style = {"cmap": colours, "norm": Normalize(found[column].min(), found[column].max())}
+        for axes, (label, own, places, values) in zip(line, parts, strict=True):
+            where = own["geometry"] if polygons else flat(own[list(fit.coords)].to_numpy(float))
+            drawn = draw_values(axes, where, own[column].to_numpy(), **style)
+            if column == "mean":
+                axes.scatter(*flat(places).T, c=values, s=dot_size(places) / 2, ec="black", lw=0.3, **style)
+            else:
+                axes.scatter(*flat(places).T, color="white", s=dot_size(places) / 10, linewidths=0)
+            axes.set_title(", ".join(filter(None, [title, label])))
+            _frame(axes, fit, world, stretch if equal else None)
+        figure.colorbar(drawn, ax=list(line), label=name, shrink=0.9)
+    return figure
+
+
+def _corners(found: pd.DataFrame, fit: Fit) -> np.ndarray:
+    if "geometry" in found.columns:
+        return np.reshape(shapely.total_bounds(found["geometry"].to_numpy()), (2, 2))
+    return found[list(fit.coords)].agg(["min", "max"]).to_numpy(float)
+
+
+def _frame(axes: Axes, fit: Fit, world: bool, aspect: float | None) -> None:
+    if world:
+        axes.set(xticks=np.radians(range(-120, 180, 60)), yticks=np.radians(range(-60, 90, 30)), xticklabels=[])
+        axes.grid(linewidth=0.3, color="white")
+        return
+    axes.set(xlabel=fit.coords[0], ylabel=fit.coords[1], aspect=aspect or "auto")
+    axes.locator_params(nbins=5)
+    axes.label_outer()
