@@ -32,7 +32,7 @@ def test_scores_follow_their_definitions(fitted):
 
 
 def test_binary_data_gets_its_own_scores():
-    table = survey(300).assign(z=lambda table: np.random.default_rng(0).random(300) < table.x)
+    table = survey(300).assign(z=lambda table: np.random.default_rng(5).random(300) < table.x)
     fit = jaxfrk.fit("z ~ 1", table[:200], "x", family="bernoulli", resolution=0.05)
     found = fit.score(table[200:])
     assert_allclose(found.Brier, np.mean((fit.predict(table[200:])["mean"] - table.z[200:]) ** 2), rtol=1e-6)

@@ -52,7 +52,7 @@ def predict_file(
             # One chunk may hold only whole numbers, and Parquet needs one type throughout.
             yield found.astype({name: float for name in fit.coords if name in found})
 
-    system = grids.crs_of(fit, crs) or (stated and stated.name)
+    system = grids.crs_of(fit, crs) or (stated.name if stated else None)
     write_chunks(results(itertools.chain([first], chunks)), out, fit.coords, grids.layers_of(fit), system)
 
 

@@ -99,8 +99,9 @@ def _check_keys(keys: Collection[str], known: Collection[str], subject: str) -> 
 
 def _matches(value: Any, kind: tuple[Any, ...]) -> bool:
     if isinstance(value, list | dict):
-        items, inner = (value, 0) if isinstance(value, list) else (value.values(), str)
-        return any(type(each) is type(value) and all(_matches(x, each[inner]) for x in items) for each in kind)
+        inner: Any = 0 if isinstance(value, list) else str
+        items = value if isinstance(value, list) else value.values()
+        return any(all(_matches(x, each[inner]) for x in items) for each in kind if isinstance(each, type(value)))
     if kind is _PATH:
         return isinstance(value, str) and bool(value) and "\0" not in value
     return type(value) in kind and not (type(value) is int and abs(value) >= 2**31)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,7 @@ def run_demo(out: Path, resolution: float, progress: Callable[[str], None]) -> s
     seconds = time.perf_counter() - started
 
     heights, figure = Normalize(elevation.min(), elevation.max()), Figure(figsize=(13.2, 4.2), layout="compressed")
-    panels = {
+    panels: dict[str, tuple[pd.Series, dict[str, Any]]] = {
         "Data": (table["elevation"].mask(hidden), {"norm": heights}),
         "Prediction": (predicted["mean"], {"norm": heights}),
         "Standard error": (predicted["sd"], {"cmap": "magma", "vmin": 0}),

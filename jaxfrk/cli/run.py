@@ -31,7 +31,8 @@ def run_configuration(sections: Configuration, source: Path, report: Callable[[s
             if "data" in table:
                 yield scores_as_text(fitted.score(table.pop("data"), **table))
             else:
-                validation = cross_validate(**options | {"stream": None}, **table, progress=report)
+                options.pop("stream", None)
+                validation = cross_validate(**options, **table, progress=report)
                 yield scores_as_text(validation.scores)
         for table in sections["predict"]:
             predict_file(fitted, report=report, **table)

@@ -53,7 +53,7 @@ def header_row(rows: Sequence[Sequence[str]]) -> int:
 
 
 def tidy(table: pd.DataFrame, names: Sequence[str], mark: str | None, text: Collection[str]) -> pd.DataFrame:
-    """Name the columns, drop empty rows and unnamed empty columns, and read all but the columns in `text` as numbers."""
+    """Name the columns, drop empty rows and unnamed empty columns, and read columns outside `text` as numbers."""
     names = [unicodedata.normalize("NFC", name.strip()) for name in names]
     columns = [_stripped(table.iloc[:, place]) for place in range(table.shape[1])]
     filled = np.any([column.notna().to_numpy() for column in columns], axis=0)

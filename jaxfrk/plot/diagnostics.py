@@ -77,7 +77,7 @@ def calibration(source: Any, new: Table | None = None, **options: Any) -> Figure
         bins = found.groupby((found["mean"] * 10).clip(upper=9.5) // 1)[["mean", "observed"]].mean()
         left.plot(bins["mean"], bins.observed, "o-")
         left.set(xlabel="predicted probability", ylabel="share present", title="Reliability")
-        right.hist([found["mean"][found.observed == k] for k in (0, 1)], 10, (0, 1), label=["absent", "present"])
+        right.hist([found["mean"][found.observed == k] for k in (0, 1)], range=(0, 1), label=["absent", "present"])
         right.set(xlabel="predicted probability", ylabel="rows", title="Separation")
         right.legend(frameon=False)
     else:

@@ -34,14 +34,14 @@ def draw_values(axes: Axes, places: Any, values: np.ndarray, **style: Any) -> An
     places, values = (each[np.isfinite(places).all(axis=1)] for each in (places, values))
     (x, column), (y, row) = map(grid_axis, places.T)
     if len(x) * len(y) > 10 * len(values) or min(len(x), len(y)) < 2:
-        return axes.scatter(*places.T, c=values, s=dot_size(places), linewidths=0, **style)
+        return axes.scatter(places[:, 0], places[:, 1], c=values, s=dot_size(places), linewidths=0, **style)
     cells = np.full((len(y), len(x)), np.nan)
     cells[row, column] = values
     return axes.pcolormesh(x, y, cells, rasterized=True, **style)
 
 
 def measurements(fit: Fit, chosen: Any = True) -> tuple[np.ndarray, np.ndarray]:
-    """Return the places and the values, per trial or unit of exposure, of the measurements at points or some of them."""
+    """Return the places and the values, per trial or unit of exposure, of some or all measurements at points."""
     data, points = fit.data, fit.data.points
     site = np.arange(points) if data.site is None else np.asarray(data.site)
     rows = np.flatnonzero(np.broadcast_to(chosen, len(data.coords))[site])

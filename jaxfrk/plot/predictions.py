@@ -27,7 +27,7 @@ def maps(
     new: Table | None = None,
     target: str = "mean",
     *,
-    size: int = 200,
+    size: int | None = None,
     times: Any = None,
     variable: str | None = None,
     data: bool | None = None,
@@ -38,7 +38,7 @@ def maps(
         fit: With one or two coordinates.
         new: The points, cells or polygons to draw, with their covariates. By default a grid over the data.
         target: As in `predict`.
-        size: The cells along the longest side of that grid.
+        size: The cells along the longest side of that grid. By default 200, or 100 for a fit with a time.
         times: For a fit with a time, one for each pair of maps. By default those of `new`, or three of the data's.
         variable: Which of several. By default the first.
         data: Whether to draw the measurements too. By default they are drawn if they are few.
@@ -50,7 +50,7 @@ def maps(
         own = np.asarray(fit.data.coords)[:, -1] == fit._encoding.variable.number
     if len(fit.coords) > 2:
         raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
-    table = _rows(fit, new, size, times)
+    table = _rows(fit, new, size or (200 if fit.time is None else 100), times)
     found, clock = located(fit, table, {"target": target}), fit._encoding.support.frame.clock
     steps = np.zeros(len(table)) if clock is None else clock.read(table)[:, 0]
     panels = pd.unique(steps[np.isfinite(steps)])

@@ -62,8 +62,8 @@ def fit(
             the scale of the predictions. A list or dict of formulas fits several variables together. `data`, `std`,
             `aggregate` and the options of the family may then be dicts by variable.
         data: A DataFrame, a GeoDataFrame or a dict of columns; or a list or dict of frames, each a data set
-            with its own error. Also the path of a file that `read_table` opens, or a function that returns an iterator of
-            frames, to stream. Incomplete rows are left out, with a warning.
+            with its own error. Also the path of a file that `read_table` opens, or a function that returns an
+            iterator of frames, to stream. Incomplete rows are left out, with a warning.
         coords: The one, two or three columns that locate each row. A GeoDataFrame or a grid needs none.
         std: The measurement error, as a standard deviation on the scale of the left side: a column, a number,
             `"variogram"`, or None to estimate it by likelihood. A list or dict gives one per data set.

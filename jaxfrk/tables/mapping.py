@@ -44,7 +44,7 @@ class Mapper:
         return to_dataset(table, layers_of(fit), fit.coords, system)
 
     def score(self, new: Table, *, level: float = 0.95, **options: Any) -> pd.Series:
-        """Compare predictions of new measurements with their values in `new`. Lower is better, but for coverage and AUC.
+        """Compare predictions of new measurements with their values in `new`.
 
         Returns the RMSE, MAE, CRPS, interval score and coverage; for a binary response, the Brier score and the AUC.
         The `options` are those of `predict`.

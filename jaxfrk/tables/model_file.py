@@ -75,7 +75,8 @@ def read(path: FilePath) -> dict[str, Any]:
             if not {*_PARTS} <= set(fit) <= {*_PARTS, "variables"}:
                 raise ValueError("it lacks a part")
             for encoding in (fit["encoding"], *fit.get("variables", {}).values()):
-                _check(encoding, fit["data"], fit["estimate"])
+                with np.errstate(invalid="raise", over="raise", divide="raise"):
+                    _check(encoding, fit["data"], fit["estimate"])
         if archive.comment != _seal(text):
             raise ValueError("its description was changed after it was saved")
     except JaxfrkError:
@@ -95,14 +96,12 @@ def _seal(description: bytes) -> bytes:
 
 def _check_size(archive: zipfile.ZipFile, path: FilePath) -> None:
     """Refuse what would not fit, from the sizes in the directory. The zip reader holds each member to its own."""
-    size, most = (
-        sum(member.file_size for member in archive.infolist()),
-        min(_MOST_BYTES, psutil.virtual_memory().available),
-    )
+    size = sum(member.file_size for member in archive.infolist())
+    most = min(_MOST_BYTES, psutil.virtual_memory().available)
     if size > most or archive.getinfo(_DESCRIPTION).file_size > _MOST_BYTES // 32:
         raise JaxfrkError(
             f"{path} unpacks to {size / 1e9:,.1f} GB. The limit here is {most / 1e9:,.1f} GB, of which"
-            f" {_MOST_BYTES / 32e9:.1f} for its description. Fit with a lower `resolution`, or save fewer groups in a file."
+            f" {_MOST_BYTES / 32e9:.1f} for its description. Lower `resolution`, or save fewer groups in a file."
         )
 
 
