@@ -52,6 +52,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    if name in ("core", "plot", "warping"):
+        return importlib.import_module(f"jaxfrk.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxfrk' has no attribute {name!r}")
     return getattr(importlib.import_module(_HOMES[name]), name)

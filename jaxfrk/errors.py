@@ -19,7 +19,7 @@ class JaxfrkWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn at the line that called into the package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxfrk."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("jaxfrk.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxfrkWarning, stacklevel=level)
 

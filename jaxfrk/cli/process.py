@@ -2,7 +2,9 @@
 
 import atexit
 import gc
+import io
 import os
+import sys
 from pathlib import Path
 
 
@@ -12,6 +14,8 @@ def configure() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and _usable(cache):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may not fit the terminal's encoding
     # Importing and tracing make millions of lasting objects, which the collector would scan again and again.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.plot.layers import draw_values, measurements, one_fit
+from jaxfrk.plot.layers import draw_values, one_fit
 from jaxfrk.tables.columns import Table
 from jaxfrk.tables.fitted import Fit
 from jaxfrk.tables.grids import sites_of
@@ -16,35 +16,43 @@ from jaxfrk.tables.validation import Validation
 from jaxfrk.tables.variogram import Variogram, of_fit
 
 _ACROSS, _MOST_RESOLUTIONS, _MOST_TRACES = 240, 4, 8
+_FUNCTIONS_ACROSS = 30
 
 
 def basis(fit: Fit) -> Figure:
-    """Draw a few functions of each resolution, to scale, among the sites."""
+    """Draw a few functions of each resolution among the sites, over a window in which they can be seen."""
     functions, d = one_fit(fit).model.basis, len(fit.coords)
     if d > 2:
         raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
     sites, others = sites_of(fit), np.asarray(fit.data.coords)[0, d:]
-    axes_of_grid = np.linspace(sites.min(axis=0), sites.max(axis=0), _ACROSS if d == 2 else 4 * _ACROSS).T
-    grid = np.stack(np.meshgrid(*axes_of_grid), axis=-1).reshape(-1, d)
-    probes = sites[np.lexsort(sites.T)[(np.array([0.2, 0.5, 0.8]) * len(sites)).astype(int)]]
-    points = np.column_stack([np.r_[probes, grid], np.broadcast_to(others, (len(grid) + 3, len(others)))])
-    with jax.enable_x64(True):
-        index, value = jax.device_get(jax.jit(lambda x: jax.lax.map(functions, x, batch_size=1024))(points))
-    level = np.searchsorted(np.cumsum(functions.sizes), index, side="right")
-    shown = np.unique(level[:3][value[:3] != 0])[:_MOST_RESOLUTIONS]
+    evaluate = jax.jit(lambda points: jax.lax.map(functions, points, batch_size=1024))
+
+    def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        with jax.enable_x64(True):
+            index, value = jax.device_get(evaluate(np.column_stack([points, np.tile(others, (len(points), 1))])))
+        return index, value, np.searchsorted(np.cumsum(functions.sizes), index, side="right")
+
+    centre = sites[np.abs(sites - np.median(sites, axis=0)).sum(axis=1).argmin()]
+    _, value, level = at(centre[None])
+    shown = np.unique(level[value != 0])[:_MOST_RESOLUTIONS]
     figure = Figure(figsize=(4.6 * len(shown) + 0.6, 4.4), layout="compressed")
-    for axes, own in zip(figure.subplots(1, len(shown), sharey=True, squeeze=False)[0], shown, strict=True):
+    for axes, own in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
+        share = min(1, _FUNCTIONS_ACROSS / functions.sizes[own] ** (1 / d))
+        window = centre + share * (np.array([sites.min(axis=0), sites.max(axis=0)]) - centre)
+        grid = np.stack(np.meshgrid(*np.linspace(*window, _ACROSS if d == 2 else 4 * _ACROSS).T), -1).reshape(-1, d)
+        inside = sites[((sites >= window[0]) & (sites <= window[1])).all(axis=1)]
+        probes = inside[np.lexsort(inside.T)[(np.array([0.2, 0.5, 0.8]) * len(inside)).astype(int)]]
+        index, value, level = at(np.r_[probes, grid])
         chosen = index[range(3), np.where(level[:3] == own, np.abs(value[:3]), -1).argmax(axis=1)]
         curves = np.array([np.sum(value[3:] * (index[3:] == each), axis=1) for each in chosen])
         if d == 1:
             axes.plot(grid[:, 0], curves.T)
         else:
             draw_values(axes, grid, np.abs(curves).max(axis=0), cmap="Blues")
-            axes.plot(*measurements(fit)[0][:3000].T, ".", color="black", markersize=1)
+            axes.plot(*np.random.default_rng(0).permutation(inside)[:1000].T, ".", color="black", markersize=1)
             axes.set(ylabel=fit.coords[1], aspect="equal")
         axes.set(title=f"Resolution {own + 1}: {len(set(chosen))} of {functions.sizes[own]:,}", xlabel=fit.coords[0])
         axes.locator_params(nbins=5)
-        axes.label_outer()
     return figure
 
 

@@ -19,6 +19,7 @@ from jaxfrk.tables.grids import located, make_grid
 from jaxfrk.tables.joint_fit import JointFit
 
 _PANELS, _MOST_PANELS = 3, 12
+_CLIPPED = 5e-4  # of the values at each end, so that a stray cell does not take up the colours
 _MOST_OVERLAID = 3000  # measurements, beyond which they would hide the map
 
 
@@ -126,7 +127,7 @@ def _maps(fit: Fit, name: str, found: pd.DataFrame, parts: list[tuple[str, pd.Da
     for line, column, title, colours in zip(
         panels, ("mean", "sd"), ("Prediction", "Standard error"), ("viridis", "magma"), strict=True
     ):
-        style = {"cmap": colours, "norm": Normalize(found[column].min(), found[column].max())}
+        style = {"cmap": colours, "norm": Normalize(*found[column].quantile([_CLIPPED, 1 - _CLIPPED]))}
         for axes, (label, own, places, values) in zip(line, parts, strict=True):
             where = own["geometry"] if polygons else flat(own[list(fit.coords)].to_numpy(float))
             drawn = draw_values(axes, where, own[column].to_numpy(), **style)

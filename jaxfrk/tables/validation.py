@@ -66,11 +66,11 @@ def cross_validate(
             f"There are {units} {'blocks' if blocks else 'rows'} for {folds} folds. Use fewer folds or smaller blocks."
         )
     fold = np.random.default_rng(seed).permutation(units)[unit] % folds
-    training = pd.concat([table[fold != k].assign(**{_FOLD: k}) for k in range(folds)])
+    training = pd.concat([table[fold != k].assign(**{_FOLD: f"fold {k}"}) for k in range(folds)])
     fits = fit(formula, training, coords, seed=seed, **options | {"by": _FOLD})
     for name, problem in fits.status.problem[fits.status.problem != ""].items():
-        raise JaxfrkError(f"Without fold {name}, the model cannot be fitted. {problem}")
-    found = held_out(fits, table.assign(**{_FOLD: fold}), level, {})
+        raise JaxfrkError(f"Without {name}, the model cannot be fitted. {problem}")
+    found = held_out(fits, table.assign(**{_FOLD: [f"fold {k}" for k in fold]}), level, {})
     return Validation(summarised(found, level), found.assign(fold=fold))
 
 
