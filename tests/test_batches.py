@@ -76,10 +76,8 @@ def test_each_group_gets_the_fit_that_it_gets_alone(grouped, fitted):
 def test_counts_by_group():
     table = TABLE.assign(z=np.random.default_rng(0).poisson(np.exp(TABLE.truth - 5)))
     options = {"family": "poisson", "resolution": 0.3}
-    together, alone = (
-        jaxfrk.fit("z ~ 1", table, "x", by="area", **options),
-        jaxfrk.fit("z ~ 1", table[:120], "x", **options),
-    )
+    together = jaxfrk.fit("z ~ 1", table, "x", by="area", **options)
+    alone = jaxfrk.fit("z ~ 1", table[:120], "x", **options)
     new = table[:5]  # at sites of the data, where ξ matters
     assert_frame_equal(together.predict(new), alone.predict(new), rtol=1e-6)
 

@@ -80,8 +80,9 @@ def test_fifty_rows():
 def test_data_without_noise_is_interpolated():
     table = pd.DataFrame(np.random.default_rng(1).random((800, 2)), columns=["x", "y"])
     table["z"] = np.sin(4 * table.x) * np.cos(3 * table.y)
-    found = jaxfrk.fit("z ~ 1", table[:300], ("x", "y")).predict(table[300:])
-    assert scores(table.z[300:], found["mean"], found.sd)["RMSE"] < 0.01
+    found = jaxfrk.fit("z ~ 1", table[:300], ("x", "y")).predict(table)
+    assert scores(table.z[300:], found["mean"][300:], found.sd[300:])["RMSE"] < 0.01
+    assert (found.sd > 0).all()  # at the sites too, where the variance nearly cancels
 
 
 def test_the_basis_grows_with_the_data_up_to_a_budget():

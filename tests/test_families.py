@@ -59,10 +59,8 @@ def test_counts_give_a_rate_and_the_core_agrees(counts):
 
 @pytest.mark.parametrize("target", ["mean", "observation"])
 def test_quantiles_and_exceedances_match_draws(counts, target):
-    found, draws = (
-        counts.predict(NEW[:20], target, quantiles=0.3, exceed=[1.5]),
-        counts.simulate(NEW[:20], 6000, target),
-    )
+    found = counts.predict(NEW[:20], target, quantiles=0.3, exceed=[1.5])
+    draws = counts.simulate(NEW[:20], 6000, target)
     assert_allclose(found["mean"], draws.mean(axis=1), rtol=0.05)
     assert_allclose(found.sd, draws.std(axis=1), rtol=0.06)
     assert_allclose(found["above_1.5"], (draws > 1.5).mean(axis=1), atol=0.025)
@@ -97,10 +95,8 @@ def test_a_fit_with_a_family_is_saved_whole(counts, tmp_path):
 
 def test_counts_in_the_millions(counts):
     large = TABLE.assign(z=np.random.default_rng(0).poisson(3e6 * TABLE["size"] * np.exp(TABLE.latent)))
-    predicted, truth = (
-        fit(large, "poisson", exposure="size").predict(NEW, "observation"),
-        3e6 * NEW["size"] * np.exp(NEW.latent),
-    )
+    predicted = fit(large, "poisson", exposure="size").predict(NEW, "observation")
+    truth = 3e6 * NEW["size"] * np.exp(NEW.latent)
     assert_allclose(predicted["mean"], truth, rtol=0.2)
     assert truth.between(predicted.lower, predicted.upper).mean() > 0.85
 

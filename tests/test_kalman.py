@@ -100,10 +100,8 @@ def test_the_gradient_the_information_and_the_m_step(kind):
     objective = DynamicObjective(model, series, 1.0)
     zero = np.zeros(len(objective.spread))
     here = jax.jit(DynamicObjective.__call__)(objective, zero)
-    beta, direction = (
-        np.asarray(here.posterior.beta),
-        np.random.default_rng(0).normal(size=len(zero)) * objective.spread,
-    )
+    beta = np.asarray(here.posterior.beta)
+    direction = np.random.default_rng(0).normal(size=len(zero)) * objective.spread
 
     def at(h):
         return dense(jax.device_get(objective.model(h * direction)), series)

@@ -29,10 +29,8 @@ def world():
 
 
 def test_great_circle_distances():
-    a, b = (
-        np.array([[0.0, 0], [179.5, 0], [10, 90], [30, 20]]),
-        np.array([[0.0, 90], [-179.5, 0], [99, 90], [210, -20]]),
-    )
+    a = np.array([[0.0, 0], [179.5, 0], [10, 90], [30, 20]])
+    b = np.array([[0.0, 90], [-179.5, 0], [99, 90], [210, -20]])
     assert_allclose(Sphere(1.0).distance(a, b), np.deg2rad([90, 1, 0, 180]), atol=1e-12)
 
 

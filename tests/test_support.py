@@ -110,10 +110,8 @@ def test_draws_over_regions_have_the_dense_covariance(fusion):
 
 def test_an_observation_is_like_its_data_set(fusion):
     new = frame(discs(np.random.default_rng(1), 6))
-    process, observed = (
-        fusion.fit.predict(new, aggregate="sum"),
-        fusion.fit.predict(new, "observation", dataset="totals"),
-    )
+    process = fusion.fit.predict(new, aggregate="sum")
+    observed = fusion.fit.predict(new, "observation", dataset="totals")
     assert_allclose(observed.sd**2 - process.sd**2, 0.02**2)
 
 

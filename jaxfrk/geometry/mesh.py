@@ -104,10 +104,8 @@ class Mesh(Static):
     def supports(self) -> Boxes:
         """Return a box around the simplices of each vertex."""
         order = np.argsort(self.simplices.ravel(), kind="stable")
-        simplex, start = (
-            order // self.simplices.shape[1],
-            np.unique(self.simplices.ravel()[order], return_index=True)[1],
-        )
+        simplex = order // self.simplices.shape[1]
+        start = np.unique(self.simplices.ravel()[order], return_index=True)[1]
         return np.minimum.reduceat(self._boxes[0][simplex], start), np.maximum.reduceat(self._boxes[1][simplex], start)
 
     def edges(self) -> tuple[NDArray[np.integer], NDArray[np.integer]]:

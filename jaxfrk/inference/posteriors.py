@@ -115,10 +115,8 @@ class AbstractLatent(AbstractTarget):
             sites, white = Sites(model.noise, self.working), standard_normal("fine", len(smooth))
             residual = sites.means(trend_columns(self.working, model.beta)[:, -1:])[:, 0] - smooth
             fine = measured.scale * sites.weight * residual + jnp.sqrt(sites.field) * white
-            field, log_density = (
-                smooth + measured.scale * fine,
-                log_density + jnp.sum(white**2 - fine**2 + jnp.log(sites.field)) / 2,
-            )
+            field = smooth + measured.scale * fine
+            log_density = log_density + jnp.sum(white**2 - fine**2 + jnp.log(sites.field)) / 2
         self._finish(model, log_density + measured(field))
         return model, coefficients, field
 

@@ -122,10 +122,8 @@ class Reweighted(AbstractResiduals):
         g = weight * (means - smooth) - field * drawn
         h = weight * (weight * uncertainty + 2 * field * across - 1) + field**2 * own
         gap = field * (means - smooth + fine_scale * drawn)
-        fine, errors = (
-            sites.at_points(fine_scale * g),
-            residual[: data.points, 0] - sites.at_points(means) + sites.at_points(gap),
-        )
+        fine = sites.at_points(fine_scale * g)
+        errors = residual[: data.points, 0] - sites.at_points(means) + sites.at_points(gap)
         variances = sites.at_points(
             field * fine_scale + field**2 * (uncertainty + fine_scale * (fine_scale * own - 2 * across))
         )

@@ -141,8 +141,6 @@ def _axis(dataset: Any, axis: str) -> str | None:
 
 
 def _located(table: pd.DataFrame, coords: Sequence[Any] | None, crs: str | None) -> pd.DataFrame:
-    table.index, table.attrs = (
-        pd.RangeIndex(1, len(table) + 1, name="cell"),
-        {"crs": crs, "coords": coords and tuple(coords)},
-    )
+    table.index = pd.RangeIndex(1, len(table) + 1, name="cell")
+    table.attrs = {"crs": crs, "coords": coords and tuple(coords)}
     return table

@@ -64,11 +64,9 @@ def predict_smoothed(model: Dynamic, smoothed: Smoothed, where: Points | Regions
 @functools.partial(jax.jit, static_argnames="draws")
 def draw_smoothed(model: Dynamic, smoothed: Smoothed, where: Points | Regions, key: Array, draws: int) -> Array:
     """Draw the process jointly, as draws × n, by sampling backwards through the periods."""
-    points, factor, keys = (
-        where.points if isinstance(where, Regions) else where,
-        smoothed.factor,
-        jax.random.split(key, 3),
-    )
+    points = where.points if isinstance(where, Regions) else where
+    factor = smoothed.factor
+    keys = jax.random.split(key, 3)
     period, fixed, offset, own, _ = _at(model, smoothed, points)
     normal = jax.random.normal(keys[0], (len(factor.mixing), draws), offset.dtype).at[-1].set(1)
     columns = matmul(factor.mixing, normal)

@@ -38,9 +38,9 @@ def basis(fit: Fit) -> Figure:
     figure = Figure(figsize=(4.6 * len(shown) + 0.6, 4.4), layout="compressed")
     for axes, own in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
         share = min(1, _FUNCTIONS_ACROSS / functions.sizes[own] ** (1 / d))
-        window = centre + share * (np.array([sites.min(axis=0), sites.max(axis=0)]) - centre)
-        grid = np.stack(np.meshgrid(*np.linspace(*window, _ACROSS if d == 2 else 4 * _ACROSS).T), -1).reshape(-1, d)
-        inside = sites[((sites >= window[0]) & (sites <= window[1])).all(axis=1)]
+        low, high = centre + share * (np.array([sites.min(axis=0), sites.max(axis=0)]) - centre)
+        grid = np.stack(np.meshgrid(*np.linspace(low, high, _ACROSS if d == 2 else 4 * _ACROSS).T), -1).reshape(-1, d)
+        inside = sites[((sites >= low) & (sites <= high)).all(axis=1)]
         probes = inside[np.lexsort(inside.T)[(np.array([0.2, 0.5, 0.8]) * len(inside)).astype(int)]]
         index, value, level = at(np.r_[probes, grid])
         chosen = index[range(3), np.where(level[:3] == own, np.abs(value[:3]), -1).argmax(axis=1)]

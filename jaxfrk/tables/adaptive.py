@@ -39,10 +39,8 @@ def global_model(
     if not isinstance(basis, AbstractBasis):
         d = sample.coords.shape[1]
         spans = [max(round(min(resolution, _MOST_FUNCTIONS ** (1 / d)) * across), 2) for across in _ACROSS[d]]
-        basis, resolution = (
-            radials_across("bisquare", Survey.of(sample.coords, sample.anchors, None, manifold), spans),
-            1,
-        )
+        basis = radials_across("bisquare", Survey.of(sample.coords, sample.anchors, None, manifold), spans)
+        resolution = 1
     if basis.size > _MOST_FUNCTIONS:
         raise JaxfrkError(
             f"method='adaptive' takes {_MOST_FUNCTIONS:,} global functions, not {basis.size:,}. Lower `resolution`."

@@ -44,10 +44,8 @@ def default_model(
     surfaces: Surfaces,
 ) -> tuple[Model, Data]:
     """Complete the model, and tie the data to its basis."""
-    survey, fine = (
-        Survey.of(sample.coords, sample.anchors, sample.covariates, manifold),
-        resolution * detail(sample, family),
-    )
+    survey = Survey.of(sample.coords, sample.anchors, sample.covariates, manifold)
+    fine = resolution * detail(sample, family)
     if isinstance(basis, AbstractBasis) and resolution != 1:
         raise JaxfrkError("`resolution` sizes an automatic basis. Leave it out when `basis` is an object.")
     if warp is not None and not sample.at_point.all():

@@ -196,10 +196,8 @@ class Fit(Mapper):
             *(f"quantile_{p:g}" for p in probabilities),
             *(f"above_{t:g}" for t in thresholds),
         ]
-        values, probabilities = (
-            np.empty((asked.rows.number, len(names))),
-            [(1 - level) / 2, (1 + level) / 2, *probabilities],
-        )
+        values = np.empty((asked.rows.number, len(names)))
+        probabilities = [(1 - level) / 2, (1 + level) / 2, *probabilities]
         with on_devices(devices), self._precision():
             for block, found in asked.marginals(self._seed, progress or (lambda _: None)) if len(values) else ():
                 mean, variance = found.moments()
@@ -282,10 +280,8 @@ class Fit(Mapper):
             raise JaxfrkError("A binomial observation is already a count. Leave `aggregate` out.")
         rows = self._encoding.encode(new, like if observed else None, summed, family)
         squared_std = np.full(rows.number, like.squared_std * observed) if rows.std is None else rows.std**2
-        ensemble, data = (
-            None if self._chains is None else self._chains.ensemble,
-            self._estimate.posterior.working or self.data,
-        )
+        ensemble = None if self._chains is None else self._chains.ensemble
+        data = self._estimate.posterior.working or self.data
         smooth, own = fine_scale == "instrument" and not observed, self._encoding.variable
         source = int(source_of(datasets)[place]) if own is None else own.source
         return (Forecasting if isinstance(data, Series) else Predictive)(

@@ -11,7 +11,7 @@ from jaxfrk.families.binomial import Binomial
 from jaxfrk.tables.columns import Table, as_frame, count, select
 from jaxfrk.tables.factors import typed
 from jaxfrk.tables.formula import parse
-from jaxfrk.tables.scores import binary_scores, gaussian_crps, interval_score, quantile_crps
+from jaxfrk.tables.scores import averaged_scores, binary_scores, gaussian_crps, quantile_crps
 
 _PROBABILITIES = (np.arange(20) + 0.5) / 20
 COLUMNS = ["observed", "mean", "sd", "lower", "upper", "crps", "pit"]
@@ -55,14 +55,7 @@ def summarised(found: pd.DataFrame, level: float) -> pd.Series:
         if len(set(observed)) < 2:
             raise JaxfrkError("The AUC needs both outcomes among the rows to score.")
         return pd.Series(binary_scores(observed, mean))
-    scores = {
-        "RMSE": np.sqrt(np.mean((observed - mean) ** 2)),
-        "MAE": np.mean(np.abs(observed - mean)),
-        "CRPS": np.mean(crps),
-        "interval score": np.mean(interval_score(observed, lower, upper, level)),
-        "coverage": np.mean((lower <= observed) & (observed <= upper)),
-    }
-    return pd.Series(scores)
+    return pd.Series(averaged_scores(observed, mean, lower, upper, crps, level))
 
 
 def _observed(fit: Any, table: pd.DataFrame) -> np.ndarray:

@@ -71,10 +71,8 @@ class JointFit(Fit):
         parts = [each.rows.take(np.flatnonzero(complete[each.rows.complete])) for each in (a, b)]
         order = np.argsort(np.concatenate([part.row for part in parts]), kind="stable")
         entries = (np.concatenate(both)[order] for both in zip(parts[0][4:], parts[1][4:], strict=True))
-        found, sums = (
-            np.full(len(complete), np.nan),
-            [] if first == second else [NewRows._make((*parts[0][:4], *entries))],
-        )
+        found = np.full(len(complete), np.nan)
+        sums = [] if first == second else [NewRows._make((*parts[0][:4], *entries))]
         if complete.any():
             with self._precision():
                 own, other, *total = (

@@ -149,10 +149,9 @@ class Predictive:
         keys = jax.vmap(functools.partial(jax.random.fold_in, for_errors))(rows.labels())
         if family is None:
             variance = np.array([self._error(None if log_error is None else log_error[k]) for k in range(number)])
-            mean, drawn = (
-                values,
-                values
-                + np.sqrt(variance) * np.asarray(jax.vmap(lambda key: jax.random.normal(key, (number,)))(keys)).T,
+            mean = values
+            drawn = (
+                values + np.sqrt(variance) * np.asarray(jax.vmap(lambda key: jax.random.normal(key, (number,)))(keys)).T
             )
         else:
             drawn, mean, variance = jax.device_get(_measure(family, values, rows.size, keys))

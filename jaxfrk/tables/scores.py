@@ -6,13 +6,22 @@ from scipy.special import ndtr, ndtri
 
 
 def scores(truth: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> dict[str, float]:
-    """Return the MAE, the RMSE, the CRPS and the coverage of 95% intervals, for Gaussian predictions."""
-    error, sd = np.asarray(truth, float) - np.asarray(mean, float), np.asarray(sd, float)
+    """Return the `averaged_scores` of Gaussian predictions, with 95% intervals."""
+    truth, mean, sd = (np.asarray(each, float) for each in (truth, mean, sd))
+    half = ndtri(0.975) * sd
+    return averaged_scores(truth, mean, mean - half, mean + half, gaussian_crps(truth - mean, sd), 0.95)
+
+
+def averaged_scores(
+    truth: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray, crps: np.ndarray, level: float
+) -> dict[str, float]:
+    """Return the RMSE, the MAE, the CRPS, the interval score and the coverage."""
     return {
-        "MAE": float(np.mean(np.abs(error))),
-        "RMSE": float(np.sqrt(np.mean(error**2))),
-        "CRPS": float(np.mean(gaussian_crps(error, sd))),
-        "coverage": float(np.mean(np.abs(error / sd) < ndtri(0.975))),
+        "RMSE": float(np.sqrt(np.mean((truth - mean) ** 2))),
+        "MAE": float(np.mean(np.abs(truth - mean))),
+        "CRPS": float(np.mean(crps)),
+        "interval score": float(np.mean(interval_score(truth, lower, upper, level))),
+        "coverage": float(np.mean((lower <= truth) & (truth <= upper))),
     }
 
 
