@@ -3,8 +3,9 @@
 The files hold two coordinates and the response, and may have a column of groups after them.
 """
 
+import json
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +16,29 @@ from jaxfrk.tables.scores import binary_scores, scores
 
 
 def run_jaxfrk(
-    train: Path, test: Path, out: Path, options: Sequence[str] = (), devices: str | None = None, warm: bool = False
+    train: Path, test: Path, out: Path, options: Mapping[str, Any], warm: bool = False, together: bool = False
 ) -> dict[str, float]:
-    """Run `fit`, with a linear trend or for binary data a constant, and then `predict`."""
+    """Fit a linear trend, or for binary data a constant, and predict: by two commands, or `together` by `run`."""
     x, y, response, *groups = pd.read_csv(train, nrows=0).columns
-    model, where = out.with_name("model.jaxfrk"), ["--quiet", *(["--devices", devices] if devices else [])]
-    formula = [f"{response} ~ 1", "--family", "bernoulli"] if is_binary(train) else [f"{response} ~ {x} + {y}"]
-    options = [*options, *(["--by", groups[0]] if groups else []), *where]
+    settings = {"formula": f"{response} ~ {x} + {y}", "by": groups[0] if groups else None, **options}
+    settings |= {"formula": f"{response} ~ 1", "family": "bernoulli"} if is_binary(train) else {}
+    settings, model = {name: value for name, value in settings.items() if value}, out.with_name("model.jaxfrk")
+    if together:
+        lines = ["[fit]", *_toml(data=train.resolve(), coords=[x, y], **settings)]
+        lines += ["[predict]", *_toml(data=test.resolve(), target="observation", out=out)]
+        (config := out.with_name("run.toml")).write_text("\n".join(lines), encoding="utf-8")
+        return run_cold(["-m", "jaxfrk", "run", config, "--quiet"], warm=warm)
+    flags = [f"--{name}={value}" for name, value in settings.items()]
+    devices = [flag for flag in flags if flag.startswith("--devices")]
     return run_cold(
-        ["-m", "jaxfrk", "fit", train, "--formula", *formula, "--coords", x, y, "--out", model, *options],
-        ["-m", "jaxfrk", "predict", model, test, "--target", "observation", "--out", out, *where],
+        ["-m", "jaxfrk", "fit", train, "--coords", x, y, "--out", model, "--quiet", *flags],
+        ["-m", "jaxfrk", "predict", model, test, "--target", "observation", "--out", out, "--quiet", *devices],
         warm=warm,
     )
+
+
+def _toml(**values: Any) -> list[str]:
+    return [f"{name} = {json.dumps(value, default=str)}" for name, value in values.items()]
 
 
 def run_gpboost(train: Path, test: Path, out: Path) -> dict[str, float]:

@@ -14,11 +14,12 @@ Rows = Iterator[tuple[str, dict[str, float]]]
 
 
 def real_data(folder: Path, devices: str | None, dtype: str, data: str, variants: Sequence[str] = ()) -> Rows:
-    """Fit and predict a data set, beside GPBoost. The variants are "warm cache" and "float32"."""
+    """Fit and predict a data set, beside GPBoost. A variant names any of "warm cache", "one process" and "float32"."""
     files = locate(data)
     for name in ("cold", *variants):
-        options = ["--dtype", name if name == "float32" else dtype]
-        yield f"jaxfrk, {name}", score(run_jaxfrk, *files, options=options, devices=devices, warm=name == "warm cache")
+        options = {"devices": devices, "dtype": "float32" if "float32" in name else dtype}
+        how = {"warm": "warm cache" in name, "together": "one process" in name}
+        yield f"jaxfrk, {name}", score(run_jaxfrk, *files, options=options, **how)
     yield "GPBoost", score(run_gpboost, *files)
 
 
@@ -28,7 +29,7 @@ def batches(folder: Path, devices: str | None, dtype: str, fits: int, sites: int
     training = table.index % (sites + held_out) < sites
     write_chunks([table[training]], files[0])
     write_chunks([table[~training]], files[1])
-    yield "jaxfrk", score(run_jaxfrk, *files, options=["--dtype", dtype], devices=devices)
+    yield "jaxfrk", score(run_jaxfrk, *files, options={"devices": devices, "dtype": dtype})
     yield "GPBoost", score(run_gpboost, *files)
 
 
@@ -41,11 +42,8 @@ def from_files(
     for count in rows:
         write_chunks(rough_chunks(count, 0), train)
         for resolution in resolutions:
-            options = ["--dtype", dtype, "--resolution", str(resolution)]
-            yield (
-                f"{count:,} rows, resolution {resolution}",
-                score(run_jaxfrk, train, test, options=options, devices=devices),
-            )
+            options = {"devices": devices, "dtype": dtype, "resolution": resolution}
+            yield f"{count:,} rows, resolution {resolution}", score(run_jaxfrk, train, test, options=options)
 
 
 def generated(folder: Path, devices: str | None, dtype: str, rows: Sequence[int]) -> Rows:

@@ -15,7 +15,6 @@ from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.estimate import Estimate, planned_estimate
 from jaxfrk.inference.loop import AbstractMethod
 from jaxfrk.linalg.sharding import over_shards, shard_count
-from jaxfrk.linalg.sparse import SparseSolver
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
@@ -92,7 +91,7 @@ def _start(chunk: list[Member], programs: dict[Hashable, _Program], pool: Thread
         arrays := (first.method, models, replaced(datas, **dict.fromkeys(shared)), shared)
     )
     if (kind := (structure, *map(np.shape, leaves))) not in programs:
-        plan = jax.device_put(_plan(first.model))
+        plan = jax.device_put(first.model.planner().plan)
         lowered = outermost_jit(_estimate_chunk, first.model.basis.size, crowded=True).lower(plan, *arrays)
         programs[kind] = _Program(plan, lowered.out_info, pool.submit(lowered.compile))
     program, checkpoint = programs[kind], Checkpoint("members", arrays)
@@ -104,14 +103,6 @@ def _start(chunk: list[Member], programs: dict[Hashable, _Program], pool: Thread
         return found
 
     return pool.submit(run if saved is None else lambda: saved)
-
-
-def _plan(model: Model) -> Plan:
-    """Keep the levels of a sparse solver apart. Merging them saves compilation, but a batch repays the arithmetic."""
-    plan = model.planner().plan
-    if model.solver != "sparse":
-        return plan
-    return replaced(plan, solver=SparseSolver(plan.solver.pattern, *model.basis.supports(), merge=1))
 
 
 def _estimate_chunk(plan: Plan, method: AbstractMethod, models: Model, datas: Data, shared: dict[str, Any]) -> Estimate:

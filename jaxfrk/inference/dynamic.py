@@ -117,7 +117,10 @@ class DynamicObjective(AbstractObjective):
     def maximised(self, x: Float[Array, " k"], here: Evaluation) -> tuple[Array, Array]:
         """Climb in the parameters that are few, and then solve for those in which M is linear."""
         few = len(x) - self.start.propagator.linear
-        expected = lambda *parts: self.expected(jnp.concatenate(parts), here.traces)
+
+        def expected(*parts: Array) -> Array:
+            return self.expected(jnp.concatenate(parts), here.traces)
+
         head = ascend(lambda head: expected(head, x[few:]), x[:few], LIMIT * self.spread[:few], ASCENT_STEPS)[0]
         tail = x[few:]
         if len(tail):

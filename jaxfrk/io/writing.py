@@ -2,12 +2,14 @@
 
 import contextlib
 import importlib.util
+import io
 import re
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import shapely
 from pandas.io.common import get_handle
@@ -20,6 +22,7 @@ from jaxfrk.io.spreadsheets import write_sheet
 from jaxfrk.io.vectors import write_layer
 
 _FORMULA = re.compile(r"(?![-+][\d.]+$)\s*[-+=@]|[\t\r]")  # what a spreadsheet would evaluate
+_QUOTED = re.compile(r'[",\t\r\n]')
 _MANY_ROWS = 20_000
 _NEEDS = {
     "parquet": [("pyarrow", "parquet")],
@@ -94,16 +97,19 @@ def _write_text(chunks: Iterable[pd.DataFrame], path: Path) -> None:
 
 
 def _lines(table: pd.DataFrame, separator: str) -> bytes:
-    """Format rows. Where pyarrow is installed it formats long tables of numbers, which is many times quicker."""
-    texts = [name for name, dtype in table.dtypes.items() if dtype.kind == "O"]
-    numeric = all(dtype.kind in "fiu" for dtype in table.dtypes)
-    if len(table) < _MANY_ROWS or not numeric or importlib.util.find_spec("pyarrow") is None:
-        table = table.copy(deep=False)
-        for name in texts:
-            table[name] = table[name].map(lambda x: f"'{x}" if isinstance(x, str) and _FORMULA.match(x) else x)
+    """Format rows. Where pyarrow is installed it formats long, plain tables, which is many times quicker."""
+    table, plain = table.copy(deep=False), len(table) >= _MANY_ROWS and importlib.util.find_spec("pyarrow") is not None
+    for name, dtype in table.dtypes.items():
+        if dtype.kind == "O":
+            codes, distinct = pd.factorize(table[name])
+            safe = [f"'{x}" if isinstance(x, str) and _FORMULA.match(x) else x for x in distinct]
+            table[name] = np.array([*safe, None], object)[codes]
+            plain &= all(isinstance(x, str) and not _QUOTED.search(x) for x in safe)
+        plain &= dtype.kind in "fiuO"
+    if not plain:
         return table.to_csv(sep=separator, index=False, header=False, lineterminator="\n").encode()
     import pyarrow.csv
 
-    sink, options = pyarrow.BufferOutputStream(), pyarrow.csv.WriteOptions(include_header=False, delimiter=separator)
-    pyarrow.csv.write_csv(pyarrow.Table.from_pandas(table, preserve_index=False), sink, options)
-    return sink.getvalue().to_pybytes()
+    options = pyarrow.csv.WriteOptions(include_header=False, delimiter=separator, quoting_style="none")
+    pyarrow.csv.write_csv(pyarrow.Table.from_pandas(table, preserve_index=False), sink := io.BytesIO(), options)
+    return sink.getvalue()

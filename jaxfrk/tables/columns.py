@@ -48,16 +48,28 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 def select(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """Return the named columns, each of which must be there exactly once."""
-    wanted, present = list(dict.fromkeys(names)), list(map(str, table.columns.tolist()))
+    return pd.DataFrame(table.take(places_of(table, names), axis=1))
+
+
+def places_of(table: pd.DataFrame, names: Iterable[str]) -> list[int]:
+    """Return where those columns stand."""
+    wanted, present = list(dict.fromkeys(names)), table.columns.tolist()
     for name in wanted:
-        if name not in table.columns:
-            lowered = {column.lower(): column for column in present}
+        if name not in present:
+            lowered = {str(column).lower(): str(column) for column in present}
             close = difflib.get_close_matches(str(name).lower(), lowered, n=1)
             hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
-            raise JaxfrkError(f"The data has no column {name!r}.{hint} Its columns are {listing(present, 20)}.")
+            raise JaxfrkError(
+                f"The data has no column {name!r}.{hint} Its columns are {listing(map(str, present), 20)}."
+            )
         if present.count(name) > 1:
             raise JaxfrkError(f"The data has {present.count(name)} columns named {name!r}. Rename all but one.")
-    return pd.DataFrame(table.take([table.columns.get_loc(name) for name in wanted], axis=1))
+    return list(map(present.index, wanted))
+
+
+def plain_labels(names: Iterable[Any]) -> pd.Index:
+    """Label columns with Python's strings. Arrow's, which pandas prefers, slow every step on a small table."""
+    return pd.Index(np.fromiter(names, object), object)
 
 
 def numbers(column: pd.Series) -> NDArray[np.floating]:

@@ -6,7 +6,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.tables.columns import labels, listing, numbers, rows
+from jaxfrk.tables.columns import labels, listing, numbers, plain_labels, rows
 
 _FEW_LEVELS = 20  # text with no more levels is always a factor; with more, it may be mistyped numbers or identifiers
 
@@ -31,7 +31,9 @@ def typed(table: pd.DataFrame, levels: Mapping[str, Collection[str]]) -> pd.Data
                 f" only {listing(levels[name], 20)}. Recode or remove those rows."
             )
         columns[name] = pd.Categorical(text, list(levels[name]))
-    return pd.DataFrame(columns, table.index)
+    found = pd.DataFrame(dict(enumerate(columns.values())), table.index)
+    found.columns = plain_labels(columns)
+    return found
 
 
 def _is_categorical(column: pd.Series) -> bool:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from jaxfrk.errors import JaxfrkError, JaxfrkWarning, warn
 from jaxfrk.files import FilePath
 from jaxfrk.tables import model_file
-from jaxfrk.tables.columns import Table, as_frame, count, labels, listing, rows, select
+from jaxfrk.tables.columns import Table, as_frame, count, labels, listing, plain_labels, rows, select
 from jaxfrk.tables.devices import Devices, on_devices
 from jaxfrk.tables.fitted import Fit
 from jaxfrk.tables.mapping import Mapper
@@ -135,6 +135,7 @@ class GroupedFit(Mapper, Mapping[Any, Fit]):
 
     def _each(self, new: Table, function: Callable[[Fit, pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
         table = as_frame(new, self.levels)
+        table = table.set_axis(plain_labels(table.columns), axis=1)
         (groups, lacking), found, used, unknown = split(table, self.by), [], [], list[str]()
         with by_group() as about:
             for name, places in groups.items():

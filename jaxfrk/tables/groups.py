@@ -14,7 +14,7 @@ from jaxfrk.inference.batches import Member, estimate_each, padded_rows
 from jaxfrk.inference.estimate import default_method, is_textbook
 from jaxfrk.inference.loop import AbstractMethod
 from jaxfrk.models.model import Model
-from jaxfrk.tables.columns import count, listing, rows
+from jaxfrk.tables.columns import count, listing, plain_labels, rows
 from jaxfrk.tables.fitted import Fit
 from jaxfrk.tables.grouped_fit import GroupedFit, by_group, split
 from jaxfrk.tables.memory import members_at_once
@@ -87,8 +87,9 @@ def _groups(tables: Mapping[Any, pd.DataFrame], by: str) -> dict[str, dict[Any, 
         places, lacking = split(table, by)
         if len(lacking):
             warn(f"Column {by!r} has no value in {rows(table.index[lacking])}. The fit leaves {len(lacking):,} out.")
+        plain = table.set_axis(plain_labels(table.columns), axis=1)
         for name, own in places.items():
-            groups.setdefault(name, {})[key] = table.take(own)
+            groups.setdefault(name, {})[key] = plain.take(own)
     if not groups:
         raise JaxfrkError(f"Too few rows: none has a value of {by!r}.")
     return groups

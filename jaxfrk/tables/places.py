@@ -15,7 +15,7 @@ from shapely import GeometryType
 from jaxfrk.errors import JaxfrkError, require
 from jaxfrk.geometry.manifolds import canonical
 from jaxfrk.geometry.polygons import Shapes, inner_points, unwrapped
-from jaxfrk.tables.columns import as_frame, numbers, rows, select
+from jaxfrk.tables.columns import as_frame, numbers, places_of, plain_labels, rows, select
 
 _LONGITUDE, _LATITUDE = re.compile(r"lon|lng", re.IGNORECASE), re.compile(r"lat", re.IGNORECASE)
 
@@ -67,11 +67,10 @@ def read_places(table: pd.DataFrame, coords: Sequence[str], named: bool, spheric
     """Read and check the places. Columns that the user `named` come before a geometry of points alone."""
     column = geometry_column(table)
     if column is None or (named and _prefers_columns(table, column, coords)):
-        selected = select(table, coords)
-        points = np.column_stack([numbers(selected[name]) for name in coords])
+        points = np.column_stack([numbers(table.iloc[:, place]) for place in places_of(table, coords)])
         if spherical:
             _check_degrees(points, points, table.index, coords)
-        missing = pd.DataFrame(np.isnan(points), table.index, list(coords))
+        missing = pd.DataFrame(np.isnan(points), table.index, plain_labels(coords))
         return Places(canonical(points) if spherical else points, np.full(len(table), None), missing)
 
     if len(coords) != 2:

@@ -103,6 +103,8 @@ _RECORDS: dict[str, Any] = {
     for layer in (warping.Affine, warping.Axial, warping.Composition, warping.Mobius, warping.Radial)
 }
 _KINDS = {record: kind for kind, record in _RECORDS.items()}
+_FEW = 16  # numbers, which stand in the description, since a member of the archive takes far longer to open
+_NUMBERS = {np.dtype(code).name: np.dtype(code) for code in "?bhiqBHIQfd"}
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -112,6 +114,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
             return value.item()
         case None | str() | int() | float():
             return value
+        case np.ndarray() | jax.Array() if 0 < value.size <= _FEW and np.isfinite(small := np.asarray(value)).all():
+            return {"numbers": [small.dtype.name, small.tolist()]}
         case np.ndarray() | jax.Array():
             name = f"arrays/{len(arrays)}.npy"
             arrays[name] = np.asarray(value)
@@ -151,6 +155,8 @@ def decode(value: Any, archive: zipfile.ZipFile) -> Any:
             if member.read(1):  # reading to the end is also what verifies the checksum
                 raise ValueError(f"{content} is longer than its header says")
         return array
+    if kind == "numbers":
+        return np.array(content[1], _NUMBERS[content[0]])
     if kind in _RECORDS:
         record: Any = object.__new__(_RECORDS[kind])
         for field in dataclasses.fields(record):

@@ -14,7 +14,7 @@ from jaxfrk.geometry.cover import Cover
 from jaxfrk.geometry.manifolds import canonical
 from jaxfrk.tables.baus import SIZE, WEIGHT, BAUs
 from jaxfrk.tables.clock import through_time
-from jaxfrk.tables.columns import count, listing, rows
+from jaxfrk.tables.columns import count, listing, plain_labels, rows
 from jaxfrk.tables.factors import typed
 from jaxfrk.tables.frame import Frame
 from jaxfrk.tables.places import Places
@@ -77,7 +77,7 @@ class Support:
             found = typed(self.cells._columns[names].rename_axis("BAU").iloc[cover.cell], levels)
             columns |= {name: found[name].array for name in names}
             np.logical_or.at(missing, cover.row, found.isna().to_numpy())
-        return table.iloc[cover.row].assign(**columns), pd.DataFrame(missing, table.index, names)
+        return table.iloc[cover.row].assign(**columns), pd.DataFrame(missing, table.index, plain_labels(names))
 
 
 def incomplete(*parts: pd.DataFrame) -> tuple[NDArray[np.bool_], str]:
