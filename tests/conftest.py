@@ -22,6 +22,7 @@ import jax
 import pytest
 
 import jaxfrk
+from jaxfrk.inference.compiling import make_room
 from tests.problems import survey
 
 jax.config.update("jax_enable_x64", True)
@@ -31,3 +32,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture(scope="session")
 def fitted():
     return jaxfrk.fit("z ~ depth + soil", survey(), ("x", "y"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_programs():
+    make_room()

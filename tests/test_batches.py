@@ -1,5 +1,7 @@
 import dataclasses
 import pickle
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -129,3 +131,20 @@ def test_by_on_the_command_line_with_numbers_for_names(grouped, tmp_path, monkey
         assert CliRunner().invoke(app, spread_coords(arguments), catch_exceptions=False).exit_code == 0
     assert_frame_equal(pd.read_csv("p.csv").iloc[:, 3:], grouped.predict(NEW), rtol=1e-7)
     assert jaxfrk.load("model.jaxfrk")[2].log_likelihood == pytest.approx(grouped["south"].log_likelihood)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not limit the mappings")
+def test_compiled_programs_are_dropped_before_they_exhaust_the_mappings():
+    program = """
+import jax
+from jaxfrk.inference import compiling
+mappings = lambda: len(open("/proc/self/maps").readlines())
+double = jax.jit(lambda x: 2 * x)
+for size in range(1, 30):
+    double(jax.numpy.ones(size))
+before = mappings()
+assert not compiling.make_room()
+compiling._MAPPED_SHARE = 0
+assert compiling.make_room() and mappings() < before - 30
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

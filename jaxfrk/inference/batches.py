@@ -4,14 +4,14 @@ import collections
 import functools
 import os
 from collections.abc import Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxfrk.inference.checkpoints import Checkpoint
-from jaxfrk.inference.compiling import outermost_jit
+from jaxfrk.inference.compiling import make_room, outermost_jit
 from jaxfrk.inference.estimate import Estimate, planned_estimate
 from jaxfrk.inference.loop import AbstractMethod
 from jaxfrk.linalg.sharding import over_shards, shard_count
@@ -91,6 +91,9 @@ def _start(chunk: list[Member], programs: dict[Hashable, _Program], pool: Thread
         arrays := (first.method, models, replaced(datas, **dict.fromkeys(shared)), shared)
     )
     if (kind := (structure, *map(np.shape, leaves))) not in programs:
+        wait(each.compiled for each in list(programs.values())[:-2])  # so that they count towards the room
+        if make_room():
+            programs.clear()
         plan = jax.device_put(first.model.planner().plan)
         lowered = outermost_jit(_estimate_chunk, first.model.basis.size, crowded=True).lower(plan, *arrays)
         programs[kind] = _Program(plan, lowered.out_info, pool.submit(lowered.compile))

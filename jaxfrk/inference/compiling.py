@@ -1,12 +1,15 @@
-"""Compiler options for the large programs of a fit, whose compilation takes longer than their work."""
+"""Compiling the large programs of a fit: options that shorten it, and room for the results."""
 
 import functools
+import gc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 
 _SMALL = 30_000  # functions and rows
+_MAPPED_SHARE = 0.5
 
 
 def outermost_jit(function: Callable[..., Any], size: int, static: tuple[str, ...] = (), crowded: bool = False) -> Any:
@@ -37,3 +40,18 @@ def _if_known(name: str, value: Any) -> dict[str, Any]:
     except (jax.errors.JaxRuntimeError, ValueError):
         return {}
     return {name: value}
+
+
+def make_room() -> bool:
+    """Drop JAX's compiled programs if they hold half of the memory mappings that Linux allows, and say so.
+
+    A program for the CPU takes hundreds of mappings, and XLA aborts the process when none is left.
+    """
+    try:
+        used, most = Path("/proc/self/maps").read_bytes().count(b"\n"), Path("/proc/sys/vm/max_map_count").read_text()
+    except OSError:
+        return False
+    if crowded := used > int(most) * _MAPPED_SHARE:
+        jax.clear_caches()
+        gc.collect()
+    return crowded

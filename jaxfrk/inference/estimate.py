@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.inference.checkpoints import Checkpoint
-from jaxfrk.inference.compiling import outermost_jit
+from jaxfrk.inference.compiling import make_room, outermost_jit
 from jaxfrk.inference.dynamic import DynamicObjective
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.laplace import LaplaceObjective
@@ -120,6 +120,7 @@ def estimate_in_stages(
     """Do what `estimate` does, but return to the host to call `report(steps, log_likelihood)` on the way."""
     if is_textbook(model, method):
         return estimate(model, data, method)
+    make_room()
     arguments, checkpoint = (method, _plan(model, data), model, data, 1.0), Checkpoint("steps", method, model, data)
     unknowns = model.basis.size * (len(data.schedule) if isinstance(data, Series) else 1)
     stage, size = max(_FUNCTION_STEPS_PER_REPORT // unknowns, 2), unknowns + len(data.response)

@@ -72,7 +72,8 @@ class Pattern(Pairs):
     def of(cls, rows: NDArray[np.integer], columns: NDArray[np.integer], size: int) -> Self:
         """Index pairs that come in any order, either way round and with repeats."""
         keys = np.sort(np.minimum(rows, columns).astype(np.int64) * size + np.maximum(rows, columns))
-        return cls(*np.divmod(keys[np.diff(keys, prepend=-1) > 0], size), size)
+        first, second = np.divmod(keys[np.diff(keys, prepend=-1) > 0], size)
+        return cls(first, second, size)
 
     def cost(self, k: int) -> int:
         """Return how many numbers `add_outer` and `quadratic` hold for each row of k non-zeros."""

@@ -37,7 +37,7 @@ class Series(Data):
         if period.min(initial=0) < 0 or (periods is not None and period.max(initial=-1) >= periods):
             raise ValueError("The periods must be numbered from 0, and lie below `periods`.")
         counts = np.bincount(period, minlength=periods or 1)
-        schedule = np.full((len(counts), max(counts.max(), 1)), -1, np.int32)
+        schedule = np.full((len(counts), int(counts.max(initial=1))), -1, np.int32)
         schedule[np.arange(schedule.shape[1])[None] < counts[:, None]] = np.argsort(period, kind="stable")
         return cls(coords, data.response, data.covariates, data.std, schedule=schedule)
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxfrk.errors import JaxfrkError, JaxfrkWarning, warn
 from jaxfrk.files import FilePath
+from jaxfrk.inference.compiling import make_room
 from jaxfrk.tables import model_file
 from jaxfrk.tables.columns import Table, as_frame, count, labels, listing, plain_labels, rows, select
 from jaxfrk.tables.devices import Devices, on_devices
@@ -20,6 +21,7 @@ from jaxfrk.tables.mapping import Mapper
 from jaxfrk.tables.summary import Summary
 
 _MOST_WARNINGS, _MOST_LINES = 10, 30
+_BETWEEN_CHECKS = 16  # groups, each of which may compile a program
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -140,6 +142,8 @@ class GroupedFit(Mapper, Mapping[Any, Fit]):
         with by_group() as about:
             for name, places in groups.items():
                 if isinstance(fit := self._outcomes.get(self._name(name)), Fit):
+                    if len(found) % _BETWEEN_CHECKS == 0:
+                        make_room()
                     with about(name):
                         found.append(function(fit, table.take(places)))
                     used.append(places)

@@ -117,7 +117,7 @@ def region_blocks(
     function: Callable[[Regions], Prediction], points: Points, rows: NewRows, cost: int
 ) -> tuple[int, Callable[[int], Prediction]]:
     """Do the same for regions."""
-    longest = max(cost, np.bincount(rows.row).max() * 8)
+    longest = max(cost, int(np.bincount(rows.row).max()) * 8)
     size = min(power_of_two(rows.number), _MOST_REGIONS, power_of_two(_NUMBERS // longest))
     bounds = np.searchsorted(rows.row, np.arange(0, rows.number + size, size))
     entries = power_of_two(np.diff(bounds).max())
