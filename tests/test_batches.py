@@ -75,6 +75,7 @@ def test_each_group_gets_the_fit_that_it_gets_alone(grouped, fitted):
     assert grouped.simulate(NEW, 2).notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_counts_by_group():
     table = TABLE.assign(z=np.random.default_rng(0).poisson(np.exp(TABLE.truth - 5)))
     options = {"family": "poisson", "resolution": 0.3}

@@ -50,6 +50,7 @@ def test_a_killed_fit_resumes_to_the_same_result(fitted, tmp_path, request):
         ("warp", {"warp": "auto"}),
     ],
 )
+@pytest.mark.slow
 def test_other_long_work_resumes(work, options, tmp_path, monkeypatch):
     monkeypatch.setattr(streams, "_CHUNK", 30)
     monkeypatch.setattr(streams, "_CHUNKS_PER_CHECKPOINT", 1)

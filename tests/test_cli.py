@@ -95,7 +95,7 @@ def test_output_to_a_device_needs_no_writable_folder(monkeypatch):
 
 
 def test_the_demo_scores_and_draws():
-    result = here("demo", "--resolution", "0.6", "--out", "map.png")
+    result = here("demo", "--resolution", "0.4", "--out", "map.png")
     assert 0.85 < float(re.search(r"intervals ([\d.]+\d)", result.stdout)[1]) < 0.99
     assert float(re.search(r"RMSE ([\d.]+)", result.stdout)[1]) < 60  # the elevations' own sd is 162
     assert np.std(matplotlib.image.imread("map.png")) > 0.1

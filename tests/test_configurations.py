@@ -13,10 +13,10 @@ CONFIGS = Path(__file__).parents[1] / "configs"
 FIT = '[fit]\ndata = "soil.csv"\nformula = "zinc ~ 1"\ncoords = ["x", "y"]\n'
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in CONFIGS.glob("*.toml")))
-def test_the_examples_run(name, tmp_path):
+def test_an_example_runs(tmp_path):
+    """`make examples` runs them all."""
     shutil.copytree(CONFIGS, tmp_path / "configs", ignore=shutil.ignore_patterns("output"))
-    result = here("run", str(path := tmp_path / "configs" / name), "--quiet")
+    result = here("run", str(path := tmp_path / "configs" / "first-map.toml"), "--quiet")
     assert (result.exit_code, result.stderr) == (0, "")
     outputs = re.findall(r'out = "(.*)"', path.read_text())
     assert outputs

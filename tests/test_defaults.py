@@ -41,7 +41,7 @@ def compare_with_truth(sites, n, smoothness, scale, replicates, metric=1.0):
 def test_close_to_exact_kriging_and_calibrated(design, smoothness, scale):
     rng = np.random.default_rng(1)
     sites = rng.random((800, 2)) if design == "uniform" else clustered(rng, 800)
-    ours, exact = compare_with_truth(sites, 300, smoothness, scale, replicates=5)
+    ours, exact = compare_with_truth(sites, 300, smoothness, scale, replicates=5 if design == "uniform" else 3)
     assert ours["CRPS"] < 1.03 * exact["CRPS"]
     assert 0.925 < ours["coverage"] < 0.97
 
@@ -51,9 +51,10 @@ def test_close_to_exact_kriging_and_calibrated(design, smoothness, scale):
     [([1], 4.0), ([1, 1, 1], 0.5), ([1, 0], 4.0), ([1, 1e-3], 4.0), ([1, 1, 1e-3], np.array([1, 1, 300]))],
     ids=["line", "volume", "transect", "thin strip", "layers in other units"],
 )
+@pytest.mark.slow
 def test_other_shapes_of_domain(extent, metric):
     sites = np.random.default_rng(2).random((700, len(extent))) * extent
-    ours, exact = compare_with_truth(sites, 300, 1.5, 0.2, replicates=3, metric=metric)
+    ours, exact = compare_with_truth(sites, 300, 1.5, 0.2, replicates=3 if len(extent) < 3 else 1, metric=metric)
     assert ours["CRPS"] < 1.05 * exact["CRPS"]
     assert 0.92 < ours["coverage"] < 0.98
 

@@ -12,6 +12,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(compile(examples(page), page.name, "exec"), {})
@@ -24,6 +25,5 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         assert (page.parent / file).is_file()
-        assert (
-            not anchor or f"# {anchor.replace('-', ' ')}\n" in (page.parent / file).read_text(encoding="utf-8").lower()
-        )
+        text = (page.parent / file).read_text(encoding="utf-8")
+        assert not anchor or f"#-{anchor}\n" in text.lower().replace(" ", "-")

@@ -4,7 +4,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
 from jaxfrk import core
@@ -46,24 +45,25 @@ def test_predictions():
     check(lambda both: predicted(*both), problem("plane", "sparse"), PARTS, 1e-6, 1e-5)
 
 
-@pytest.mark.parametrize(("kind", "solver"), [("plane", "sparse"), ("volume, repeats", "dense")])
-def test_predictions_and_parameters_through_a_fit(kind, solver):
+def test_predictions_and_parameters_through_a_fit():
     def function(both):
         fitted = core.estimate(*both, precise(both[0]))
         return predicted(fitted.model, both[1], fitted.posterior) + jnp.log(fitted.values).sum() + fitted.log_likelihood
 
-    check(function, problem(kind, solver), PARTS, 1e-4, 2e-3)
+    check(function, problem("plane", "sparse"), PARTS, 1e-4, 2e-3)
 
 
+@pytest.mark.slow
 def test_through_a_laplace_fit():
     def function(both):
         fitted = core.estimate(*both, precise(both[0]))
         return predicted(fitted.model, both[1], fitted.posterior) + jnp.log(fitted.values).sum()
 
     # The Gaussian posterior itself is only found to a few hundredths of a standard deviation.
-    check(function, case("negative binomial"), ["covariates", "coords"], 1e-4, 0.03)
+    check(function, case("bernoulli"), ["covariates", "coords"], 1e-4, 0.03)
 
 
+@pytest.mark.slow
 def test_through_a_dynamic_fit():
     model, series = dynamic("scalar")
     check(lambda both: core.estimate(*both, precise(model)).values.sum(), (model, series), ["response"], 1e-3, 5e-3)

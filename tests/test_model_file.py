@@ -86,7 +86,7 @@ def test_a_truncated_file_is_refused(saved, length):
         (f'"version": {FORMAT_VERSION}', '"version": 99', "Upgrade jaxfrk"),
         ('"format": "jaxfrk"', '"format": "other"', "not a jaxfrk model"),
         ('"Lattice"', '"Popen"', "damaged"),
-        ("arrays/0.npy", "arrays/1.npy", "do not match"),
+        ("arrays/0.npy", "arrays/1.npy", "damaged.*one row per site"),
         ("z ~ depth + soil", "z ~ print('hello')", "not allowed"),
         ('"seed": 0', '"seed": 1', "changed after it was saved"),
     ],

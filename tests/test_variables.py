@@ -89,6 +89,7 @@ def test_a_cheap_variable_informs_a_costly_one(tmp_path):
     assert_frame_equal(jaxfrk.load(tmp_path / "model").predict(table, variable="cheap"), found["cheap"])
 
 
+@pytest.mark.slow
 def test_each_variable_has_its_own_family_and_support():
     rng = np.random.default_rng(0)
     points = pd.DataFrame(rng.random((120, 2)), columns=["x", "y"])

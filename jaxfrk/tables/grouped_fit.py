@@ -138,7 +138,8 @@ class GroupedFit(Mapper, Mapping[Any, Fit]):
     def _each(self, new: Table, function: Callable[[Fit, pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
         table = as_frame(new, self.levels)
         table = table.set_axis(plain_labels(table.columns), axis=1)
-        (groups, lacking), found, used, unknown = split(table, self.by), [], [], list[str]()
+        groups, lacking = split(table, self.by)
+        found, used, unknown = list[pd.DataFrame](), [], list[str]()
         with by_group() as about:
             for name, places in groups.items():
                 if isinstance(fit := self._outcomes.get(self._name(name)), Fit):
