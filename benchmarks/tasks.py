@@ -29,7 +29,9 @@ def batches(folder: Path, devices: str | None, dtype: str, fits: int, sites: int
     training = table.index % (sites + held_out) < sites
     write_chunks([table[training]], files[0])
     write_chunks([table[~training]], files[1])
-    yield "jaxfrk", score(run_jaxfrk, *files, options={"devices": devices, "dtype": dtype})
+    for name, together in {"two commands": False, "one process": True}.items():
+        options = {"devices": devices, "dtype": dtype}
+        yield f"jaxfrk, {name}", score(run_jaxfrk, *files, options=options, together=together)
     yield "GPBoost", score(run_gpboost, *files)
 
 
