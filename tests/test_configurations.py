@@ -31,6 +31,7 @@ def test_an_example_runs(tmp_path):
         (FIT + "grid = 5", "It belongs in [predict]"),
         (FIT + 'resolution = "2"', "takes a whole number or a number"),
         (FIT + "[predict]\ngrid = 5", "needs the key 'out'"),
+        (FIT + '[predict]\ngrid = 5\nout = "a.shp"', "Use .gpkg"),
         (FIT + 'out = "soil.csv"', "would overwrite the input"),
         (FIT + '[plot]\nout = "a.png"\nkind = "mpa"', "'map'"),
         (FIT.replace("~ 1", "~ __import__('os')"), "not allowed"),

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxfrk
 from jaxfrk import JaxfrkError, plot
+from jaxfrk.io import writing
 from jaxfrk.io.writing import write_chunks
 from tests.problems import survey
 from tests.test_cli import here
@@ -131,3 +132,12 @@ def test_each_picture_is_drawn_from_the_command_line(kind):
     survey(30).to_csv("new.csv")
     assert here("plot", "model", "new.csv", "--kind", kind, "--out", "p.png").exit_code == 0
     assert np.std(matplotlib.image.imread("p.png")) > 0.05
+
+
+@pytest.mark.parametrize("names", [["=1+1", "é", None], ['a "b", c', "-x", None]], ids=["plain", "quoted"])
+def test_a_long_table_is_written_as_a_short_one_is(names, tmp_path, monkeypatch):
+    table = pd.DataFrame({"name": names, "value": [0.1, np.nan, 1 / 3]})
+    writing.write_chunks([table], tmp_path / "short.csv")
+    monkeypatch.setattr(writing, "_MANY_ROWS", 1)
+    writing.write_chunks([table], tmp_path / "long.csv")
+    assert (tmp_path / "long.csv").read_bytes() == (tmp_path / "short.csv").read_bytes()

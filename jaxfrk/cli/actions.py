@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.io.reading import has_more_rows, read_chunks
-from jaxfrk.io.writing import write_chunks
+from jaxfrk.io.writing import writable_format, write_chunks
 from jaxfrk.tables import grids
 from jaxfrk.tables.columns import check_choice
 from jaxfrk.tables.places import reference_of
@@ -31,6 +31,7 @@ def predict_file(
     **options: Any,
 ) -> None:
     """Write the places of a file's rows, or of a grid's cells, beside their predictions."""
+    writable_format(out)
     gridded = grid is not None or spacing is not None
     if gridded == (data is not None) or (not gridded and (bounds or at)):
         raise JaxfrkError("Give either a file of places, or --grid or --spacing with any --bounds and --at.")

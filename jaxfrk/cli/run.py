@@ -8,6 +8,7 @@ from jaxfrk.cli.configuration import Configuration
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.files import check_output
 from jaxfrk.io.reading import read_table
+from jaxfrk.io.writing import writable_format
 from jaxfrk.tables.columns import check_choice
 from jaxfrk.tables.devices import on_devices
 from jaxfrk.tables.fitting import fit
@@ -51,6 +52,8 @@ def _check(sections: Configuration, source: Path) -> None:
             raise JaxfrkError("[score] takes either held-out `data`, or `folds` and `blocks` to cross-validate.")
         if "variable" in table and "data" not in table:
             raise JaxfrkError("In [score], `variable` needs held-out `data`.")
+    for table in sections["predict"]:
+        writable_format(table["out"])
     for table in sections["plot"]:
         check_choice("kind of picture", table.get("kind", "map"), PICTURES)
     for out in (table["out"] for table in tables if "out" in table):

@@ -49,11 +49,7 @@ def write_chunks(
         layers: Further axes of a grid, such as the time.
         crs: The coordinate reference system.
     """
-    kind = format_of(Path(path))
-    if Path(path).suffix.lower() in (".shp", ".xls", ".xlsm") or Path(path).name.lower().endswith(".shp.zip"):
-        raise JaxfrkError(f"Cannot write {path} in that format. Use {'.gpkg' if kind == 'vector' else '.xlsx'}.")
-    for module, extra in _NEEDS.get(kind, ()):
-        require(module, extra)
+    kind = writable_format(path)
     with replacing(path) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         match kind:
@@ -69,6 +65,16 @@ def write_chunks(
                 (write_netcdf if kind == "netcdf" else write_geotiff)(pd.concat(chunks), temporary, layers, coords, crs)
     if crs is None and len(coords) == 2 and kind in ("vector", "netcdf", "geotiff"):
         warn(f"{path} has no coordinate reference system. Give one, as in --crs EPSG:28992.")
+
+
+def writable_format(path: FilePath) -> str:
+    """Return the format that a name asks for, or raise if it cannot be written here."""
+    kind = format_of(Path(path))
+    if Path(path).name.lower().endswith((".shp", ".shp.zip", ".xls", ".xlsm")):
+        raise JaxfrkError(f"Cannot write {path} in that format. Use {'.gpkg' if kind == 'vector' else '.xlsx'}.")
+    for module, extra in _NEEDS.get(kind, ()):
+        require(module, extra)
+    return kind
 
 
 def _without_shapes(table: pd.DataFrame) -> pd.DataFrame:
