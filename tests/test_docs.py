@@ -25,5 +25,5 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         assert (page.parent / file).is_file()
-        text = (page.parent / file).read_text(encoding="utf-8")
-        assert not anchor or f"#-{anchor}\n" in text.lower().replace(" ", "-")
+        if anchor:
+            assert f"#-{anchor}\n" in (page.parent / file).read_text(encoding="utf-8").lower().replace(" ", "-")
