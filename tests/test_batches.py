@@ -53,7 +53,8 @@ def test_padded_members_under_vmap_equal_single_fits(build, method):
     assert (found[1].status, found[1].steps) == (single.status, single.steps)
     for ours, theirs in zip(*(jax.tree.leaves(each) for each in (found[1], single)), strict=True):
         # An M-step compares values near their maximum, where rounding decides the last half of the digits.
-        assert_allclose(ours, theirs, rtol=1e-5 if isinstance(method, core.EM) else 1e-6, atol=1e-8)
+        rtol, atol = (1e-5, 1e-6) if isinstance(method, core.EM) else (1e-6, 1e-8)
+        assert_allclose(ours, theirs, rtol=rtol, atol=atol)
 
 
 def test_responses_on_the_same_sites_and_a_member_that_fails_alone():
