@@ -54,7 +54,7 @@ def test_close_to_exact_kriging_and_calibrated(design, smoothness, scale):
 @pytest.mark.slow
 def test_other_shapes_of_domain(extent, metric):
     sites = np.random.default_rng(2).random((700, len(extent))) * extent
-    ours, exact = compare_with_truth(sites, 300, 1.5, 0.2, replicates=3 if len(extent) < 3 else 1, metric=metric)
+    ours, exact = compare_with_truth(sites, 300, 1.5, 0.2, replicates=3, metric=metric)
     assert ours["CRPS"] < 1.05 * exact["CRPS"]
     assert 0.92 < ours["coverage"] < 0.98
 

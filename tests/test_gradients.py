@@ -46,12 +46,15 @@ def test_predictions():
     check(lambda both: predicted(*both), problem("plane", "sparse"), PARTS, 1e-6, 1e-5)
 
 
-def test_predictions_and_parameters_through_a_fit():
+@pytest.mark.parametrize(
+    ("kind", "solver"), [("plane", "sparse"), pytest.param("volume, repeats", "dense", marks=pytest.mark.slow)]
+)
+def test_predictions_and_parameters_through_a_fit(kind, solver):
     def function(both):
         fitted = core.estimate(*both, precise(both[0]))
         return predicted(fitted.model, both[1], fitted.posterior) + jnp.log(fitted.values).sum() + fitted.log_likelihood
 
-    check(function, problem("plane", "sparse"), PARTS, 1e-4, 2e-3)
+    check(function, problem(kind, solver), PARTS, 1e-4, 2e-3)
 
 
 @pytest.mark.slow
@@ -61,7 +64,7 @@ def test_through_a_laplace_fit():
         return predicted(fitted.model, both[1], fitted.posterior) + jnp.log(fitted.values).sum()
 
     # The Gaussian posterior itself is only found to a few hundredths of a standard deviation.
-    check(function, case("bernoulli"), ["covariates", "coords"], 1e-4, 0.03)
+    check(function, case("negative binomial"), ["covariates", "coords"], 1e-4, 0.03)
 
 
 @pytest.mark.slow

@@ -87,6 +87,7 @@ def test_a_truncated_file_is_refused(saved, length):
         ('"format": "jaxfrk"', '"format": "other"', "not a jaxfrk model"),
         ('"Lattice"', '"Popen"', "damaged"),
         ("arrays/0.npy", "arrays/1.npy", "damaged.*one row per site"),
+        ('{"tuple": ["x", "y"]}', '{"tuple": ["x"]}', "do not match"),
         ("z ~ depth + soil", "z ~ print('hello')", "not allowed"),
         ('"seed": 0', '"seed": 1', "changed after it was saved"),
     ],

@@ -110,8 +110,8 @@ def sample_posterior(
     beta_map = jnp.eye(len(model.beta)) if beta_map is None else jnp.asarray(beta_map)
     kind = _choose(model, plan, options.whitening)
     target = jax.jit(kind)(plan, model, data, fitted or estimate(model, data), dict(options.priors), beta_map)
-    settings = (-(-options.warmup // ROUND) * ROUND, options.target_accept)
-    (for_chains, for_fields) = jax.random.split(key)
+    settings = -(-options.warmup // ROUND) * ROUND, options.target_accept
+    for_chains, for_fields = jax.random.split(key)
     begin, advance = (outermost_jit(function, model.basis.size, ("settings",)) for function in (_begin, _advance))
     states = tuple(begin(target, key, settings) for key in jax.random.split(for_chains, options.chains))
     advance = advance.lower(target, states[0], settings).compile()
