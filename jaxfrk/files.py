@@ -1,4 +1,4 @@
-"""Writing a file completely or not at all."""
+"""Naming files, and writing one completely or not at all."""
 
 import contextlib
 import os
@@ -9,6 +9,12 @@ from pathlib import Path
 from jaxfrk.errors import JaxfrkError
 
 FilePath = str | os.PathLike[str]
+
+
+def split_part(path: FilePath) -> tuple[Path, str | None]:
+    """Return the file, and any name after a # that is not part of its own."""
+    file, _, part = os.fspath(path).rpartition("#")
+    return (Path(file), part) if not Path(path).exists() and file and Path(file).is_file() else (Path(path), None)
 
 
 def check_writable(path: FilePath) -> None:
@@ -27,10 +33,7 @@ def check_writable(path: FilePath) -> None:
 def check_output(out: Path, *inputs: Path | None) -> None:
     """Do the same, and refuse to overwrite an input."""
     check_writable(out)
-    if any(
-        source and out.resolve() in (source.resolve(), Path(str(source).rpartition("#")[0]).resolve())
-        for source in inputs
-    ):
+    if any(source and out.resolve() == split_part(source)[0].resolve() for source in inputs):
         raise JaxfrkError(f"The output would overwrite the input {out}. Choose another name.")
 
 

@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxfrk.errors import JaxfrkError, require
+from jaxfrk.errors import JaxfrkError, explaining, require
 from jaxfrk.tables.fitting import fit
+from jaxfrk.tables.training import FEWEST_SITES
 
 __all__ = ["FRKRegressor"]
 
@@ -42,7 +43,9 @@ class FRKRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[n
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model. Columns that others determine, as in a one-hot encoding, are left out of the trend."""
-        X, y = _checks.validate_data(self, X, y, y_numeric=True, dtype=np.float64)
+        least = {"ensure_min_samples": FEWEST_SITES, "ensure_min_features": len(self.coords)}
+        with explaining("X and y cannot be used."):
+            X, y = _checks.validate_data(self, X, y, y_numeric=True, dtype=np.float64, **least)
         table, names = _table(X).assign(response=y), list(getattr(self, "feature_names_in_", []))
         known = {name: place for place in range(X.shape[1]) for name in (place, place - X.shape[1], *names[place:][:1])}
         if not all(name in known for name in self.coords):

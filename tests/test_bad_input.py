@@ -128,8 +128,16 @@ def test_predict_names_the_cause(fitted, arguments, message):
 
 
 def test_a_far_outlier_in_the_coordinates_warns():
-    with pytest.raises(JaxfrkWarning, match="119 of the 120 sites fall in one cell"):
+    with pytest.raises(JaxfrkWarning, match="row 7 is far from all the others"):
         jaxfrk.fit("z ~ 1", changed("x", 1e9, table=changed("y", 1e9)), XY)
+
+
+def test_distant_clusters_warn():
+    table = survey()
+    with pytest.raises(JaxfrkWarning, match="100 of the 120 sites fall in one cell"):
+        jaxfrk.fit(
+            "z ~ 1", table.assign(x=table.x + 1e9 * (table.index < 20), y=table.y + 1e9 * (table.index < 20)), XY
+        )
 
 
 def test_an_unseen_level_of_a_numeric_factor_is_refused():

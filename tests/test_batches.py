@@ -88,11 +88,11 @@ def test_counts_by_group():
 
 
 def test_bad_groups_are_named_and_the_others_stand(grouped):
-    bad = [survey(3).assign(area="tiny"), survey(50).assign(area="flat", z=1.0)]
+    bad = [survey(3).assign(area="tiny"), survey(50).assign(area="flat", depth=1.0)]
     with pytest.warns(JaxfrkWarning, match="no fit for 2 groups: 'tiny', 'flat'.*Too few rows"):
         found = jaxfrk.fit(FORMULA, pd.concat([*bad, TABLE]), COORDS, by="area")
     assert not found.converged
-    assert "constant" in found.status.problem["flat"]
+    assert "collinear" in found.status.problem["flat"]
     assert "Group 'flat'" in found.summary()
     with pytest.raises(KeyError, match="Too few rows"):
         found["tiny"]

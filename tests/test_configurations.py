@@ -34,6 +34,7 @@ def test_an_example_runs(tmp_path):
         (FIT + '[predict]\ngrid = 5\nout = "a.shp"', "Use .gpkg"),
         (FIT + 'out = "soil.csv"', "would overwrite the input"),
         (FIT + '[plot]\nout = "a.png"\nkind = "mpa"', "'map'"),
+        (FIT.replace("zinc", "absent") + '[plot]\nout = "a.txt"', "a.txt"),
         (FIT.replace("~ 1", "~ __import__('os')"), "not allowed"),
         (FIT.replace("~ 1", "~ I(x + 9**9**9)"), "too large"),
         (FIT.replace("~ 1", "~ poly(x, 10000000)"), "up to 200"),

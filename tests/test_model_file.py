@@ -93,7 +93,7 @@ def test_a_truncated_file_is_refused(saved, length):
     ],
 )
 def test_an_altered_description_is_refused(saved, old, new, message):
-    rewrite(saved, lambda text: text.replace(old, new))
+    rewrite(saved, lambda text: text.replace(old, new), reseal="seed" not in old)
     with pytest.raises(JaxfrkError, match=message):
         jaxfrk.load(saved)
 

@@ -99,6 +99,18 @@ def test_the_diagnostics_are_those_of_arviz(sampled):
     assert diagnose(stuck)[0] > 1.3
 
 
+def test_arviz_can_leave_one_out_and_draw_the_energy(sampled):
+    exported = sampled.to_arviz()
+    densities = exported["log_likelihood"]["response"].to_numpy().reshape(-1, len(LINE))
+    rates = sampled.simulate(LINE, 2000).to_numpy()
+    expected = stats.poisson.logpmf(LINE["count"].to_numpy()[:, None], rates)
+    assert np.abs((densities.mean(axis=0) - expected.mean(axis=1)) / expected.std(axis=1)).max() < 0.25
+    found = arviz.loo(exported)
+    assert 1 < found.p_loo < 15
+    assert np.all(arviz.bfmi(exported) > 0.3)
+    assert arviz.plot_energy(exported) is not None
+
+
 def test_chains_that_have_not_mixed_warn():
     with pytest.warns(JaxfrkWarning, match="cannot be trusted"):
         fitted = jaxfrk.fit("count ~ 1", LINE, "x", family="poisson", basis=BASIS, method=core.NUTS(1, 200, 50))

@@ -127,9 +127,10 @@ def test_repeated_sites_separate_the_error_from_fine_scale_variation():
     assert "360 repeated measurements" in fitted.summary()
 
 
-def test_exact_duplicates_change_little(fitted):
-    doubled = jaxfrk.fit(FORMULA, pd.concat([survey()] * 4), XY)
-    assert_allclose(doubled.predict(NEW, "observation"), fitted.predict(NEW, "observation"), atol=0.05)
+def test_exact_duplicates_change_nothing(fitted):
+    with pytest.warns(JaxfrkWarning, match="360 rows of 480 only repeat"):
+        doubled = jaxfrk.fit(FORMULA, pd.concat([survey()] * 4), XY)
+    assert_allclose(doubled.predict(NEW, "observation"), fitted.predict(NEW, "observation"), atol=1e-6)
 
 
 @pytest.mark.parametrize("target", ["mean", "observation"])

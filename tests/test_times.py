@@ -91,7 +91,8 @@ def test_many_periods_are_filtered(dynamic):
 
 
 def test_an_update_is_the_filter_on_all_the_data(dynamic, tmp_path):
-    onward = dynamic.update(TABLE[TABLE.t == 61])
+    TABLE[TABLE.t == 61].to_csv(tmp_path / "today.csv")
+    onward = dynamic.update(tmp_path / "today.csv")
     assert jaxfrk.log_likelihood(onward.model, onward.data) == pytest.approx(onward.log_likelihood, rel=1e-9)
     onward.save(tmp_path / "model")
     forecast = jaxfrk.load(tmp_path / "model").predict(TABLE[TABLE.t == 62])

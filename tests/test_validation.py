@@ -7,6 +7,7 @@ from sklearn.compose import make_column_transformer
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
+from sklearn.utils.estimator_checks import check_estimator
 
 import jaxfrk
 from jaxfrk import JaxfrkError, JaxfrkWarning, plot
@@ -62,3 +63,9 @@ def test_the_estimator_works_in_a_pipeline(fitted):
     assert_allclose(np.c_[mean, sd], fitted.predict(NEW, "observation").iloc[:, :2], rtol=1e-6)
     named = FRKRegressor(("x", "y"), resolution=0.3)
     assert cross_val_score(named, table[["depth", "x", "y"]], table.z - (table.soil == "sand"), cv=2).min() > 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxfrk.JaxfrkWarning", "ignore::sklearn.exceptions.SkipTestWarning")
+def test_the_estimator_keeps_the_conventions_of_scikit_learn():
+    assert len(check_estimator(FRKRegressor())) > 40

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from jaxfrk.basis.abstract import AbstractBasis, Row, Shortfall
+from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.geometry.boxes import Boxes
 from jaxfrk.geometry.manifolds import AbstractManifold
 from jaxfrk.linalg.arrays import like
@@ -41,7 +42,7 @@ class Indicators(AbstractBasis):
 
     def supports(self) -> Boxes:
         places = np.asarray(self.space.embed(self.sites.array))
-        margin = 1e-7 * np.ptp(places, axis=0).max()
+        margin = 1e-7 * np.ptp(places, axis=0).max() or 1e-9 * np.abs(places).max() or 1e-9
         return places - margin, places + margin
 
     def pattern(self) -> Pattern:
@@ -49,3 +50,16 @@ class Indicators(AbstractBasis):
 
     def centres(self) -> NDArray[np.floating]:
         return self.sites.array
+
+
+class Outposts(Indicators):
+    """The whole field at a few sites far from the others, where the rest of a basis does not reach."""
+
+    def shortfall(self, point: Float[Array, " d"]) -> Shortfall:
+        own = self(point)[1]
+        return Shortfall(0 * own, own[0])
+
+
+def without_outposts(basis: AbstractBasis) -> AbstractBasis:
+    """Return the part of a basis that covers the other sites."""
+    return basis.parts[0] if isinstance(basis, Concatenated) and isinstance(basis.parts[-1], Outposts) else basis

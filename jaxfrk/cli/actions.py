@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.io.reading import has_more_rows, read_chunks
+from jaxfrk.io.systems import east_first
 from jaxfrk.io.writing import writable_format, write_chunks
 from jaxfrk.tables import grids
 from jaxfrk.tables.columns import check_choice
@@ -25,7 +26,7 @@ def predict_file(
     data: Path | None = None,
     grid: int | Sequence[int] | None = None,
     spacing: float | None = None,
-    bounds: Sequence[float] | None = None,
+    bounds: Sequence[float] | Path | None = None,
     at: Sequence[Any] | None = None,
     crs: str | None = None,
     **options: Any,
@@ -36,8 +37,9 @@ def predict_file(
     if gridded == (data is not None) or (not gridded and (bounds or at)):
         raise JaxfrkError("Give either a file of places, or --grid or --spacing with any --bounds and --at.")
     chunks: Iterator[pd.DataFrame]
+    system = grids.crs_of(fit, crs)
     if data is None:
-        chunks = grids.in_chunks(grids.make_grid(fit, 1 if grid is None else grid, spacing, bounds, at or None))
+        chunks = grids.in_chunks(grids.make_grid(fit, 1 if grid is None else grid, spacing, bounds, at or None, system))
     elif has_more_rows(data, grids.CHUNK):
         chunks = read_chunks(data, grids.CHUNK, fit.levels)
     else:
@@ -53,8 +55,8 @@ def predict_file(
             # One chunk may hold only whole numbers, and Parquet needs one type throughout.
             yield found.astype({name: float for name in fit.coords if name in found})
 
-    system = grids.crs_of(fit, crs) or (stated.name if stated else None)
-    write_chunks(results(itertools.chain([first], chunks)), out, fit.coords, grids.layers_of(fit), system)
+    system = system or (stated.name if stated else None)
+    write_chunks(results(itertools.chain([first], chunks)), out, east_first(fit.coords), grids.layers_of(fit), system)
 
 
 def draw(

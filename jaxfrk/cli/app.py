@@ -11,7 +11,7 @@ from jaxfrk import __version__
 from jaxfrk.cli.console import reporting
 from jaxfrk.cli.process import configure
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.files import check_output
+from jaxfrk.files import check_output, split_part
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -43,6 +43,7 @@ def fit(
     ] = None,
     out: Annotated[Path, Option(help="The model file to write.")] = Path("model.jaxfrk"),
     std: Annotated[str | None, Option(metavar="COL", help="A column of known errors, or: variogram.")] = None,
+    weights: Annotated[str | None, Option(metavar="COL", help="Precisions, known up to one factor.")] = None,
     resolution: Annotated[float, Option(help="2 halves the width of the basis's cells; 0.5 doubles it.")] = 1.0,
     family: Annotated[str, Option(help=_FAMILIES)] = "gaussian",
     link: Annotated[str | None, Option(help="identity, log, sqrt, inverse, logit, probit or cloglog.")] = None,
@@ -74,6 +75,7 @@ def fit(
             data,
             coords or None,
             std=std,
+            weights=weights,
             resolution=resolution,
             family=family,
             link=link,
@@ -102,11 +104,11 @@ def fit(
 @app.command()
 def predict(
     model: Model,
-    out: Annotated[Path, Option(help="A .csv, .tsv, .xlsx, .parquet, .gpkg, .geojson, .nc or .tif file.")],
+    out: Annotated[Path, Option(help="A .csv, .tsv, .xlsx, .parquet, .geoparquet, .gpkg, .geojson, .nc or .tif file.")],
     newdata: Annotated[Path | None, Argument(help=f"The places and their covariates: {_FILES}")] = None,
     grid: Annotated[str | None, Option(metavar="N", help="In its place, N cells across; or as in 300x200.")] = None,
     spacing: Annotated[float | None, Option(help="Or a grid of cells this wide.")] = None,
-    bounds: Annotated[str | None, Option(metavar="W,S,E,N", help="Those of the grid; by default the data's.")] = None,
+    bounds: Annotated[str | None, Option(metavar="W,S,E,N|FILE", help="The grid's; by default the data's.")] = None,
     at: Times = None,
     crs: Annotated[str | None, Option(help="Such as EPSG:28992, if the data stated none.")] = None,
     target: Annotated[str, Option(help="mean (the process), observation (a new measurement) or latent.")] = "mean",
@@ -118,7 +120,8 @@ def predict(
 ) -> None:
     """Predict at each row of a table, in the same order, or on a grid."""
     with reporting(quiet) as progress:
-        check_output(out, model, newdata)
+        outline = Path(bounds) if bounds and ("," not in bounds or split_part(bounds)[0].is_file()) else None
+        check_output(out, model, newdata, outline)
         from jaxfrk.cli.actions import predict_file
         from jaxfrk.tables.devices import on_devices
         from jaxfrk.tables.loading import load
@@ -131,7 +134,7 @@ def predict(
                 data=newdata,
                 grid=_numbers("--grid", grid, int, "x"),
                 spacing=spacing,
-                bounds=_numbers("--bounds", bounds, float, ","),
+                bounds=outline or _numbers("--bounds", bounds, float, ","),
                 at=at,
                 crs=crs,
                 target=target,

@@ -22,7 +22,7 @@ _SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "out": _PATH,
         "std": (*_EACH, *_NUMBER),
         "resolution": _NUMBER,
-        **dict.fromkeys(["family", "link", "trials", "exposure", "aggregate"], _EACH),
+        **dict.fromkeys(["family", "link", "trials", "exposure", "aggregate", "weights"], _EACH),
         **dict.fromkeys(["time", "dynamics", "method", "manifold", "basis", "prior", "warp", "by", "dtype"], _TEXT),
         "varying": (*_TEXTS, {str: _TEXTS}),
         "conditional": ({str: _TEXTS},),
@@ -38,7 +38,7 @@ _SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "out": _PATH,
         "grid": (int, [_WHOLE]),
         "spacing": _NUMBER,
-        "bounds": ([_NUMBER],),
+        "bounds": (Path, [_NUMBER]),
         "at": _TIMES,
         **dict.fromkeys(["crs", "target", "aggregate"], _TEXT),
         "level": _NUMBER,
@@ -85,7 +85,10 @@ def _checked(table: dict[str, Any], section: str, path: Path) -> dict[str, Any]:
     for key, value in table.items():
         if not _matches(value, kinds[key]):
             raise JaxfrkError(f"In [{section}] of {path}, {key!r} takes {_described(kinds[key])}; got {value!r}.")
-    return {key: path.parent / value if kinds[key] is _PATH else value for key, value in table.items()}
+    return {
+        key: path.parent / value if Path in kinds[key] and isinstance(value, str) else value
+        for key, value in table.items()
+    }
 
 
 def _check_keys(keys: Collection[str], known: Collection[str], subject: str) -> None:
@@ -102,7 +105,7 @@ def _matches(value: Any, kind: tuple[Any, ...]) -> bool:
         inner: Any = 0 if isinstance(value, list) else str
         items = value if isinstance(value, list) else value.values()
         return any(all(_matches(x, each[inner]) for x in items) for each in kind if isinstance(each, type(value)))
-    if kind is _PATH:
+    if Path in kind:
         return isinstance(value, str) and bool(value) and "\0" not in value
     return type(value) in kind and not (type(value) is int and abs(value) >= 2**31)
 

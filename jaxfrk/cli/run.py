@@ -46,7 +46,7 @@ def run_configuration(sections: Configuration, source: Path, report: Callable[[s
 def _check(sections: Configuration, source: Path) -> None:
     """Find what would fail after the fit, and make the folders of the outputs."""
     tables = [table for each in sections.values() for table in each]
-    inputs = [source, *(table[key] for table in tables for key in ("data", "baus", "barrier") if key in table)]
+    inputs = [source, *(x for table in tables for key, x in table.items() if isinstance(x, Path) and key != "out")]
     for table in sections["score"]:
         if "data" in table and {"folds", "blocks"} & set(table):
             raise JaxfrkError("[score] takes either held-out `data`, or `folds` and `blocks` to cross-validate.")
@@ -62,3 +62,7 @@ def _check(sections: Configuration, source: Path) -> None:
         except OSError as error:
             raise JaxfrkError(f"Cannot make the folder of {out}: {error.strerror}.") from None
         check_output(out, *inputs)
+    for table in sections["plot"]:
+        from jaxfrk.plot.layers import check_picture  # slow to import
+
+        check_picture(table["out"])

@@ -10,6 +10,7 @@ from jaxfrk.geometry.manifolds import AbstractManifold
 
 _NEIGHBOURS = 4
 _SAMPLE = 5000
+_MOST_STRAYS, _SITES_PER_STRAY, _STRAY_RATIO = 10, 20, 4
 
 
 def label_sites(coords: NDArray[np.floating]) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
@@ -26,6 +27,15 @@ def label_sites(coords: NDArray[np.floating]) -> tuple[NDArray[np.integer], NDAr
     earliest[order] = order[new][np.cumsum(new) - 1]
     is_first = earliest == np.arange(len(coords))
     return np.flatnonzero(is_first), (np.cumsum(is_first, dtype=np.int32) - 1)[earliest]
+
+
+def strays(sites: NDArray[np.floating], manifold: AbstractManifold) -> NDArray[np.bool_]:
+    """Mark the few of these distinct sites that lie several times as far from their middle as all the others."""
+    points, most = np.asarray(manifold.embed(sites)), min(_MOST_STRAYS, len(sites) // _SITES_PER_STRAY)
+    distance = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    farthest = np.sort(np.partition(distance, -most - 1)[-most - 1 :])
+    gaps = np.flatnonzero(farthest[1:] > _STRAY_RATIO * farthest[:-1])
+    return distance > farthest[gaps[0] if len(gaps) else -1]
 
 
 def nearby_order(coords: NDArray[np.floating]) -> NDArray[np.integer]:

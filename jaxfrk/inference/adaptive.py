@@ -17,7 +17,7 @@ from jaxfrk.geometry.sites import typical_spacing
 from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.jumps import Knots
-from jaxfrk.inference.nuts import Chains
+from jaxfrk.inference.nuts import Chains, evenly_spaced
 from jaxfrk.inference.sweeps import Quadratic, State, Target
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.bumps import Bumps
@@ -178,7 +178,8 @@ def _chains(model: Model, partition: Partition, states: State, fitted: np.ndarra
         described["fine-scale variance"] = np.exp(2 * states.fine[1])
     described["knots in a region"] = states.knots.number.mean(axis=2)
 
-    chosen = np.random.default_rng(0).permutation(shape[0] * shape[1])[:_KEPT]
+    draws = evenly_spaced(shape[1], _KEPT // shape[0])
+    chosen = (draws[:, None] + shape[1] * np.arange(shape[0])[None]).ravel()
     kept, kept_beta = jax.tree.map(lambda leaf: leaf[np.unravel_index(chosen, shape)], (states, beta))
     prior = replaced(Independent(model.basis.sizes), log_variance=np.log(kept.variances[:, :levels]))
     noise = (
@@ -190,4 +191,6 @@ def _chains(model: Model, partition: Partition, states: State, fitted: np.ndarra
     bumps = Bumps(partition, kept.knots.places, kept.knots.weights, kept.knots.sharpness)
     ensemble = Ensemble(parts, kept.coefficients[:, p:], np.zeros((len(chosen), 0)), bumps)
     values = np.stack(list(described.values()), axis=2)
-    return Chains(tuple(described), values, beta, np.zeros(shape, bool), np.zeros(shape, np.int32), ensemble, fitted)
+    return Chains(
+        tuple(described), values, beta, np.zeros(shape, bool), np.zeros(shape, np.int32), ensemble, fitted, None, draws
+    )

@@ -71,8 +71,10 @@ class Chains(eqx.Module):
     Attributes:
         names: The variance parameters, which `values` holds on their natural scales.
         steps: The gradients that each transition took.
-        ensemble: Up to 1,000 evenly spaced draws, with the field.
+        ensemble: About 1,000 evenly spaced draws, with the field. They go through the chains, draw by draw.
         fitted: For an adaptive basis, the linear predictor at some rows.
+        energy: The Hamiltonian after each transition.
+        kept: Which draws of each chain the ensemble holds. None in files of format version 1, whose order is random.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -82,6 +84,13 @@ class Chains(eqx.Module):
     steps: Int[AnyArray, "chains draws"]
     ensemble: Ensemble
     fitted: Float[AnyArray, "chains draws rows"] | None = None
+    energy: Float[AnyArray, "chains draws"] | None = None
+    kept: Int[AnyArray, " kept"] | None = None
+
+
+def evenly_spaced(draws: int, most: int) -> np.ndarray:
+    """Choose the draws of each chain that an ensemble keeps."""
+    return np.linspace(0, draws - 1, min(draws, max(most, 1))).round().astype(np.int32)
 
 
 def sample_posterior(
@@ -142,13 +151,19 @@ def sample_posterior(
             ]
             if len(members) * options.chains > 2 * _KEPT:
                 members, stride = members[::2], 2 * stride
-            values, beta, diverging, steps = (np.concatenate(part, axis=1) for part in zip(*traces, strict=True))
+            values, beta, diverging, steps, energy = (
+                np.concatenate(part, axis=1) for part in zip(*traces, strict=True)
+            )
             if options.draws is None and done >= _FEWEST:
                 r_hat, size = diagnose(np.concatenate([values, beta], axis=2))
                 if r_hat.max() < _ENOUGH_R_HAT and size.min() > _ENOUGH_SIZE:
                     break
-    ensemble = _ensemble(target, jax.tree.map(lambda *leaves: np.concatenate(leaves), *members), for_fields)
-    return Chains(tuple(model.describe()), values, beta, diverging, steps, ensemble)
+    kept = evenly_spaced(len(members), _KEPT // options.chains)
+    ensemble = jax.tree.map(lambda *leaves: np.concatenate(leaves), *(members[k] for k in kept))
+    if ensemble.field is None:
+        keys = jax.random.split(for_fields, len(kept) * options.chains)
+        ensemble = jax.device_get(_with_fields(target, ensemble.parts, keys))
+    return Chains(tuple(model.describe()), values, beta, diverging, steps, ensemble, None, energy, stride * kept)
 
 
 def _choose(model: Model, plan: Plan, whitening: str | None) -> Callable[..., AbstractTarget]:
@@ -211,24 +226,15 @@ def _advance(target: AbstractTarget, state: Any, settings: tuple[int, float]) ->
     def transition(state: Any, _: None) -> Any:
         state = step(state)
         model, coefficients, field = handlers.substitute(target, constrain_fn(target, (), {}, state.z))()
-        trace = jnp.stack(list(model.describe().values())), model.beta, state.diverging, state.num_steps
+        trace = jnp.stack(list(model.describe().values())), model.beta, state.diverging, state.num_steps, state.energy
         return state, (trace, Ensemble({name: getattr(model, name) for name in (*PARTS, "beta")}, coefficients, field))
 
     return jax.lax.scan(transition, state, length=ROUND)
 
 
-def _ensemble(target: AbstractTarget, members: Ensemble, key: Array) -> Ensemble:
-    """Thin the draws, and give those of a Gaussian model their fields."""
-    count = len(members.parts["beta"])
-    chosen = np.random.default_rng(0).permutation(count)[:_KEPT]
-    members = jax.tree.map(lambda leaf: leaf[chosen], members)
-    if members.field is not None:
-        return members
-    return jax.device_get(_with_fields(target, members.parts, jax.random.split(key, len(chosen))))
-
-
 @jax.jit
 def _with_fields(target: AbstractTarget, parts: dict[str, Any], keys: Array) -> Ensemble:
+    """Give the draws of a Gaussian model their fields."""
     data = target.data
     sites = Points(data.coords, jnp.zeros((len(data.coords), len(target.start.beta))), jnp.arange(len(data.coords)))
 

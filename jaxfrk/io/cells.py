@@ -10,9 +10,20 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from jaxfrk.errors import warn
+from jaxfrk.io.totals import without_totals
 
-MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "#n/a", "#nv", "#div/0!", "#value!", "\\n"}
-_DASHES = {"-", "--", "–", "—", ".", "?"}
+NO_TEXT = [
+    "",
+    "#N/A",
+    "#N/A N/A",
+    "#NA",
+    "<NA>",
+    "NaN",
+    "nan",
+    "\\N",
+]  # what only programs write, and no level is named
+_NO_NUMBER = "na n/a n.a. -nan null none missing #nv #div/0! #value! 1.#ind -1.#ind 1.#qnan -1.#qnan - -- – — . ?"
+_NO_NUMBERS = {*_NO_NUMBER.split(), *map(str.lower, NO_TEXT)}
 _SENTINELS = -999, -9999, -99999, -32768, -999.9, -9999.9
 _SPACES = " \u00a0\u202f'’"
 # By the decimal mark. The other mark, or a space, may stand between groups of three digits.
@@ -22,6 +33,18 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+
+
+def means_missing(text: str) -> bool:
+    """Say whether this would be a gap among numbers or dates. Among other text it may be a level."""
+    return text.strip().lower() in _NO_NUMBERS
+
+
+def holds_numbers(cells: Iterable[str]) -> bool | None:
+    """Say whether at least half of the different cells are numbers, or None if all are gaps."""
+    values = [_number(cell, ".") for cell in {cell.strip().replace(",", ".") for cell in cells}]
+    words = [isinstance(value, str) for value in values if value is not None]
+    return sum(words) <= len(words) / 2 if words else None
 
 
 def decimal_mark(texts: Iterable[str]) -> tuple[str | None, str | None]:
@@ -53,18 +76,16 @@ def header_row(rows: Sequence[Sequence[str]]) -> int:
 
 
 def tidy(table: pd.DataFrame, names: Sequence[str], mark: str | None, text: Collection[str]) -> pd.DataFrame:
-    """Name the columns, drop empty rows and unnamed empty columns, and read columns outside `text` as numbers."""
+    """Name the columns, read those outside `text` as numbers, and drop totals and whatever is empty."""
     names = [unicodedata.normalize("NFC", name.strip()) for name in names]
     columns = [_stripped(table.iloc[:, place]) for place in range(table.shape[1])]
     filled = np.any([column.notna().to_numpy() for column in columns], axis=0)
     kept = [
-        (column[filled] if name in text else _as_numbers(column[filled].rename(name), mark)).rename(
-            name or f"column {place + 1}"
-        )
+        (_as_text if name in text else _as_numbers)(column[filled].rename(name or f"column {place + 1}"), mark)
         for place, (name, column) in enumerate(zip(names, columns, strict=True))
         if name or column.notna().any()
     ]
-    return pd.concat(kept, axis=1)
+    return without_totals(pd.concat(kept, axis=1))
 
 
 def _stripped(column: pd.Series) -> pd.Series:
@@ -73,6 +94,13 @@ def _stripped(column: pd.Series) -> pd.Series:
     codes, distinct = pd.factorize(column)
     distinct = [value.strip() or None if isinstance(value, str) else value for value in distinct]
     return pd.Series(np.array([*distinct, None], object)[codes], column.index, object)
+
+
+def _as_text(column: pd.Series, mark: str | None) -> pd.Series:
+    """Keep a column as it was typed, but for the gaps among codes that are numbers."""
+    cells = [cell for cell in column.dropna().unique() if isinstance(cell, str)]
+    gaps = list(filter(means_missing, cells))
+    return column.mask(column.isin(gaps)) if gaps and holds_numbers(cells) else column
 
 
 def _as_numbers(column: pd.Series, mark: str | None) -> pd.Series:
@@ -90,7 +118,7 @@ def _as_numbers(column: pd.Series, mark: str | None) -> pd.Series:
 
 
 def _number(text: str, mark: str | None) -> str | float | bool | None:
-    if text.lower() in MISSING or text in _DASHES:
+    if means_missing(text):
         return None
     if text.lower() in ("true", "false"):
         return text.lower() == "true"

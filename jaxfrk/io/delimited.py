@@ -13,12 +13,13 @@ import pandas as pd
 from pandas.io.common import get_handle
 
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.io.cells import decimal_mark, header_row, tidy
+from jaxfrk.io.cells import NO_TEXT, decimal_mark, header_row, holds_numbers, tidy
 
 _HEAD_BYTES, _HEAD_ROWS = 2**18, 500
 _SEPARATORS = "\t;|, "  # in order of preference, since commas and spaces also occur within cells
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _OR_WINDOWS = "jaxfrk.cp1252"
+_COMMON_GAPS = ["NA", "N/A", "n/a", "NULL", "null", "None"]  # among numbers, which pandas then reads at full speed
 
 
 class _Dialect(NamedTuple):
@@ -27,6 +28,7 @@ class _Dialect(NamedTuple):
     mark: str | None
     names: list[str]
     skipped: int  # rows, the header included
+    numeric: list[bool | None]  # what the first rows say of each column
 
 
 def read_delimited(path: Path, text: Collection[str], rows: int | None) -> Iterator[pd.DataFrame]:
@@ -36,6 +38,14 @@ def read_delimited(path: Path, text: Collection[str], rows: int | None) -> Itera
     with get_handle(path if piped is None else io.BytesIO(piped), "rb", compression="infer", is_text=False) as opened:
         dialect = _sniff(opened.handle.read(_HEAD_BYTES), path)
     spaced, verbatim = dialect.separator == " ", dialect.mark == ","
+    text = {
+        *text,
+        *(
+            name.strip()
+            for name, numeric in zip(dialect.names, dialect.numeric, strict=True)
+            if numeric is False and rows
+        ),
+    }
     with pd.read_csv(
         path if piped is None else io.BytesIO(piped),
         sep=r"\s+" if spaced else dialect.separator,
@@ -44,6 +54,8 @@ def read_delimited(path: Path, text: Collection[str], rows: int | None) -> Itera
         names=range(len(dialect.names)),
         skiprows=dialect.skipped,
         dtype={place: object for place, name in enumerate(dialect.names) if verbatim or name.strip() in text},
+        keep_default_na=False,
+        na_values={place: NO_TEXT + _COMMON_GAPS * bool(numeric) for place, numeric in enumerate(dialect.numeric)},
         index_col=False,
         skipinitialspace=True,
         skip_blank_lines=False,
@@ -77,7 +89,8 @@ def _sniff(head: bytes, path: Path) -> _Dialect:
         )
     # Rows may end in empty cells that the header lacks.
     width = max(len(row) for row in rows[header:] if not any(map(str.strip, row[len(rows[header]) :])))
-    return _Dialect(encoding, separator, mark, rows[header] + [""] * (width - len(rows[header])), header + 1)
+    numeric = [holds_numbers(row[place] for row in rows[header + 1 :] if place < len(row)) for place in range(width)]
+    return _Dialect(encoding, separator, mark, rows[header] + [""] * (width - len(rows[header])), header + 1, numeric)
 
 
 def _is_regular(rows: list[list[str]]) -> bool:

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 _ENDINGS = {
-    "parquet": ".parquet .pq .geoparquet",
+    "parquet": ".parquet .pq",
+    "geoparquet": ".geoparquet",
     "sheet": ".xlsx .xlsm .xls",
     "vector": ".geojson .json .gpkg .shp",
     "netcdf": ".nc .nc4 .cdf",

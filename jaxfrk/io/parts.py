@@ -1,17 +1,9 @@
 """Naming one sheet or layer of a file, as in `survey.xlsx#2020`."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.files import FilePath
-
-
-def split_part(path: FilePath) -> tuple[Path, str | None]:
-    """Return the file, and any name after a # that is not part of its own."""
-    file, _, part = os.fspath(path).rpartition("#")
-    return (Path(file), part) if not Path(path).exists() and file and Path(file).is_file() else (Path(path), None)
 
 
 def choose_part(path: Path, part: str | None, names: Sequence[str], noun: str) -> str:

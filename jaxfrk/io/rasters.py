@@ -1,4 +1,4 @@
-"""Grids, as tables with a row for each cell: NetCDF, GeoTIFF and xarray."""
+"""Grids, as tables with a row for each cell: GeoTIFF, and xarray with its NetCDF."""
 
 import math
 from collections.abc import Sequence
@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxfrk.errors import JaxfrkError, require
-from jaxfrk.io.parts import choose_part
+from jaxfrk.io.systems import in_units, system, unit_of
 
 MOST_CELLS = 20_000_000
 _SPARSEST = 50  # cells of a grid for each row that is given
-_AXES = {"X": ("x", "lon", "longitude", "easting"), "Y": ("y", "lat", "latitude", "northing")}
 
 
 def read_geotiff(path: Path) -> pd.DataFrame:
@@ -28,27 +27,7 @@ def read_geotiff(path: Path) -> pd.DataFrame:
     coords = ("lon", "lat") if crs and crs.is_geographic else ("x", "y")
     places = a * columns + b * rows + c, d * columns + e * rows + f
     table = pd.DataFrame(np.column_stack([*places, *bands]), columns=[*coords, *names])
-    return _located(table, coords, crs.to_string() if crs else None)
-
-
-def read_netcdf(path: Path, part: str | None) -> pd.DataFrame:
-    """Return each cell's coordinates and variables. Those on different grids need a `part`, which names one."""
-    require("netCDF4", "raster")
-    with require("xarray", "raster").open_dataset(path, engine="netcdf4", decode_coords="all") as dataset:
-        variables = {name: each for name, each in dataset.data_vars.items() if each.ndim}
-        largest = max((set(each.dims) for each in variables.values()), key=len, default=set())
-        if part is not None or not all(set(each.dims) <= largest for each in variables.values()) or not largest:
-            largest = set(variables[choose_part(path, part, list(variables), "variable")].dims)
-        chosen = dataset[[name for name, each in variables.items() if set(each.dims) <= largest]]
-        chosen = chosen.drop_dims(set(chosen.dims) - largest)
-        check_cells(math.prod(chosen.sizes.values()), f"Crop or resample {path}.")
-        mappings = [each for each in dataset.variables.values() if {"crs_wkt", "grid_mapping_name"} & set(each.attrs)]
-        crs = require("pyproj", "raster").CRS.from_cf(mappings[0].attrs).to_string() if mappings else None
-        coords = [_axis(chosen, axis) for axis in _AXES]
-        unused = [name for name, each in chosen.coords.items() if not each.ndim and each.dtype.kind != "M"]
-        table = chosen.drop_vars(unused).to_dataframe().reset_index()
-    degrees = None not in coords and "degree" in str(chosen[coords[0]].attrs.get("units"))
-    return _located(table, None if None in coords else coords, crs or ("EPSG:4326" if degrees else None))
+    return as_grid(table, coords, crs.to_string() if crs else None)
 
 
 def to_dataset(table: pd.DataFrame, layers: Sequence[str], coords: Sequence[str], crs: str | None) -> Any:
@@ -57,16 +36,18 @@ def to_dataset(table: pd.DataFrame, layers: Sequence[str], coords: Sequence[str]
     axes, cells = _arranged(table, layers, coords)
     variables = {name: (dims, cells(table[name])) for name in table.columns if name not in dims}
     dataset = xarray.Dataset(variables, dict(zip(dims, axes, strict=True)), {"Conventions": "CF-1.8"})
-    for name, axis in zip(coords, _AXES if len(coords) == 2 else (), strict=False):
+    for name, axis in zip(coords, "XY" if len(coords) == 2 else "", strict=False):
         dataset[name].attrs["axis"] = axis
     if crs is None or len(coords) != 2:
         return dataset
-    system = require("pyproj", "raster").CRS(crs)
-    for name, axis in zip(coords, _AXES, strict=True):
-        dataset[name].attrs |= next((each for each in system.cs_to_cf() if each.get("axis") == axis), {})
+    for name, axis in zip(coords, "XY", strict=True):
+        dataset[name].attrs |= next((each for each in system(crs).cs_to_cf() if each.get("axis") == axis), {})
+        dataset[name].attrs |= {"units": "km"} if unit_of(crs) == 1000 else {}
     for name in variables:
         dataset[name].encoding["grid_mapping"] = "crs"
-    return dataset.assign_coords(crs=((), 0, system.to_cf()))
+    mapping = system(crs).to_cf()
+    origin = {name: mapping[name] / 1000 for name in ("false_easting", "false_northing") if name in mapping}
+    return dataset.assign_coords(crs=((), 0, mapping | origin if unit_of(crs) == 1000 else mapping))
 
 
 def write_netcdf(
@@ -88,13 +69,19 @@ def write_geotiff(
     (*others, y, x), cells = _arranged(table, layers, coords)
     if min(len(x), len(y)) < 2 or any(np.ptp(np.diff(axis)) > 1e-3 * np.diff(axis).min() for axis in (x, y)):
         raise JaxfrkError("A GeoTIFF needs evenly spaced cells, two or more each way. Write NetCDF.")
+    if crs is not None and unit_of(crs) == 1000:  # in metres, other programs know the system by its code
+        x, y, crs = 1000 * x, 1000 * y, in_units(crs, 1)
     (dx, dy), names = (np.ptp(axis) / (len(axis) - 1) for axis in (x, y)), table.columns.drop([*layers, *coords])
     bands = np.stack([cells(table[name]) for name in names]).reshape(-1, len(y), len(x))[:, ::-1]
     transform = rasterio.Affine(dx, 0, x[0] - dx / 2, 0, -dy, y[-1] + dy / 2)
     shape = {"count": len(bands), "height": len(y), "width": len(x), "dtype": "float64", "nodata": np.nan}
-    with rasterio.open(path, "w", driver="GTiff", crs=crs, transform=transform, compress="deflate", **shape) as out:
-        out.write(bands)
-        out.descriptions = [" ".join(map(str, each)) for each in pd.MultiIndex.from_product([names, *others])]
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"):  # no second file beside it
+        with rasterio.open(path, "w", driver="GTiff", crs=crs, transform=transform, compress="deflate", **shape) as out:
+            out.write(bands)
+            out.descriptions = [" ".join(map(str, each)) for each in pd.MultiIndex.from_product([names, *others])]
+        with rasterio.open(path) as written:
+            if crs is not None and not written.crs:
+                raise JaxfrkError("A GeoTIFF cannot state this coordinate reference system. Write NetCDF.")
 
 
 def check_cells(count: float, remedy: str) -> None:
@@ -135,12 +122,8 @@ def _arranged(table: pd.DataFrame, layers: Sequence[str], coords: Sequence[str])
     return [axis.tz_convert(None) if getattr(axis, "tz", None) else np.asarray(axis) for axis in axes], cells
 
 
-def _axis(dataset: Any, axis: str) -> str | None:
-    marked = (name for name, each in dataset.coords.items() if each.attrs.get("axis") == axis)
-    return next(marked, next((name for name in dataset.coords if str(name).lower() in _AXES[axis]), None))
-
-
-def _located(table: pd.DataFrame, coords: Sequence[Any] | None, crs: str | None) -> pd.DataFrame:
+def as_grid(table: pd.DataFrame, coords: Sequence[Any] | None, crs: str | None) -> pd.DataFrame:
+    """Number the cells, and note where they are."""
     table.index = pd.RangeIndex(1, len(table) + 1, name="cell")
     table.attrs = {"crs": crs, "coords": coords and tuple(coords)}
     return table

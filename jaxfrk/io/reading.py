@@ -12,11 +12,11 @@ from pathlib import Path
 import pandas as pd
 
 from jaxfrk.errors import JaxfrkError, require
-from jaxfrk.files import FilePath
+from jaxfrk.files import FilePath, split_part
 from jaxfrk.io.delimited import read_delimited
 from jaxfrk.io.formats import format_of
-from jaxfrk.io.parts import split_part
-from jaxfrk.io.rasters import read_geotiff, read_netcdf
+from jaxfrk.io.netcdf import read_netcdf
+from jaxfrk.io.rasters import read_geotiff
 from jaxfrk.io.spreadsheets import read_sheet
 from jaxfrk.io.vectors import read_layer
 
@@ -78,7 +78,7 @@ def _chunks(file: Path, part: str | None, rows: int | None, text: Collection[str
     match format_of(file):
         case "text":
             yield from read_delimited(file, text, rows)
-        case "parquet":
+        case "parquet" | "geoparquet":
             yield from _parquet(file, rows)
         case "sheet":
             yield read_sheet(file, part, text)

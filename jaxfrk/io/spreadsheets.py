@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxfrk.errors import JaxfrkError, require
-from jaxfrk.io.cells import decimal_mark, header_row, tidy
+from jaxfrk.io.cells import NO_TEXT, decimal_mark, header_row, tidy
 from jaxfrk.io.parts import choose_part
 
 _HEAD_ROWS, _MOST_ROWS = 500, 2**20 - 1
@@ -16,7 +16,7 @@ _HEAD_ROWS, _MOST_ROWS = 500, 2**20 - 1
 def read_sheet(path: Path, part: str | None, text: Collection[str]) -> pd.DataFrame:
     """Read the one sheet that holds anything, or the named one. Rows are labelled as Excel numbers them."""
     require("xlrd" if path.suffix.lower() == ".xls" else "openpyxl", "excel")
-    sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object)
+    sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, keep_default_na=False, na_values=NO_TEXT)
     sheet = sheets[choose_part(path, part, [name for name, each in sheets.items() if each.size], "sheet")]
     head = sheet[:_HEAD_ROWS].fillna("").to_numpy().tolist()
     header = header_row([list(map(str, row)) for row in head])

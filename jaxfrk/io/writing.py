@@ -27,6 +27,7 @@ _MANY_ROWS = 20_000
 _NEEDS = {
     "parquet": [("pyarrow", "parquet")],
     "sheet": [("openpyxl", "excel")],
+    "geoparquet": [("pyarrow", "parquet"), ("geopandas", "geo")],
     "vector": [("geopandas", "geo")],
     "netcdf": [("xarray", "raster"), ("netCDF4", "raster")],
     "geotiff": [("rasterio", "raster")],
@@ -45,11 +46,12 @@ def write_chunks(
     Args:
         chunks: With the same columns. They are not read unless the format can be written.
         path: Its ending gives the format.
-        coords: The columns that locate a row, for a format that is a map.
+        coords: The columns that locate a row, for a format that is a map, with the east before the north.
         layers: Further axes of a grid, such as the time.
         crs: The coordinate reference system.
     """
     kind = writable_format(path)
+    chunks = chunks if kind == "netcdf" else map(_with_plain_dates, chunks)
     with replacing(path) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         match kind:
@@ -59,11 +61,11 @@ def write_chunks(
                 _write_parquet(map(_without_shapes, chunks), temporary)
             case "sheet":
                 write_sheet(map(_without_shapes, chunks), temporary)
-            case "vector":
+            case "vector" | "geoparquet":
                 write_layer(chunks, temporary, Path(path).stem, list(coords), crs)
             case _:
                 (write_netcdf if kind == "netcdf" else write_geotiff)(pd.concat(chunks), temporary, layers, coords, crs)
-    if crs is None and len(coords) == 2 and kind in ("vector", "netcdf", "geotiff"):
+    if crs is None and len(coords) == 2 and kind not in ("text", "parquet", "sheet"):
         warn(f"{path} has no coordinate reference system. Give one, as in --crs EPSG:28992.")
 
 
@@ -75,6 +77,13 @@ def writable_format(path: FilePath) -> str:
     for module, extra in _NEEDS.get(kind, ()):
         require(module, extra)
     return kind
+
+
+def _with_plain_dates(table: pd.DataFrame) -> pd.DataFrame:
+    """Write the dates of a model's calendar as text, since only NetCDF knows them."""
+    firsts = {name: column.dropna()[:1] for name, column in table.items() if column.dtype == object}
+    dated = [name for name, first in firsts.items() if any(hasattr(value, "calendar") for value in first)]
+    return table.assign(**{name: table[name].map(str, na_action="ignore") for name in dated})
 
 
 def _without_shapes(table: pd.DataFrame) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.manifolds import canonical
+from jaxfrk.io.systems import east_first, is_north_first
 from jaxfrk.plot.layers import dot_size, draw_values, measurements, one_fit
 from jaxfrk.tables.columns import Table, as_frame
 from jaxfrk.tables.dates import as_column
@@ -129,13 +130,17 @@ def _maps(fit: Fit, name: str, found: pd.DataFrame, parts: list[tuple[str, pd.Da
     ):
         style = {"cmap": colours, "norm": Normalize(*found[column].quantile([_CLIPPED, 1 - _CLIPPED]))}
         for axes, (label, own, places, values) in zip(line, parts, strict=True):
-            where = own["geometry"] if polygons else flat(own[list(fit.coords)].to_numpy(float))
+            places = np.fliplr(places) if is_north_first(fit.coords) else places
+            where = own["geometry"] if polygons else flat(own[list(east_first(fit.coords))].to_numpy(float))
             drawn = draw_values(axes, where, own[column].to_numpy(), **style)
+            limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
             if column == "mean":
                 axes.scatter(*flat(places).T, c=values, s=dot_size(places) / 2, ec="black", lw=0.3, **style)
             else:
                 axes.scatter(*flat(places).T, color="white", s=dot_size(places) / 10, linewidths=0)
             axes.set_title(", ".join(filter(None, [title, label])))
+            if not world:  # the map, and not a stray measurement, sets the frame
+                axes.set(**limits)
             _frame(axes, fit, world, stretch if equal else None)
         figure.colorbar(drawn, ax=list(line), label=name, shrink=0.9)
     return figure
@@ -144,7 +149,7 @@ def _maps(fit: Fit, name: str, found: pd.DataFrame, parts: list[tuple[str, pd.Da
 def _corners(found: pd.DataFrame, fit: Fit) -> np.ndarray:
     if "geometry" in found.columns:
         return np.reshape(shapely.total_bounds(found["geometry"].to_numpy()), (2, 2))
-    return found[list(fit.coords)].agg(["min", "max"]).to_numpy(float)
+    return found[list(east_first(fit.coords))].agg(["min", "max"]).to_numpy(float)
 
 
 def _frame(axes: Axes, fit: Fit, world: bool, aspect: float | None) -> None:
@@ -152,6 +157,7 @@ def _frame(axes: Axes, fit: Fit, world: bool, aspect: float | None) -> None:
         axes.set(xticks=np.radians(range(-120, 180, 60)), yticks=np.radians(range(-60, 90, 30)), xticklabels=[])
         axes.grid(linewidth=0.3, color="white")
         return
-    axes.set(xlabel=fit.coords[0], ylabel=fit.coords[1], aspect=aspect or "auto")
+    east, north = east_first(fit.coords)
+    axes.set(xlabel=east, ylabel=north, aspect=aspect or "auto")
     axes.locator_params(nbins=5)
     axes.label_outer()

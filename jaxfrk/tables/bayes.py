@@ -8,7 +8,10 @@ import pandas as pd
 
 from jaxfrk.errors import require
 from jaxfrk.inference.diagnostics import diagnose
+from jaxfrk.inference.estimate import Estimate
 from jaxfrk.inference.nuts import Chains
+from jaxfrk.models.data import Data
+from jaxfrk.models.densities import row_log_densities
 
 _WORST_R_HAT, _FEWEST_EFFECTIVE, _MOST_DIVERGENT = 1.02, 100, 0.01
 _TYPICAL_R_HAT = 1.1
@@ -37,11 +40,23 @@ def complaints(chains: Chains) -> list[str]:
     return [text for text, failed in checks.items() if failed]
 
 
-def to_arviz(chains: Chains, coefficients: dict[str, np.ndarray]) -> Any:
-    """Return ArviZ's container for the draws."""
-    arviz = require("arviz", "bayes")
+def to_arviz(chains: Chains, estimate: Estimate, data: Data, coefficients: dict[str, np.ndarray]) -> Any:
+    """Return ArviZ's container for the draws. The rows' log-likelihood is that of the draws that kept their field."""
+    arviz, model = require("arviz", "bayes"), estimate.model
+    statistics = {"diverging": chains.diverging, "n_steps": chains.steps, "energy": chains.energy}
+    densities = np.asarray(
+        row_log_densities(model.planner(data).plan, model, data, estimate.posterior.working or data, chains.ensemble)
+    )
+    draws = np.arange(len(densities)) if chains.kept is None else np.asarray(chains.kept)
     groups: dict[str, Any] = {
         "posterior": coefficients | dict(zip(chains.names, np.moveaxis(np.asarray(chains.values), 2, 0), strict=True)),
-        "sample_stats": {"diverging": chains.diverging, "n_steps": chains.steps},
+        "sample_stats": {name: values for name, values in statistics.items() if values is not None},
+        "log_likelihood": {"response": densities.reshape(len(draws), -1, densities.shape[1]).swapaxes(0, 1)},
+        "observed_data": {"response": np.asarray(data.response)},
     }
-    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    dims = {"response": ["row"]}
+    found = (
+        arviz.from_dict(**groups, dims=dims) if arviz.__version__[:2] == "0." else arviz.from_dict(groups, dims=dims)
+    )
+    found["log_likelihood"].coords["draw"] = draws
+    return found

@@ -72,12 +72,12 @@ class Clock:
         """Say what a step is."""
         first = as_column(np.array([self.origin]), self.kind)[0]
         step = f"{self.step:.4g}" + ("" if self.kind == NUMBERS else " days")
-        start = f"{first:.6g}" if self.kind == NUMBERS else f"{first:%Y-%m-%d %H:%M}"
+        start = f"{first:.6g}" if self.kind == NUMBERS else first.strftime("%Y-%m-%d %H:%M")
         return f"{self.column}, {'regular' if self.regular else 'irregular'}, with steps of {step} from {start}"
 
     def read(self, table: pd.DataFrame) -> NDArray[np.floating]:
         """Return each row's first step and its number of steps, which is zero outside the periods of any BAUs."""
-        start, end, closed, kind = read_times(select(table, [self.column])[self.column])
+        start, end, closed, kind = read_times(select(table, [self.column])[self.column], self.kind)
         common_kind(self.column, [self.kind, kind])
         if self.edges is not None:
             slack, last = 1e-6 * self.step, len(self.edges) - 2

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from pandas.api.types import is_complex_dtype, is_numeric_dtype
 
 from jaxfrk.errors import JaxfrkError, explaining
+from jaxfrk.io.cells import decimal_mark
 from jaxfrk.io.reading import read_table
 
 Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | str | os.PathLike[str]
@@ -82,8 +83,11 @@ def numbers(column: pd.Series) -> NDArray[np.floating]:
     values = parsed.to_numpy(float, na_value=np.nan)
     text = np.isnan(values) & column.notna().to_numpy()
     if text.any():
+        doubt = " Its comma may be decimal, or stand between thousands." * bool(
+            decimal_mark([str(first := column[text].iloc[0])])[1]
+        )
         raise JaxfrkError(
-            f"Column {column.name!r} must hold numbers, but has {column[text].iloc[0]!r} in {rows(column.index[text])}."
+            f"Column {column.name!r} must hold numbers, but has {first!r} in {rows(column.index[text])}.{doubt}"
             " Correct such values, or leave them empty."
         )
     if np.isinf(values).any():

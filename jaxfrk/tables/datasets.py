@@ -25,9 +25,10 @@ class Dataset:
     Attributes:
         name: Its key in the dict, or its place in the list.
         error: `"column"`, `"constant"`, `"variogram"` or `"estimated"`.
-        column: That of the known errors.
+        column: That of the known errors, or of the weights of an estimated one.
         squared_std: The mean of their squares. An estimated error variance multiplies it.
         size: The column of its trials or exposures.
+        unit_weight: The weight of a row that has the estimated error: the median in training.
     """
 
     name: str | int
@@ -36,6 +37,18 @@ class Dataset:
     column: str | None = None
     squared_std: float = 1.0
     size: str | None = None
+    unit_weight: float | None = None
+
+    def std(self, column: pd.Series) -> NDArray[np.floating]:
+        """Return the standard deviations that its typed column gives, up to any factor that is estimated."""
+        values, weighs = column.to_numpy(float), self.error == "estimated"
+        if (wrong := values <= 0 if weighs else values < 0).any():
+            kind = "weights, but is not positive" if weighs else "standard deviations, but is negative"
+            raise JaxfrkError(
+                f"Column {column.name!r} holds {kind} in {rows(column.index[wrong])}. Correct those values, or leave"
+                " them empty."
+            )
+        return np.sqrt((self.unit_weight or 1) / values) if weighs else values
 
     @property
     def columns(self) -> list[str]:
@@ -44,19 +57,22 @@ class Dataset:
 
 
 def describe_datasets(
-    tables: Mapping[Any, pd.DataFrame], std: Any, aggregate: Any, counts: bool = False
+    tables: Mapping[Any, pd.DataFrame], std: Any, aggregate: Any, counts: bool = False, weights: Any = None
 ) -> list[Dataset]:
     """Read the options, each of which is one value for all data sets, or a list or dict with one for each.
 
     Polygons that hold `counts` with no exposure are sums by default.
     """
-    found, options = [], (for_each("std", std, list(tables)), for_each("aggregate", aggregate, list(tables)))
-    for (name, table), error, how in zip(tables.items(), *options, strict=True):
+    found, given = [], {"std": std, "aggregate": aggregate, "weights": weights}
+    options = (for_each(option, value, list(tables)) for option, value in given.items())
+    for (name, table), error, how, weight in zip(tables.items(), *options, strict=True):
         if how is None:
             how = "sum" if counts and _has_polygons(table) else "mean"
         check_choice("aggregate", how, AGGREGATES)
+        if weight is not None and not (error is None and isinstance(weight, str)):
+            raise JaxfrkError("`weights` takes the name of a column, in place of `std`. Give only one of the two.")
         if error is None:
-            found.append(Dataset(name, how, "estimated"))
+            found.append(Dataset(name, how, "estimated", weight))
         elif isinstance(error, str):
             judged = error == "variogram" and error not in table.columns
             found.append(Dataset(name, how, "variogram") if judged else Dataset(name, how, "column", error))
@@ -73,17 +89,6 @@ def source_of(datasets: Sequence[Dataset]) -> NDArray[np.int32]:
     """Number the data sets whose error is estimated, and give the others −1."""
     estimated = np.array([dataset.error == "estimated" for dataset in datasets])
     return np.where(estimated, estimated.cumsum() - 1, -1).astype(np.int32)
-
-
-def known_errors(column: pd.Series) -> NDArray[np.floating]:
-    """Return a typed column of standard deviations."""
-    std = column.to_numpy(float)
-    if (std < 0).any():
-        raise JaxfrkError(
-            f"Column {column.name!r} holds standard deviations, but is negative in {rows(column.index[std < 0])}."
-            " Correct those values, or leave them empty."
-        )
-    return std
 
 
 def _has_polygons(table: pd.DataFrame) -> bool:

@@ -10,12 +10,15 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import is_numeric_dtype
 
-from jaxfrk.errors import JaxfrkError
+from jaxfrk.errors import JaxfrkError, require
+from jaxfrk.io.cells import means_missing
 from jaxfrk.tables import columns
 
 NUMBERS, NAIVE, ZONED = "numbers", "dates without a time zone", "dates with a time zone"
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4})(\b.*)")
 _SPAN = re.compile(r"(\d{4}-[^/]+)/(\d{4}-[^/]+)")
+_ISO = re.compile(r"(\d{4})-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?):(\d\d)(?::(\d\d))?)?)?")
+_CALENDAR, _MILLISECONDS = "dates of the calendar ", "milliseconds since 1970-01-01"
 _ADVICE = "Write dates as 1993-01-31, or convert the column with `pd.to_datetime`."
 
 
@@ -33,12 +36,13 @@ class Times(NamedTuple):
     kind: str | None
 
 
-def read_times(column: pd.Series) -> Times:
-    """Read numbers, dates, text, and pandas periods or intervals."""
+def read_times(column: pd.Series, known: str | None = None) -> Times:
+    """Read numbers, dates, text, and pandas periods or intervals. Dates take the calendar of a `known` kind."""
+    calendar = _calendar_of(known)
     if is_numeric_dtype(column):
         values = columns.numbers(column)
         return Times(values, values, np.ones(len(values), bool), NUMBERS if np.isfinite(values).any() else None)
-    if column.dtype.kind == "M":
+    if column.dtype.kind == "M" and calendar is None:
         zone = column.dt.tz
         values = ((column - pd.Timestamp(0, tz=zone)) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
         return Times(values, values, np.ones(len(values), bool), NAIVE if zone is None else ZONED)
@@ -46,7 +50,7 @@ def read_times(column: pd.Series) -> Times:
     spans, day_first = [], _day_first(column.name, [x.strip() for x in distinct if isinstance(x, str)])
     for code, value in enumerate(distinct):
         try:
-            spans.append(_span(value, day_first))
+            spans.append(_span(value, day_first, calendar))
         except (ValueError, TypeError, OverflowError):
             where = columns.rows(column.index[codes == code])
             raise JaxfrkError(f"Column {column.name!r} has {value!r} in {where}, which is no time. {_ADVICE}") from None
@@ -68,7 +72,13 @@ def as_column(times: NDArray[np.floating], kind: str | None) -> Any:
     """Undo the reading of instants."""
     if kind == NUMBERS:
         return times
+    if (calendar := _calendar_of(kind)) is not None:
+        return require("cftime", "raster").num2date(np.round(times * 86_400_000), _MILLISECONDS, calendar)
     return pd.to_datetime(np.round(times * 86_400_000).astype(np.int64), unit="ms", utc=kind == ZONED)
+
+
+def _calendar_of(kind: str | None) -> str | None:
+    return kind.removeprefix(_CALENDAR) if kind and kind.startswith(_CALENDAR) else None
 
 
 def _day_first(name: object, texts: list[str]) -> bool:
@@ -83,25 +93,29 @@ def _day_first(name: object, texts: list[str]) -> bool:
     return day_first
 
 
-def _span(value: Any, day_first: bool) -> tuple[float, float, bool, str | None]:
+def _span(value: Any, day_first: bool, calendar: str | None) -> tuple[float, float, bool, str | None]:
     if isinstance(value, pd.Period):
         value = pd.Interval(value.start_time, (value + 1).start_time, "left")
     elif isinstance(value, str) and (match := _SPAN.fullmatch(value.strip())):
-        last = pd.Period(match[2]) if len(match[2]) <= 10 else None  # a day or a month counts whole
-        value = pd.Interval(
-            pd.Timestamp(match[1]), pd.Timestamp(match[2]) if last is None else (last + 1).start_time, "left"
-        )
+        (start, kind), end = _instant(match[1], False, calendar), _instant(match[2], False, calendar)[0]
+        if re.fullmatch(r"\d+-\d+", match[2]):  # a month or a day counts whole
+            end = _instant(str(pd.Period(match[2]) + 1), False, calendar)[0]
+        elif len(match[2]) <= 10:
+            end += 1
+        if end < start:
+            raise ValueError("it ends before it starts")
+        return start, end, False, kind
     if not isinstance(value, pd.Interval):
-        instant, kind = _instant(value, day_first)
+        instant, kind = _instant(value, day_first, calendar)
         return instant, instant, True, kind
-    (start, kind), (end, _) = _instant(value.left, False), _instant(value.right, False)
+    (start, kind), (end, _) = _instant(value.left, False, calendar), _instant(value.right, False, calendar)
     return start, end, value.closed_right, kind
 
 
-def _instant(value: Any, day_first: bool) -> tuple[float, str | None]:
+def _instant(value: Any, day_first: bool, calendar: str | None) -> tuple[float, str | None]:
     if isinstance(value, str):
         value = value.strip()
-        if not value:
+        if means_missing(value):
             return np.nan, None
         if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value):
             return float(value), NUMBERS
@@ -112,7 +126,17 @@ def _instant(value: Any, day_first: bool) -> tuple[float, str | None]:
             raise ValueError("it has no year of four digits")
     elif isinstance(value, numbers.Real) and np.isfinite(float(value)):
         return float(value), NUMBERS
+    elif getattr(value, "calendar", None):
+        days = require("cftime", "raster").date2num(value, _MILLISECONDS, value.calendar) / 86_400_000
+        ordinary = value.calendar in ("standard", "proleptic_gregorian")
+        return float(days), NAIVE if ordinary else _CALENDAR + value.calendar
     elif not isinstance(value, datetime.date | np.datetime64):
         raise TypeError(value)
+    if calendar is not None:  # whose days, such as 30 February, pandas may not have
+        if (match := _ISO.fullmatch(str(value))) is None:
+            parts = pd.Timestamp(value).timetuple()[:6]
+        else:
+            parts = [int(part or first) for part, first in zip(match.groups(), (0, 1, 1, 0, 0, 0), strict=True)]
+        return _instant(require("cftime", "raster").datetime(*parts, calendar=calendar), False, None)
     stamp = pd.Timestamp(value)
     return stamp.timestamp() / 86_400, NAIVE if stamp.tzinfo is None else ZONED

@@ -7,11 +7,14 @@ import jax
 import numpy as np
 
 from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.basis.concatenated import Concatenated
+from jaxfrk.basis.indicators import Outposts
 from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.binomial import Binomial
 from jaxfrk.geometry.manifolds import AbstractManifold
 from jaxfrk.geometry.sites import label_sites
+from jaxfrk.linalg.static import Constant
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
@@ -53,8 +56,10 @@ def default_model(
     if not (family or prior or warp or surfaces.drivers or surfaces.whole) and sample.at_point.all():
         survey = dataclasses.replace(survey, plain=True)
 
+    outposts = warp is None and not surfaces.whole
+
     def built(survey: Survey) -> AbstractBasis:
-        found = spatial_basis(basis, prior, survey.whole() if surfaces.whole else survey, fine)
+        found = spatial_basis(basis, prior, survey.whole() if surfaces.whole else survey, fine, outposts)
         return found if found is basis else surfaces.trimmed(found)
 
     if warp is None:
@@ -70,9 +75,13 @@ def default_model(
 
 
 def spatial_basis(
-    basis: AbstractBasis | str | None, prior: AbstractPrior | str | None, survey: Survey, resolution: float
+    basis: AbstractBasis | str | None,
+    prior: AbstractPrior | str | None,
+    survey: Survey,
+    resolution: float,
+    outposts: bool = True,
 ) -> AbstractBasis:
-    """Build a basis that suits the prior, or check one that is given."""
+    """Build a basis that suits the prior, with any `outposts` for stray sites, or check one that is given."""
     if not (prior is None or isinstance(prior, AbstractPrior)):
         check_choice("prior", prior, PRIORS)
     most = _MOST_FUNCTIONS.get(prior, math.inf) if isinstance(prior, str) else math.inf
@@ -83,11 +92,12 @@ def spatial_basis(
         return basis
     if isinstance(prior, AbstractPrior):
         raise JaxfrkError("`prior` needs the `basis` that it was built for. Pass both as objects, or use names.")
+    survey, far = survey.without_strays() if outposts else (survey, survey.sites[:0])
     with explaining("The basis cannot be built."):
         built = named_basis(basis, survey, resolution, most)
     if not (sparse and built.compact):
         check_basis(built, sparse, axes)
-    return built
+    return Concatenated([built, Outposts(Constant(far), built.manifold)]) if len(far) else built
 
 
 def starting_values(

@@ -12,10 +12,11 @@ from jaxfrk.families.abstract import Family
 from jaxfrk.geometry.sites import hash_sites
 from jaxfrk.tables.baus import BAUs
 from jaxfrk.tables.columns import Table, as_frame, select
-from jaxfrk.tables.datasets import Dataset, known_errors
+from jaxfrk.tables.datasets import Dataset
 from jaxfrk.tables.factors import typed
 from jaxfrk.tables.families import check_sizes
 from jaxfrk.tables.formula import Memory, parse
+from jaxfrk.tables.rasters import matched
 from jaxfrk.tables.support import Support, incomplete, outside
 
 
@@ -97,6 +98,15 @@ class Encoding:
     per_unit: bool = False
     variable: Variable | None = None
 
+    def read(self, new: Table) -> pd.DataFrame:
+        """Read new rows, under the names and in the units of the fit."""
+        (left, right), frame = parse(self.formula), self.support.frame
+        others = [*left.columns, *(name for each in self.datasets for name in each.columns)]
+        needed = [name for name in right.columns if name not in self.support.borrowed]
+        return matched(
+            as_frame(new, self.levels), frame, needed, others + ([frame.clock.column] if frame.clock else [])
+        )
+
     def encode(self, new: Table | None, like: Dataset | None, summed: bool | None, family: Family | None) -> NewRows:
         """Encode rows to predict, or else the BAUs.
 
@@ -104,7 +114,7 @@ class Encoding:
         the rows that have an area are sums. A `family` is summed on the scale of its mean.
         """
         trend, support = parse(self.formula)[1], self.support
-        table = support.every_cell() if new is None else as_frame(new, self.levels)
+        table = support.every_cell() if new is None else self.read(new)
         places, std = support.frame.read(table), like.column if like and like.column in table.columns else None
         if (size := like.size if like else None) is not None and size not in table.columns:
             raise JaxfrkError(f"A new measurement needs its {size!r}. Add that column, or predict the target 'mean'.")
@@ -132,7 +142,7 @@ class Encoding:
         return NewRows(
             index=table.index,
             complete=complete,
-            std=None if std is None else known_errors(columns[std][complete]),
+            std=None if like is None or std is None else like.std(columns[std][complete]),
             size=sizes * (1 if size is None or family is None else check_sizes(columns[size][complete], family)),
             row=(complete.cumsum() - 1)[cover.row],
             weight=cover.weights(sums & (family is None)),

@@ -1,11 +1,13 @@
 """Giving each column its type: a factor with known levels, or floats."""
 
-from collections.abc import Collection, Mapping
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
 
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from jaxfrk.errors import JaxfrkError
+from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.io.cells import means_missing
 from jaxfrk.tables.columns import labels, listing, numbers, plain_labels, rows
 
 _FEW_LEVELS = 20  # text with no more levels is always a factor; with more, it may be mistyped numbers or identifiers
@@ -13,7 +15,23 @@ _FEW_LEVELS = 20  # text with no more levels is always a factor; with more, it m
 
 def find_levels(table: pd.DataFrame) -> dict[str, list[str]]:
     """Return the levels of the columns that are factors."""
-    return {name: _levels(column) for name, column in table.items() if _is_categorical(column)}
+    found = {name: _levels(column) for name, column in table.items() if _is_categorical(column)}
+    for name, levels in found.items():
+        check_spelling(name, levels)
+    return found
+
+
+def check_spelling(name: str, levels: Iterable[str]) -> None:
+    """Warn of levels that differ only in case or in their spaces."""
+    alike: dict[str, list[str]] = {}
+    for level in levels:
+        plain = unicodedata.normalize("NFKC", level).casefold().replace("\u200b", "")
+        alike.setdefault(" ".join(plain.split()), []).append(level)
+    if twins := [" and ".join(map(repr, each)) for each in alike.values() if len(each) > 1]:
+        warn(
+            f"In column {name!r}, some levels differ only in case or spaces: {'; '.join(twins[:10])}. They count as"
+            " different. If they are one, spell them alike."
+        )
 
 
 def typed(table: pd.DataFrame, levels: Mapping[str, Collection[str]]) -> pd.DataFrame:
@@ -24,6 +42,7 @@ def typed(table: pd.DataFrame, levels: Mapping[str, Collection[str]]) -> pd.Data
             columns[name] = numbers(table[name])
             continue
         text = labels(table[name])
+        text = text.mask(text.isin([x for x in text.dropna().unique() if means_missing(x) and x not in levels[name]]))
         unseen = (text.notna() & ~text.isin(levels[name])).to_numpy()
         if unseen.any():
             raise JaxfrkError(

@@ -61,7 +61,7 @@ def check_sizes(column: pd.Series, family: Family) -> NDArray[np.floating]:
 
 
 def check_response(family: Family, response: np.ndarray, size: np.ndarray, name: str, index: pd.Index) -> None:
-    """Raise unless the family can have given these values, and they leave something to map."""
+    """Raise unless the family can have given these values."""
     subject = f"The response {name!r}"
     if family.counts:
         _refuse(response < 0, index, f"{subject} is negative", "Correct those counts, or leave them empty.")
@@ -71,8 +71,13 @@ def check_response(family: Family, response: np.ndarray, size: np.ndarray, name:
     if isinstance(family, Binomial):
         limit = "1" if np.all(size == 1) else "the number of trials"
         _refuse(response > size, index, f"{subject} is above {limit}", "Correct it, or check `family` and `trials`.")
-        if np.all(response == size):
-            raise JaxfrkError(f"{subject} is a success in every trial, so there is nothing to map.")
+
+
+def check_events(family: Family, response: np.ndarray, size: np.ndarray, name: str) -> None:
+    """Raise unless they leave something to map."""
+    subject = f"The response {name!r}"
+    if isinstance(family, Binomial) and np.all(response == size):
+        raise JaxfrkError(f"{subject} is a success in every trial, so there is nothing to map.")
     if not response.any():
         raise JaxfrkError(f"{subject} is zero in every row, so there is nothing to map.")
     if family.link.name != "identity" and not family.positive and family.links and response.mean() <= 0:

@@ -22,7 +22,8 @@ from jaxfrk.models.dynamic import Series
 from jaxfrk.tables import model_file
 from jaxfrk.tables.baus import BAUs
 from jaxfrk.tables.bayes import complaints, posterior_table, to_arviz
-from jaxfrk.tables.columns import Table, as_frame, check_choice, listing
+from jaxfrk.tables.columns import Table, check_choice, listing
+from jaxfrk.tables.constant import CONSTANT, Certain
 from jaxfrk.tables.datasets import AGGREGATES, source_of
 from jaxfrk.tables.devices import Devices, on_devices
 from jaxfrk.tables.encoding import Encoding, NewRows
@@ -134,18 +135,17 @@ class Fit(Mapper):
         if not isinstance(self.data, Series):
             raise JaxfrkError("Only a dynamic model takes in new data. Fit with `time` and `dynamics`, or fit again.")
         with self._precision():
-            data, estimate = updated(self._encoding, self.data, self._estimate, as_frame(new))
+            data, estimate = updated(self._encoding, self.data, self._estimate, self._encoding.read(new))
         return dataclasses.replace(self, data=data, _estimate=estimate)
 
     def to_arviz(self) -> Any:
-        """Return the draws of the parameters and the sampler's statistics, for ArviZ."""
+        """Return the draws of the parameters, the sampler's statistics and each row's log-likelihood, for ArviZ."""
         if self._chains is None:
             raise JaxfrkError("The fit has no draws. Fit with method='nuts'.")
         draws = np.moveaxis(np.asarray(self._chains.beta) @ self._whitening().T, 2, 0)
-        return to_arviz(
-            self._chains,
-            dict(zip((": ".join(np.atleast_1d(name)) for name in self.coefficients.index), draws, strict=True)),
-        )
+        names = (": ".join(np.atleast_1d(name)) for name in self.coefficients.index)
+        with self._precision():
+            return to_arviz(self._chains, self._estimate, self.data, dict(zip(names, draws, strict=True)))
 
     def predict(
         self,
@@ -284,9 +284,8 @@ class Fit(Mapper):
         data = self._estimate.posterior.working or self.data
         smooth, own = fine_scale == "instrument" and not observed, self._encoding.variable
         source = int(source_of(datasets)[place]) if own is None else own.source
-        return (Forecasting if isinstance(data, Series) else Predictive)(
-            self._estimate, ensemble, data, rows, target, smooth, universal, squared_std, source
-        )
+        kind = Certain if self._method == CONSTANT else Forecasting if isinstance(data, Series) else Predictive
+        return kind(self._estimate, ensemble, data, rows, target, smooth, universal, squared_std, source)
 
 
 def _numbers(option: str, values: float | Sequence[float]) -> list[float]:

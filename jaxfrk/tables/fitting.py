@@ -11,6 +11,7 @@ from jaxfrk.inference.adaptive import Adaptive
 from jaxfrk.inference.checkpoints import checkpointing
 from jaxfrk.inference.loop import AbstractMethod
 from jaxfrk.inference.nuts import NUTS
+from jaxfrk.io.totals import without_totals
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.tables.baus import BAUs
 from jaxfrk.tables.columns import Tables, as_frame, by_name
@@ -30,6 +31,7 @@ def fit(
     coords: Coords = None,
     *,
     std: Error | Sequence[Error] | Mapping[Any, Error] = None,
+    weights: str | Sequence[str | None] | Mapping[Any, str] | None = None,
     aggregate: str | Sequence[str] | Mapping[Any, str] | None = None,
     resolution: float = 1.0,
     family: str | Family | Mapping[str, str | Family] = "gaussian",
@@ -67,6 +69,7 @@ def fit(
         coords: The one, two or three columns that locate each row. A GeoDataFrame or a grid needs none.
         std: The measurement error, as a standard deviation on the scale of the left side: a column, a number,
             `"variogram"`, or None to estimate it by likelihood. A list or dict gives one per data set.
+        weights: In place of `std`, a column of the measurements' precisions, known up to one factor that is estimated.
         aggregate: Whether a polygon's value is the `"mean"` of the process over it or the `"sum"`, its integral.
             The default is the mean, but for counts with no `exposure`.
         resolution: Divides the spacing of an automatic basis: 2 is finer and slower, 0.5 coarser.
@@ -114,6 +117,7 @@ def fit(
                 "trials": trials,
                 "exposure": exposure,
                 "std": std,
+                "weights": weights,
                 "aggregate": aggregate,
             },
             changing={"warp": warp, "varying": varying, "barrier": barrier},
@@ -133,5 +137,8 @@ def fit(
         refuse("A stream does not work", bool(stream) or callable(data), {"`by`": by is not None})
         if by is None and (chunks := as_stream(data, stream, request)) is not None:
             return fit_stream(request, chunks, report)
-        tables = by_name(as_frame(data, [by] if by else []) if isinstance(data, str | os.PathLike) else data)
+        if isinstance(data, str | os.PathLike):
+            tables = by_name(as_frame(data, [by] if by else []))
+        else:
+            tables = {name: without_totals(table) for name, table in by_name(data).items()}
         return request.fit(tables, report) if by is None else fit_groups(request, tables, by, report)

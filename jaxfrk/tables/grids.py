@@ -6,17 +6,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.manifolds import canonical
+from jaxfrk.geometry.sites import label_sites, strays
 from jaxfrk.io.rasters import check_cells
+from jaxfrk.io.systems import DEGREES, east_first
 from jaxfrk.tables.columns import listing
 from jaxfrk.tables.dates import NUMBERS, as_column, read_times
 from jaxfrk.tables.encoding import Encoding
 from jaxfrk.tables.formula import parse
-from jaxfrk.tables.places import common_reference, geometry_column, named_reference
+from jaxfrk.tables.places import as_outline, common_reference, geometry_column, named_reference, oriented, read_places
 
 CHUNK = 2**19  # rows
+_INSIDE = "within the bounds"
 _GLOBAL = 300  # degrees of longitude
 
 
@@ -32,9 +36,18 @@ def layers_of(fit: Any) -> list[str]:
 
 def crs_of(fit: Any, given: str | None = None) -> str | None:
     """Return the fit's coordinate reference system, or one that is given and does not contradict it."""
-    frame = members(fit)[0]._encoding.support.frame
-    found = common_reference({"the fit": frame.reference, "the output": named_reference(given) if given else None})
-    return found.name if found else "EPSG:4326" if frame.manifold.spherical else None
+    frame, stated = members(fit)[0]._encoding.support.frame, named_reference(given) if given else None
+    own = frame.reference if frame.reference and frame.reference.known else None
+    if own is None and stated and stated.geographic and len(fit.coords) > 1:
+        extremes = pd.Series(np.abs(sites_of(members(fit)[0])).max(axis=0), fit.coords)
+        for name, noun, limit in zip(east_first(fit.coords), ("longitude", "latitude"), (540, 90), strict=False):
+            if extremes[name] > limit + 1e-9:
+                raise JaxfrkError(
+                    f"{given} is in degrees, but {name!r} reaches {extremes[name]:g}, which is no {noun}. Give the"
+                    " system that the coordinates are in, or fit with the longitude first."
+                )
+    found = common_reference({"the fit": own, "the output": stated})
+    return found.name if found else DEGREES if frame.manifold.spherical else None
 
 
 def sites_of(fit: Any) -> np.ndarray:
@@ -44,7 +57,7 @@ def sites_of(fit: Any) -> np.ndarray:
 
 
 def make_grid(
-    fit: Any, size: int | Sequence[int], spacing: float | None, bounds: Sequence[float] | None, times: Any
+    fit: Any, size: int | Sequence[int], spacing: float | None, bounds: Any, times: Any, crs: str | None = None
 ) -> pd.DataFrame:
     """Return the centres of a grid's cells, for each group and time. The arguments are those of `predict_grid`."""
     first = members(fit)[0]
@@ -54,15 +67,20 @@ def make_grid(
                 f"The formula needs {listing(needed)}, which a new grid lacks. Predict on a table or a raster that has"
                 " those columns."
             )
-    lower, upper = _box(fit, bounds)
+    outline = None if bounds is None or isinstance(bounds, list | tuple | np.ndarray) else _outline(fit, bounds, crs)
+    lower, upper = _box(fit, bounds) if outline is None else np.reshape(outline.bounds, (2, 2))
     shape, steps = _cells(upper - lower, size, spacing)
     layers = ({fit.by: list(fit)} if hasattr(fit, "by") else {}) | _times(first._encoding, times)
     check_cells(shape.prod() * np.prod(list(map(len, layers.values()))), "Ask for fewer, or for smaller bounds.")
     axes = [low + (np.arange(count) + 0.5) * step for low, count, step in zip(lower, shape, steps, strict=True)]
     levels = layers | dict(zip(fit.coords[::-1], axes[::-1], strict=True))
-    return pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(index=False)[
-        [*layers, *fit.coords]
-    ]
+    grid = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(index=False)
+    grid = grid[[*layers, *fit.coords]]
+    if outline is None:
+        return grid
+    if not (inside := shapely.intersects_xy(outline, *grid[list(fit.coords)].to_numpy().T)).any():
+        raise JaxfrkError("No cell has its centre within `bounds`. Ask for more cells.")
+    return grid.assign(**{_INSIDE: inside})
 
 
 def in_chunks(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
@@ -72,9 +90,12 @@ def in_chunks(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
 
 def located(fit: Any, new: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
     """Predict, and put the places of the new rows before the results."""
-    if (own := new.attrs.get("coords")) and len(own) == len(fit.coords) and not set(fit.coords) & set(new.columns):
-        new = new.rename(columns=dict(zip(own, fit.coords, strict=True)))
-    found, shapes = fit.predict(new, **options), geometry_column(new)
+    new = members(fit)[0]._encoding.read(new)
+    if _INSIDE in new.columns:
+        found = fit.predict(new[new[_INSIDE]], **options).reindex(new.index)
+    else:
+        found = fit.predict(new, **options)
+    shapes = geometry_column(new)
     if found.columns.nlevels > 1:
         found.columns = found.columns.map("_".join)
     places = pd.DataFrame(new[[name for name in dict.fromkeys([*layers_of(fit), *fit.coords]) if name in new.columns]])
@@ -88,8 +109,24 @@ def located(fit: Any, new: pd.DataFrame, options: dict[str, Any]) -> pd.DataFram
     return places.assign(**{name: found[name].to_numpy() for name in found})
 
 
+def _outline(fit: Any, bounds: Any, crs: str | None) -> Any:
+    """Return polygons as one shape, in the coordinates of the fit."""
+    table, frame = as_outline(bounds), members(fit)[0]._encoding.support.frame
+    if len(fit.coords) != 2 or (shapes := geometry_column(table)) is None:
+        raise JaxfrkError("`bounds` takes numbers or, for a fit with two coordinates, polygons or a file of them.")
+    if crs is not None and getattr(shapes.array, "crs", None):
+        table = pd.DataFrame({"geometry": shapes.array.to_crs(crs)})
+    places = read_places(table, ("x", "y"), False, frame.manifold.spherical)
+    if not places.areal.any():
+        raise JaxfrkError("`bounds` holds no polygon. Give one, or the lowest and the highest coordinates.")
+    return oriented(shapely.union_all(places.polygons), fit.coords)
+
+
 def _box(fit: Any, bounds: Sequence[float] | None) -> tuple[np.ndarray, np.ndarray]:
-    d = len(fit.coords)
+    d, sites = len(fit.coords), np.concatenate(list(map(sites_of, members(fit))))
+    frame, distinct = members(fit)[0]._encoding.support.frame, sites[label_sites(sites)[0]]
+    sites = distinct[~strays(distinct, frame.manifold)]
+    lower, upper = sites.min(axis=0), sites.max(axis=0)
     if bounds is not None:
         box = np.asarray(bounds)
         if (
@@ -98,10 +135,11 @@ def _box(fit: Any, bounds: Sequence[float] | None) -> tuple[np.ndarray, np.ndarr
             or not (np.isfinite(box).all() and all(box[:d] < box[d:]))
         ):
             raise JaxfrkError(f"`bounds` takes the {d} lowest coordinates and then the {d} highest; got {bounds!r}.")
-        return box[:d] * 1.0, box[d:] * 1.0
-    sites = np.concatenate(list(map(sites_of, members(fit))))
-    lower, upper = sites.min(axis=0), sites.max(axis=0)
-    if members(fit)[0]._encoding.support.frame.manifold.spherical and upper[0] - lower[0] > _GLOBAL:
+        corners = box.reshape(2, d) * 1.0
+        mapped = corners[:, [fit.coords.index(name) for name in east_first(fit.coords)]]  # as west, south, east, north
+        meets = [np.all(low <= upper) and np.all(lower <= high) for low, high in (corners, mapped)]
+        return tuple(mapped if meets == [False, True] else corners)
+    if frame.manifold.spherical and upper[0] - lower[0] > _GLOBAL:
         return np.array([-180.0, -90.0]), np.array([180.0, 90.0])
     margin = np.where(upper > lower, 0, np.max(upper - lower) / 200)
     return lower - margin, upper + margin
@@ -128,6 +166,6 @@ def _times(encoding: Encoding, times: Any) -> dict[str, Any]:
     if clock is None:
         return {}
     column = pd.Series(times if pd.api.types.is_list_like(times) else [times], name=clock.column).drop_duplicates()
-    read = read_times(column)
+    read = read_times(column, clock.kind)
     instants = np.array_equal(read.start, read.end)
     return {clock.column: as_column(read.start, read.kind or NUMBERS) if instants else column.astype(str)}

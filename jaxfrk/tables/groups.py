@@ -15,6 +15,7 @@ from jaxfrk.inference.estimate import default_method, is_textbook
 from jaxfrk.inference.loop import AbstractMethod
 from jaxfrk.models.model import Model
 from jaxfrk.tables.columns import count, listing, plain_labels, rows
+from jaxfrk.tables.factors import check_spelling
 from jaxfrk.tables.fitted import Fit
 from jaxfrk.tables.grouped_fit import GroupedFit, by_group, split
 from jaxfrk.tables.memory import members_at_once
@@ -50,8 +51,8 @@ def fit_groups(
     def members() -> Iterator[Member]:
         for name, own in groups.items():
             with attempting(name):
-                problem = request.pose(own)
-                if _batchable(request, problem):
+                problem = request.pose(own, may_be_constant=True)
+                if problem.solved is None and _batchable(request, problem):
                     waiting[name] = problem
                 else:
                     done(name, request.solve(problem, lambda _: None))
@@ -92,6 +93,7 @@ def _groups(tables: Mapping[Any, pd.DataFrame], by: str) -> dict[str, dict[Any, 
             groups.setdefault(name, {})[key] = plain.take(own)
     if not groups:
         raise JaxfrkError(f"Too few rows: none has a value of {by!r}.")
+    check_spelling(by, groups)
     return groups
 
 

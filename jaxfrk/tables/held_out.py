@@ -32,7 +32,7 @@ def held_out(fit: Any, new: Table, level: float, options: dict[str, Any]) -> pd.
     found = fit.predict(table, "observation", level=level, quantiles=() if exact else _PROBABILITIES, **options)
     mean, sd = (found[name].to_numpy() for name in ("mean", "sd"))
     if exact:
-        crps, pit = gaussian_crps(observed - mean, sd), ndtr((observed - mean) / sd)
+        crps, pit = gaussian_crps(observed - mean, sd), ndtr((observed - mean) / np.maximum(sd, 1e-100))
     else:
         quantiles = found.iloc[:, 4 : 4 + len(_PROBABILITIES)].to_numpy()
         below, within = (quantiles < observed[:, None]).sum(axis=1), (quantiles == observed[:, None]).sum(axis=1)

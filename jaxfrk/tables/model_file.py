@@ -21,7 +21,7 @@ from jaxfrk.tables.encoding import Encoding
 from jaxfrk.tables.formula import parse
 from jaxfrk.tables.records import decode, encode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DESCRIPTION = "model.json"
 _PARTS = "encoding", "data", "estimate", "chains", "method", "seed"
 _MOST_BYTES = 16 * 10**9
@@ -61,7 +61,9 @@ def read(path: FilePath) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(path) as archive:
             _check_size(archive, path)
-            description = json.loads(text := archive.read(_DESCRIPTION))
+            if archive.comment != _seal(text := archive.read(_DESCRIPTION)):
+                raise ValueError("its description was changed after it was saved")
+            description = json.loads(text)
             if description["format"] != "jaxfrk":
                 raise ValueError("it has another format")
             if description["version"] > FORMAT_VERSION:
@@ -70,15 +72,13 @@ def read(path: FilePath) -> dict[str, Any]:
                     f" {FORMAT_VERSION}. Upgrade jaxfrk."
                 )
             names = ["by", "groups"] if "by" in description else [*_PARTS, *{"variables"} & set(description)]
-            parts = {name: decode(description[name], archive) for name in names}
+            parts = {name: decode(description[name], archive, description["version"]) for name in names}
         for fit in [x for x in parts["groups"].values() if not isinstance(x, str)] if "by" in parts else [parts]:
             if not {*_PARTS} <= set(fit) <= {*_PARTS, "variables"}:
                 raise ValueError("it lacks a part")
             for encoding in (fit["encoding"], *fit.get("variables", {}).values()):
                 with np.errstate(invalid="raise", over="raise", divide="raise"):
                     _check(encoding, fit["data"], fit["estimate"])
-        if archive.comment != _seal(text):
-            raise ValueError("its description was changed after it was saved")
     except JaxfrkError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfrk.basis.indicators import without_outposts
 from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.warped import Warped
@@ -124,7 +125,8 @@ def widened(model: Model, data: Data, variance: np.ndarray) -> np.ndarray:
 
 
 def _splines(model: Model) -> Any:
-    basis = model.basis.basis if isinstance(model.basis, Projected) else model.basis
+    basis = without_outposts(model.basis)
+    basis = basis.basis if isinstance(basis, Projected) else basis
     return basis.basis if isinstance(basis, Warped) else basis
 
 
@@ -134,9 +136,9 @@ def _stationary(prior: AbstractPrior) -> AbstractPrior:
 
 def _unresolved(model: Model, sites: np.ndarray) -> float:
     probes = sites[np.lexsort(sites.T)[((np.arange(_PROBES) + 0.5) * len(sites) / _PROBES).astype(int)]]
-    return float(
-        outermost_jit(_roughness, 0)(_splines(model), _stationary(model.prior), model.basis.manifold.embed(probes))
-    )
+    prior: Any = _stationary(model.prior)
+    prior = prior if without_outposts(model.basis) is model.basis else prior.priors[0]
+    return float(outermost_jit(_roughness, 0)(_splines(model), prior, model.basis.manifold.embed(probes)))
 
 
 def _roughness(basis: Splines, prior: AbstractPrior, probes: Float[AnyArray, "n d"]) -> Float[Array, ""]:

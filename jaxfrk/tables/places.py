@@ -1,8 +1,6 @@
 """Where the rows of a table are: in coordinate columns, or in a column of points and polygons."""
 
 import dataclasses
-import functools
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,12 +10,13 @@ import shapely
 from numpy.typing import NDArray
 from shapely import GeometryType
 
-from jaxfrk.errors import JaxfrkError, require
+from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.manifolds import canonical
 from jaxfrk.geometry.polygons import Shapes, inner_points, unwrapped
+from jaxfrk.io.systems import DEGREES, LATITUDE, LONGITUDE, are_equivalent, is_north_first, system
 from jaxfrk.tables.columns import as_frame, numbers, places_of, plain_labels, rows, select
 
-_LONGITUDE, _LATITUDE = re.compile(r"lon|lng", re.IGNORECASE), re.compile(r"lat", re.IGNORECASE)
+_COLUMNS = "columns "
 
 
 class Places(NamedTuple):
@@ -48,6 +47,11 @@ class Reference:
     name: str
     geographic: bool
 
+    @property
+    def known(self) -> bool:
+        """Whether the name is that of a system, and does not just say that some columns are in another."""
+        return not self.name.startswith(_COLUMNS)
+
 
 def as_outline(shapes: Any) -> pd.DataFrame:
     """Return a table of shapes, given that or one shapely geometry."""
@@ -75,7 +79,7 @@ def read_places(table: pd.DataFrame, coords: Sequence[str], named: bool, spheric
 
     if len(coords) != 2:
         raise JaxfrkError(f"A geometry has two coordinates, but the model has {len(coords)}. Use columns instead.")
-    shapes = _shapes(column)
+    shapes = oriented(_shapes(column), coords) if getattr(column.array, "crs", None) else _shapes(column)
     kind, bounds = shapely.get_type_id(shapes), shapely.bounds(shapes)
     if spherical:
         _check_degrees(bounds[:, :2], bounds[:, 2:], table.index, ("x", "y"))
@@ -93,37 +97,40 @@ def read_places(table: pd.DataFrame, coords: Sequence[str], named: bool, spheric
     return Places(canonical(points) if spherical else points, polygons, missing)
 
 
+def oriented(shapes: Any, coords: Sequence[str]) -> Any:
+    """Turn shapes on a map, which have the east first, to the order of the coordinates."""
+    return shapely.transform(shapes, np.fliplr) if is_north_first(coords) else shapes
+
+
 def reference_of(table: pd.DataFrame, coords: Sequence[str], named: bool) -> Reference | None:
     """Return the system that `read_places` reads this table in, if it states one."""
     column = geometry_column(table)
     if column is None and table.attrs.get("crs"):
-        return named_reference(table.attrs["crs"])
+        own = table.attrs.get("coords") or coords
+        if set(own) <= set(coords) or not set(coords) <= set(table.columns):
+            return named_reference(table.attrs["crs"])
+        degrees = any(map(LONGITUDE.search, coords)) and any(map(LATITUDE.search, coords))
+        return Reference(DEGREES, True) if degrees else None  # other columns than the grid's own axes
     if column is None or (crs := getattr(column.array, "crs", None)) is None:
         return None
     if named and _prefers_columns(table, column, coords):
         own, given = shapely.bounds(_shapes(column))[:, :2], read_places(table, coords, True, False).points[:, :2]
         known = np.isfinite(own + given).all(axis=1)
         if not np.allclose(own[known], given[known], rtol=1e-6):
-            return Reference(f"columns {', '.join(coords)} beside a geometry in {crs.to_string()}", False)
+            return Reference(f"{_COLUMNS}{', '.join(coords)} beside a geometry in {crs.to_string()}", False)
     return Reference(crs.to_string(), crs.is_geographic)
 
 
-@functools.lru_cache(maxsize=8)
 def named_reference(name: str) -> Reference:
     """Look up a system such as "EPSG:28992"."""
-    pyproj = require("pyproj", "geo")
-    try:
-        crs = pyproj.CRS(name)
-    except pyproj.exceptions.CRSError:
-        raise JaxfrkError(f"{name!r} is no coordinate reference system. Give a code such as 'EPSG:4326'.") from None
-    return Reference(crs.to_string(), crs.is_geographic)
+    return Reference(system(name).to_string(), system(name).is_geographic)
 
 
 def common_reference(references: dict[str, Reference | None]) -> Reference | None:
     """Return the one system that several things, given by name, are in."""
     stated = [(owner, reference) for owner, reference in references.items() if reference is not None]
     for owner, reference in stated[1:]:
-        if not _equivalent(stated[0][1].name, reference.name):
+        if not _equivalent(stated[0][1], reference):
             raise JaxfrkError(
                 f"The coordinate reference systems differ: {stated[0][1].name} for {stated[0][0]}, and"
                 f" {reference.name} for {owner}. Convert one with `to_crs`."
@@ -136,7 +143,7 @@ def looks_global(points: NDArray[np.floating], coords: Sequence[str], geographic
     if points.shape[1] != 2 or not len(points):
         return False
     (west, south), (east, north) = points.min(axis=0), points.max(axis=0)
-    named = geographic or bool(_LONGITUDE.match(coords[0]) and _LATITUDE.match(coords[1]))
+    named = geographic or bool(LONGITUDE.search(coords[0]) and LATITUDE.search(coords[1]))
     wide = east - west > 180 if named else east - west > 300 and south < -45 and north > 45
     return bool(wide and west >= -180 and east <= 360 and south >= -90 and north <= 90)
 
@@ -167,7 +174,7 @@ def _shapes(column: pd.Series) -> Shapes:
 
 
 def _check_degrees(lower: np.ndarray, upper: np.ndarray, index: pd.Index, coords: Sequence[str]) -> None:
-    if _LATITUDE.match(coords[0]) and _LONGITUDE.match(coords[1]):
+    if LATITUDE.search(coords[0]) and LONGITUDE.search(coords[1]):
         raise JaxfrkError(f"On the sphere the longitude comes first. Use coords=({coords[1]!r}, {coords[0]!r}).")
     for axis, noun, limit in ((1, "latitude", 90), (0, "longitude", 540)):
         beyond = np.maximum(np.abs(lower[:, axis]), np.abs(upper[:, axis])) > limit + 1e-9
@@ -178,11 +185,5 @@ def _check_degrees(lower: np.ndarray, upper: np.ndarray, index: pd.Index, coords
             )
 
 
-def _equivalent(first: str, second: str) -> bool:
-    if first == second:
-        return True
-    pyproj = require("pyproj", "geo")
-    try:
-        return pyproj.CRS(first).equals(second, ignore_axis_order=True)
-    except pyproj.exceptions.CRSError:
-        return False
+def _equivalent(first: Reference, second: Reference) -> bool:
+    return are_equivalent(first.name, second.name) if first.known and second.known else first == second

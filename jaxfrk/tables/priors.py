@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.concatenated import Concatenated
+from jaxfrk.basis.indicators import without_outposts
 from jaxfrk.basis.radial import Radial
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.tents import Tents
@@ -34,6 +35,8 @@ _PROBES = 256
 
 def named_prior(name: str | None, basis: AbstractBasis, variance: float, sites: NDArray[np.floating]) -> AbstractPrior:
     """Give every resolution the named prior, or by default the one that suits its kind."""
+    if (near := without_outposts(basis)) is not basis and name != "unstructured":
+        return Blocks((named_prior(name, near, variance, sites), Independent(basis.sizes[-1:], variance)))
     pieces = _pieces(basis)
     if name in (None, "lattice") and len(pieces) == 1 and isinstance(splines := pieces[0], Splines):
         shares = np.array([grid.stride**_ROUGHNESS for grid in splines.grids])

@@ -14,7 +14,7 @@ from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.basis.eof import EOF
 from jaxfrk.basis.fourier import Fourier
 from jaxfrk.basis.grid import Grid
-from jaxfrk.basis.indicators import Indicators
+from jaxfrk.basis.indicators import Indicators, Outposts
 from jaxfrk.basis.moran import Moran
 from jaxfrk.basis.predictive import PredictiveProcess
 from jaxfrk.basis.radial import Radial
@@ -93,7 +93,7 @@ _RECORDS: dict[str, Any] = {
         (CAR, SAR, Blocks, BlockExponential, Independent, Lattice, Matern, Unstructured),
         (Binomial, BoxCox, Gamma, InverseGaussian, Link, NegativeBinomial, Normal, Poisson, Working, Chains, Ensemble),
         (Warped, Surface, VaryingRange, VaryingVariance, Bumps, Partition),
-        (Tensor, Indicators, Stacked, Temporal, Coregional, Conditional, Mixed, Clock, Variable),
+        (Tensor, Indicators, Outposts, Stacked, Temporal, Coregional, Conditional, Mixed, Clock, Variable),
         (Dynamic, Series, Filtered, Information, Scalar, Diagonal, Full, Advection),
         (BAUs, Dataset, Encoding, Memory, Frame, Reference, Support),
     )
@@ -103,6 +103,10 @@ _RECORDS: dict[str, Any] = {
     for layer in (warping.Affine, warping.Axial, warping.Composition, warping.Mobius, warping.Radial)
 }
 _KINDS = {record: kind for kind, record in _RECORDS.items()}
+_ADDED: dict[str, dict[str, Any]] = {
+    "Chains": {"energy": None, "kept": None},
+    "Dataset": {"unit_weight": None},
+}  # in version 2
 _FEW = 16  # numbers, which stand in the description, since a member of the archive takes far longer to open
 _NUMBERS = {np.dtype(code).name: np.dtype(code) for code in "?bhiqBHIQfd"}
 
@@ -142,10 +146,10 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     }
 
 
-def decode(value: Any, archive: zipfile.ZipFile) -> Any:
+def decode(value: Any, archive: zipfile.ZipFile, version: int) -> Any:
     """Undo `encode`, without running any constructor."""
     if isinstance(value, list):
-        return [decode(item, archive) for item in value]
+        return [decode(item, archive, version) for item in value]
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
@@ -159,10 +163,11 @@ def decode(value: Any, archive: zipfile.ZipFile) -> Any:
         return np.array(content[1], _NUMBERS[content[0]])
     if kind in _RECORDS:
         record: Any = object.__new__(_RECORDS[kind])
+        content = _ADDED.get(kind, {}) | content if version == 1 else content
         for field in dataclasses.fields(record):
-            object.__setattr__(record, field.name, decode(content[field.name.lstrip("_")], archive))
+            object.__setattr__(record, field.name, decode(content[field.name.lstrip("_")], archive, version))
         return record
-    items = decode(content, archive)
+    items = decode(content, archive, version)
     if kind == "Grid":
         stride, start, shape, kept = items
         return Grid(stride, start, shape, None if kept is None else kept.astype("<i4").tobytes())

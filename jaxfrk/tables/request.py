@@ -24,6 +24,7 @@ from jaxfrk.tables.adaptive import global_model
 from jaxfrk.tables.baus import BAUs
 from jaxfrk.tables.clock import Clock
 from jaxfrk.tables.columns import check_choice
+from jaxfrk.tables.constant import CONSTANT, constant_estimate
 from jaxfrk.tables.defaults import default_model
 from jaxfrk.tables.devices import check_narrow
 from jaxfrk.tables.encoding import Encoding
@@ -41,12 +42,13 @@ _METHODS = {"auto": None, "mle": MLE(), "laplace": None, "em": EM(), "nuts": NUT
 
 
 class Problem(NamedTuple):
-    """A model at its starting values, and its data. Only several variables have `names`."""
+    """A model at its starting values, and its data. Only several variables have `names`, and a constant is `solved`."""
 
     model: Any
     data: Data
     encodings: list[Encoding]
     names: list[str]
+    solved: Estimate | None = None
 
     @property
     def manifold(self) -> Any:
@@ -116,16 +118,18 @@ class Request:
         """Fit one model."""
         return self.solve(self.pose(tables), report)
 
-    def pose(self, tables: Mapping[Any, pd.DataFrame]) -> Problem:
+    def pose(self, tables: Mapping[Any, pd.DataFrame], may_be_constant: bool = False) -> Problem:
         """Read the tables, and build the model."""
         with jax.enable_x64(True):
-            problem = self._pose(tables, self._frame(tables))
+            problem = self._pose(tables, self._frame(tables), may_be_constant)
         if not self.wide:
             check_narrow(problem.data)
         return problem
 
     def solve(self, problem: Problem, report: Callable[[str], None]) -> Fit:
         """Estimate or sample."""
+        if problem.solved is not None:
+            return self.wrap(problem, problem.solved, None, CONSTANT)
         mixing, warped = np.concatenate([each.whitening for each in problem.encodings]), self.departures["`warp`"]
         with jax.enable_x64(self.wide):
             found = infer(problem.model, problem.data, self.chosen, problem.manifold, mixing, warped, self.seed, report)
@@ -133,7 +137,7 @@ class Request:
 
     def wrap(self, problem: Problem, result: Estimate, chains: Chains | None, label: str) -> Fit:
         """Return what users hold."""
-        model, data, encodings, names = problem
+        model, data, encodings, names, _ = problem
         result = dataclasses.replace(result, names=label_parameters(result.names, encodings, names, model))
         if chains is not None and isinstance(self.chosen, NUTS):
             chains = dataclasses.replace(chains, names=result.names[: len(chains.names)])
@@ -147,14 +151,18 @@ class Request:
         frame = Frame.choose(owners, self.coords, self.manifold, None if baus is None else baus._frame, implied)
         return dataclasses.replace(frame, clock=_clock(self.time, tables, baus))
 
-    def _pose(self, tables: Mapping[Any, pd.DataFrame], frame: Frame) -> Problem:
+    def _pose(self, tables: Mapping[Any, pd.DataFrame], frame: Frame, may_be_constant: bool) -> Problem:
         chosen, (warp, varying, barrier) = self.chosen, self.changing.values()
         if self.several:
             formulas = name_formulas(self.formula)
             responses, names = read_variables(formulas, tables, frame, self.baus, self.response), list(formulas)
         else:
-            responses, names = [read_response(self.formula, tables, frame, self.baus, **self.response)], []
+            options = self.response | {"may_be_constant": may_be_constant}
+            responses, names = [read_response(self.formula, tables, frame, self.baus, **options)], []
         encoding, sample, family = responses[0]
+        if (value := sample.constant(family)) is not None:
+            solved, data = constant_estimate(sample, family, value)
+            return Problem(solved.model, data, [encoding], names, solved)
         surfaces = Surfaces.of(varying, barrier, tables.values(), frame, self.baus)
         by_em = {"method='em'": isinstance(chosen, EM)}
         refuse(f"The family {type(family).__name__} does not work", family is not None, by_em)

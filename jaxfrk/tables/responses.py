@@ -43,16 +43,18 @@ def read_response(
     exposure: Any = None,
     std: Any = None,
     aggregate: Any = None,
+    weights: Any = None,
+    may_be_constant: bool = False,
 ) -> Response:
     """Check and encode the tables, with the options of `fit`."""
     family, size = choose_family(family, link, trials, exposure), trials or exposure
     counts = family is not None and family.counts and size is None and not isinstance(family, Binomial)
-    datasets = describe_datasets(tables, std, aggregate, counts)
+    datasets = describe_datasets(tables, std, aggregate, counts, weights)
     if family is not None:
         _check_latent(datasets, family, baus)
     if size is not None:
         datasets, baus = _with_sizes(datasets, tables, baus, size)
-    encoding, sample = learn(formula, tables, datasets, frame, baus, family)
+    encoding, sample = learn(formula, tables, datasets, frame, baus, family, may_be_constant)
     places, geographic = sample.anchors[:, : len(frame.coords)], frame.reference and frame.reference.geographic
     if isinstance(frame.manifold, Euclidean) and looks_global(places, frame.coords, bool(geographic)):
         warn(
@@ -93,6 +95,7 @@ def _check_latent(datasets: Sequence[Dataset], family: Family, baus: BAUs | None
     """Refuse the options that only Gaussian data with the identity link has."""
     refused = {
         "`std`": any(each.error != "estimated" for each in datasets),
+        "`weights`": any(each.column is not None for each in datasets),
         "BAUs with average=True": baus is not None and baus._average,
         "aggregate='sum'": isinstance(family, Binomial) and any(each.aggregate == "sum" for each in datasets),
     }

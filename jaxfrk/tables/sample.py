@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import JaxfrkError
+from jaxfrk.families.abstract import Family
+from jaxfrk.families.binomial import Binomial
 from jaxfrk.geometry.sites import label_sites
 from jaxfrk.models.data import Data
 from jaxfrk.models.footprints import Footprints
+from jaxfrk.tables.trend import is_constant
 
 _MOST_OVERLAPS = 10**8  # pairs of footprints at a site, over all sites
 
@@ -44,6 +47,24 @@ class Sample:
     def at_point(self) -> NDArray[np.bool_]:
         """Mark the rows that measure one site alone."""
         return (np.diff(self.weights.indptr) == 1) & (self.weights.data[self.weights.indptr[:-1]] == 1)
+
+    @property
+    def scale(self) -> NDArray[np.floating]:
+        """What multiplies the process in each row's mean."""
+        return self.weights.sum(axis=1) if self.size is None else self.size
+
+    def constant(self, family: Family | None) -> float | None:
+        """Return the one value of the process, if nothing scatters about it. Counts do, unless they are at a bound."""
+        values = self.response / self.scale
+        if family is not None and family.counts and values[0] not in (0, 1 if isinstance(family, Binomial) else 0):
+            return None
+        return float(values[0]) if is_constant(values) else None
+
+    def take(self, chosen: NDArray[np.bool_]) -> "Sample":
+        """Select rows, among which every site is still used."""
+        names = ["weights", "anchors", "response", "covariates", "std", "dataset", *["size"] * (self.size is not None)]
+        entries = None if self.entry_covariates is None else self.entry_covariates[chosen[self.weights.tocoo().row]]
+        return dataclasses.replace(self, **{x: getattr(self, x)[chosen] for x in names}, entry_covariates=entries)
 
     def averaged(self) -> "Sample":
         """Replace the points of one data set at one site by their mean, which has a smaller error."""

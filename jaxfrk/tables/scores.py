@@ -35,8 +35,8 @@ def binary_scores(truth: ArrayLike, probability: ArrayLike) -> dict[str, float]:
 
 def gaussian_crps(error: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """Return the continuous ranked probability score of each Gaussian prediction."""
-    u = error / sd
-    return sd * (u * (2 * ndtr(u) - 1) + np.sqrt(2 / np.pi) * np.exp(-(u**2) / 2) - 1 / np.sqrt(np.pi))
+    u = error / np.maximum(sd, 1e-100)
+    return error * (2 * ndtr(u) - 1) + sd * (np.sqrt(2 / np.pi) * np.exp(-(u**2) / 2) - 1 / np.sqrt(np.pi))
 
 
 def quantile_crps(truth: np.ndarray, quantiles: np.ndarray, probabilities: np.ndarray) -> np.ndarray:

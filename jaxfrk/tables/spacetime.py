@@ -79,7 +79,7 @@ class _Problem:
 
     def start(self, basis: AbstractBasis, variance: float) -> AbstractPrior:
         """Return the starting prior of a basis in space."""
-        if isinstance(basis, Concatenated) and isinstance(own := basis.parts[-1], Indicators):
+        if isinstance(basis, Concatenated) and type(own := basis.parts[-1]) is Indicators:
             return Blocks((self.start(basis.parts[0], 0.8 * variance), Independent(own.sizes, 0.2 * variance)))
         if isinstance(self.prior, AbstractPrior):
             return self.prior

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
@@ -14,7 +13,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from jaxfrk.basis.predictive import PredictiveProcess
-from jaxfrk.errors import JaxfrkError, JaxfrkWarning, explaining, warn
+from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.geometry.sites import hash_sites
 from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.io.reading import has_more_rows, read_chunks
@@ -24,7 +23,6 @@ from jaxfrk.models.noise import Noise
 from jaxfrk.models.summed import Summed, sum_chunks
 from jaxfrk.models.sums import Sums
 from jaxfrk.tables.columns import Table, as_frame, count, listing, numbers, rows, select
-from jaxfrk.tables.datasets import known_errors
 from jaxfrk.tables.encoding import Encoding
 from jaxfrk.tables.fitted import Fit
 from jaxfrk.tables.formula import parse
@@ -61,13 +59,14 @@ def fit_stream(request: Request, source: Chunks, report: Callable[[str], None]) 
     chunks = functools.partial(_complete_chunks, source, _columns(request))
     sample, fingerprint = _draw_sample(chunks(warns=True), _columns(request), report)
     problem = request.pose({0: sample})
-    model, known = problem.model, problem.encodings[0].datasets[0].error != "estimated"
+    model, dataset = problem.model, problem.encodings[0].datasets[0]
+    known = dataset.error != "estimated" or dataset.column is not None
     if known:
-        report("Estimating the fine-scale variance from the sample")
+        report("Estimating the noise from the sample")
         model = jax.tree.map(lambda leaf: np.asarray(leaf, float), request.solve(problem, report).model)
     noise = model.noise
     plain = replaced(model, noise=Noise() if known else Noise(error=np.exp(jax.tree.leaves(noise)).sum()))
-    encode = functools.partial(_encode, problem.encodings[0], np.exp(noise.log_fine_scale) if known else None)
+    encode = functools.partial(_encode, problem.encodings[0], noise if known else None)
 
     with jax.enable_x64(request.wide), explaining("The rows cannot be summed."):
         summed = _sum(plain, chunks(warns=False), encode, Checkpoint("sums", plain, fingerprint), report)
@@ -99,7 +98,7 @@ def _obstacles(request: Request) -> dict[str, bool]:
 
 def _columns(request: Request) -> dict[str, bool]:
     """Return the columns in use, and whether each may be a factor."""
-    (left, right), std = parse(request.formula), request.response["std"]
+    (left, right), std = parse(request.formula), request.response["std"] or request.response["weights"]
     coords = [request.coords] if isinstance(request.coords, str) else list(request.coords or ())
     numeric = [*coords, *left.columns, *([std] if isinstance(std, str) and std != "variogram" else [])]
     return dict.fromkeys(right.columns, True) | dict.fromkeys(numeric, False)
@@ -157,13 +156,15 @@ def _chosen(table: pd.DataFrame, keys: np.ndarray, columns: dict[str, bool]) -> 
     return chosen
 
 
-def _encode(encoding: Encoding, fine_scale: float | None, chunk: pd.DataFrame) -> Data:
-    """Return the arrays of complete rows. With known errors, `std` takes in the fine-scale variance."""
-    with warnings.catch_warnings(action="error", category=JaxfrkWarning):
-        encoded, dataset, std = encoding.encode(chunk, None, False, None), encoding.datasets[0], None
-    if fine_scale is not None:
-        squared = dataset.squared_std if dataset.column is None else known_errors(chunk[dataset.column]) ** 2
-        std = np.broadcast_to(np.sqrt(squared + fine_scale), len(chunk))
+def _encode(encoding: Encoding, noise: Noise | None, chunk: pd.DataFrame) -> Data:
+    """Return the arrays of complete rows. Where the `noise` is settled, `std` takes in all of it."""
+    encoded, dataset, std = encoding.encode(chunk, None, False, None), encoding.datasets[0], None
+    if noise is not None:
+        squared = dataset.squared_std if dataset.column is None else dataset.std(chunk[dataset.column]) ** 2
+        error, fine_scale = (
+            absent if log is None else np.exp(log) for log, absent in ((noise.log_error, 1), (noise.log_fine_scale, 0))
+        )
+        std = np.broadcast_to(np.sqrt(error * squared + fine_scale), len(chunk))
     response = parse(encoding.formula)[0].apply(chunk, encoding.response)[:, 0]
     return Data(encoded.coords, response, encoded.covariates, std)
 

@@ -172,9 +172,17 @@ def _resolutions(basis: AbstractBasis) -> list[str]:
 
 
 def _identification(encoding: Encoding, model: Model | Dynamic, data: Data) -> str:
+    if not jax.tree.leaves(model.noise) and model.basis.size == 1:
+        return "The response never varies, so that value is predicted everywhere, with no uncertainty."
     if model.family is not None:
         absent = ", with no fine-scale variation" if model.noise.log_fine_scale is None else ""
-        return f"The trend and the field are on the link scale{absent}."
+        separated = (
+            " The trend could predict some counts perfectly, as at a level with no events. Jeffreys' prior keeps it"
+            " finite, by half an event for each such coefficient."
+        )
+        return f"The trend and the field are on the link scale{absent}." + separated * bool(
+            model.family.counts and np.any(np.asarray(data.response) % 1)
+        )
     if identified(data):
         several = len(encoding.datasets) > 1
         return " ".join(
@@ -196,6 +204,8 @@ def _origin(dataset: Dataset, data: Data) -> str:
     if dataset.error != "estimated":
         source = "as given" if dataset.error == "constant" else "from the variogram"
         return f"{math.sqrt(dataset.squared_std):.4g}, {source}"
+    if dataset.column is not None:
+        return f"estimated at the weight {dataset.unit_weight:g}. Its variance is inverse to {dataset.column!r}"
     if repeats := 0 if data.site is None else len(data.site) - len(np.unique(data.site)):
         return f"estimated from {repeats:,} repeated measurements"
     return "estimated, but without repeated sites it is hard to tell from fine-scale variation; pass `std` if you can"

@@ -25,7 +25,7 @@ from jaxfrk.priors.varying_variance import VaryingVariance
 from jaxfrk.tables.baus import BAUs
 from jaxfrk.tables.columns import check_choice, count, numbers, select
 from jaxfrk.tables.frame import Frame
-from jaxfrk.tables.places import as_outline, common_reference, geometry_column, reference_of
+from jaxfrk.tables.places import as_outline, common_reference, geometry_column, oriented, reference_of
 from jaxfrk.tables.survey import Survey
 
 Varying: TypeAlias = str | Sequence[str] | Mapping[str, str | Sequence[str] | None] | None
@@ -150,7 +150,8 @@ def _barrier(barrier: Any, frame: Frame) -> shapely.Geometry:
     shapes = None if (column := geometry_column(table)) is None else column.dropna().to_numpy(object)
     if shapes is None or not np.any(shapely.length(shapes) > 0):
         raise JaxfrkError("`barrier` needs polygons or lines: a shapely geometry, or a GeoDataFrame.")
-    return shapely.union_all(shapely.make_valid(shapes))
+    land = shapely.union_all(shapely.make_valid(shapes))
+    return land if reference_of(table, (), False) is None else oriented(land, frame.coords)
 
 
 def _links(barrier: shapely.Geometry, centres: np.ndarray, prior: Lattice, survey: Survey) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean, Sphere, Stereographic
-from jaxfrk.geometry.sites import label_sites, typical_spacing
+from jaxfrk.geometry.sites import label_sites, strays, typical_spacing
 
 _DETAIL = 2  # times the detail that points would need, since a polygon measures between the centres too
 _EMPTIEST = 3  # times the detail of evenly spread sites, in a basis that fills a box
@@ -42,6 +42,14 @@ class Survey:
         """Remove the repeated anchors."""
         first = label_sites(anchors)[0]
         return cls(sites, anchors[first], None if covariates is None else covariates[first], manifold)
+
+    def without_strays(self) -> tuple["Survey", NDArray[np.floating]]:
+        """Split off the sites of points that lie far from all the others."""
+        far = strays(self.anchors, self.manifold)
+        if not (far.any() and np.array_equal(self.sites, self.anchors)):
+            return self, self.sites[:0]
+        near, covariates = self.sites[~far], None if self.covariates is None else self.covariates[~far]
+        return dataclasses.replace(self, sites=near, anchors=near, covariates=covariates), self.sites[far]
 
     @property
     def count(self) -> int:

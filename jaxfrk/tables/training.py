@@ -11,18 +11,20 @@ from numpy.typing import NDArray
 
 from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.families.abstract import Family
+from jaxfrk.families.binomial import Binomial
 from jaxfrk.geometry.continuum import ALL_NODES, Continuum
 from jaxfrk.geometry.cover import Cover
 from jaxfrk.geometry.manifolds import Extended, western_edge
 from jaxfrk.geometry.polygons import areas
 from jaxfrk.geometry.semivariance import intercept
-from jaxfrk.geometry.sites import label_sites
+from jaxfrk.geometry.sites import label_sites, strays
 from jaxfrk.tables.baus import SIZE, WEIGHT, BAUs
 from jaxfrk.tables.columns import count, rows, select
-from jaxfrk.tables.datasets import Dataset, known_errors, source_of
+from jaxfrk.tables.datasets import Dataset, source_of
+from jaxfrk.tables.degenerate import copies, with_half_events
 from jaxfrk.tables.encoding import Encoding
 from jaxfrk.tables.factors import find_levels, typed
-from jaxfrk.tables.families import check_response, check_sizes
+from jaxfrk.tables.families import check_events, check_response, check_sizes
 from jaxfrk.tables.formula import parse
 from jaxfrk.tables.frame import Frame
 from jaxfrk.tables.places import Places
@@ -30,7 +32,7 @@ from jaxfrk.tables.sample import Sample
 from jaxfrk.tables.support import Support, incomplete, outside
 from jaxfrk.tables.trend import check_variation, residuals, whitening
 
-_FEWEST_SITES = 5
+FEWEST_SITES = 5
 _SMALLEST_STD = 1e-6  # of the response's standard deviation; it stands in for an error of zero
 
 
@@ -41,8 +43,9 @@ def learn(
     frame: Frame,
     baus: BAUs | None,
     family: Family | None = None,
+    may_be_constant: bool = False,
 ) -> tuple[Encoding, Sample]:
-    """Encode the training tables."""
+    """Encode the training tables. A response that never varies is an error, unless it `may_be_constant`."""
     left, right = parse(formula)
     borrowed = [name for name in right.columns if _is_borrowed(name, tables.values(), frame, baus)]
     own = [name for name in right.columns if name not in borrowed]
@@ -92,22 +95,51 @@ def learn(
     sites, name = (cover.coords[first], cover.fine_scale_weight[first]), response_memory.names[0]
     ones = np.ones(len(table))
     sample = Sample(*sites, weights, anchors, response[:, 0], matrix @ mixing, ones, dataset, source_of(datasets))
-    if family is None:
-        check_variation(sample.response / totals, sample.covariates / totals[:, None], name)
-        sample, datasets = _with_errors(sample, table, datasets, frame)
-    else:
+    if family is not None:
         size = np.where(summed[~lacking], np.bincount(row, cover.area), 1)
         for column in {each.size for each in datasets} - {None}:
             size = size * check_sizes(table[column], family)
         check_response(family, sample.response, size, name, table.index)
-        if not family.counts:
-            check_variation(sample.response / size, sample.covariates, name)
         distinct = np.unique(row.astype(np.int64) * len(first) + site, return_index=True)[1]
         sample = dataclasses.replace(sample, size=size, entry_covariates=by_entry[distinct] @ mixing)
+    if not may_be_constant or sample.constant(family) is None:
+        sample, datasets = _prepared(sample, table, datasets, frame, family, name)
 
     levels = {name: list(entries[name].cat.categories) for name in levels}
     encoding = Encoding(formula, support, tuple(datasets), levels, memory, response_memory, mixing)
     return encoding, sample.averaged() if baus is not None and baus._average else sample
+
+
+def _prepared(
+    sample: Sample, table: pd.DataFrame, datasets: Sequence[Dataset], frame: Frame, family: Family | None, name: str
+) -> tuple[Sample, Sequence[Dataset]]:
+    """Check that there is something to map, and mend what would leave the likelihood without a maximum."""
+    places = sample.anchors[:, : len(frame.coords)]
+    first, place = label_sites(places)
+    if (far := strays(places[first], frame.manifold)[place]).any():
+        warn(
+            f"The place in {rows(table.index[far])} is far from all the others, at"
+            f" ({', '.join(f'{x:g}' for x in places[far][0])}). Check it. It says nothing about the field elsewhere."
+        )
+    if family is not None and family.counts:
+        check_events(family, sample.response, sample.scale, name)
+        counts = with_half_events(sample.response, sample.scale, sample.covariates, isinstance(family, Binomial))
+        return dataclasses.replace(sample, response=counts), datasets
+    if family is None:
+        check_variation(sample.response / sample.scale, sample.covariates / sample.scale[:, None], name)
+        sample, datasets = _with_errors(sample, table, datasets, frame)
+    else:
+        check_events(family, sample.response, sample.scale, name)
+        check_variation(sample.response / sample.scale, sample.covariates, name)
+    copied = copies(sample.anchors, sample.response, sample.covariates) & (sample.source[sample.dataset] >= 0)
+    if copied.any():
+        warn(
+            f"{count(copied.sum(), 'row')} of {len(copied):,} only repeat{'s' * int(copied.sum() == 1)} the place and"
+            f" the values of another ({rows(table.index[copied])}). Each counts once, since a copy is no evidence that"
+            " there is no error. If there is none, pass std=0."
+        )
+        sample = sample.take(~copied)
+    return sample, datasets
 
 
 def _with_errors(
@@ -117,14 +149,16 @@ def _with_errors(
     std, totals, described = np.ones(len(table)), sample.weights.sum(axis=1), []
     for number, each in enumerate(datasets):
         member = sample.dataset == number
-        if member.sum() < (_FEWEST_SITES if each.error == "variogram" else 1):
+        if member.sum() < (FEWEST_SITES if each.error == "variogram" else 1):
             raise JaxfrkError(f"Too few rows: data set {each.name!r} has {count(member.sum(), 'complete row')}.")
+        if each.error == "estimated" and each.column is not None:
+            each = dataclasses.replace(each, unit_weight=abs(float(table[each.column][member].median())))
         if each.error == "variogram":
             errors = residuals(sample.response[member], sample.covariates[member])
             manifold = frame.manifold if frame.clock is None else Extended.apart(frame.manifold, sample.anchors)
             std[member] = np.sqrt(intercept(sample.anchors[member], errors, manifold))
         else:
-            std[member] = each.squared_std**0.5 if each.column is None else known_errors(table[each.column][member])
+            std[member] = each.squared_std**0.5 if each.column is None else each.std(table[each.column][member])
         if each.error != "estimated":
             std[member] = np.maximum(std[member], _SMALLEST_STD * (sample.response / totals).std() * totals[member])
         described.append(dataclasses.replace(each, squared_std=float(np.mean(std[member] ** 2))))
@@ -174,8 +208,8 @@ def _check_cover(cover: Cover, places: Places, usable: NDArray[np.bool_], index:
 
 
 def _check_size(complete: int, sites: int) -> None:
-    if sites < _FEWEST_SITES:
+    if sites < FEWEST_SITES:
         raise JaxfrkError(
             f"Too few rows: the data has {count(complete, 'complete row')} at {count(sites, 'distinct site')},"
-            f" and a fit needs at least {_FEWEST_SITES} sites."
+            f" and a fit needs at least {FEWEST_SITES} sites."
         )

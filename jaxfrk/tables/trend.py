@@ -11,6 +11,7 @@ from jaxfrk.tables.columns import count, listing
 
 _RANK_TOLERANCE = 1e-11
 _WIDEST_SCALE = 1e50
+_ROUNDING = 100 * np.finfo(float).eps
 
 
 def whitening(matrix: NDArray[np.floating], names: Sequence[str]) -> NDArray[np.floating]:
@@ -28,16 +29,20 @@ def whitening(matrix: NDArray[np.floating], names: Sequence[str]) -> NDArray[np.
     return scipy.linalg.solve_triangular(upper, np.diag(np.sign(upper.diagonal()))) / scale[:, None]
 
 
+def is_constant(values: NDArray[np.floating]) -> bool:
+    """Say whether values differ by no more than rounding."""
+    return bool(np.ptp(values) <= _ROUNDING * np.abs(values).max())
+
+
 def check_variation(response: NDArray[np.floating], covariates: NDArray[np.floating], name: str) -> None:
     """Raise if the response leaves nothing to map."""
-    rounding = 100 * np.finfo(float).eps * np.abs(response).max()
-    if np.ptp(response) <= rounding:
+    if is_constant(response):
         raise JaxfrkError(f"The response {name!r} is constant ({response[0]:g}), so there is nothing to map.")
     if not 1 / _WIDEST_SCALE < np.ptp(response) < _WIDEST_SCALE:
         raise JaxfrkError(
             f"The response {name!r} spans {np.ptp(response):.1e}, too extreme to square. Change its units."
         )
-    if residuals(response, covariates).std() <= max(rounding, 1e-10 * response.std()):
+    if residuals(response, covariates).std() <= max(_ROUNDING * np.abs(response).max(), 1e-10 * response.std()):
         raise JaxfrkError(f"The covariates determine the response {name!r} exactly. Remove those derived from it.")
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.sites import label_sites
+from jaxfrk.io.totals import without_totals
 from jaxfrk.tables.columns import Table, as_frame
 from jaxfrk.tables.fitting import fit
 from jaxfrk.tables.frame import Coords, Frame
@@ -59,7 +60,7 @@ def cross_validate(
         raise JaxfrkError("Cross-validation takes one formula, and no `by`.")
     if not (isinstance(folds, numbers.Integral) and folds > 1 and isinstance(seed, numbers.Integral) and seed >= 0):
         raise JaxfrkError(f"`folds` must be an integer above 1, and `seed` not negative; got {folds!r} and {seed!r}.")
-    table = as_frame(data)
+    table = without_totals(as_frame(data))
     unit = np.arange(len(table)) if blocks is None else _blocks(table, coords, options.get("manifold"), blocks, folds)
     if (units := unit.max(initial=-1) + 1) < folds:
         raise JaxfrkError(

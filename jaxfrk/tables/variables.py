@@ -86,11 +86,15 @@ def joint_model(
     latent = families[0] is not None
     estimated = np.array([not latent and each.source[0] >= 0 for each in samples])
     sources = np.where(estimated, estimated.cumsum() - 1, -1).astype(np.int32)
-    shares = [
-        _ABSENT * variance if own or noise.log_fine_scale is None else float(noise.fine_scale)
-        for own, noise, variance in zip(estimated, noises, variances, strict=True)
+    # Where all rows have one estimated error, that does the work of ξ.
+    fine_scales = [
+        0.0 if own and np.all(each.std == 1) else float(noise.fine_scale)
+        for own, each, noise in zip(estimated, samples, noises, strict=True)
     ]
-    has_fine = any(noise.log_fine_scale is not None and not own for noise, own in zip(noises, estimated, strict=True))
+    shares, has_fine = (
+        [x or _ABSENT * variance for x, variance in zip(fine_scales, variances, strict=True)],
+        any(fine_scales),
+    )
     errors = [float(noise.error + noise.fine_scale) for noise, own in zip(noises, estimated, strict=True) if own]
     noise = Noise(fine_scale=1.0 if has_fine else None, error=np.array(errors) if errors else None)
 

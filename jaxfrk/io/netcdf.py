@@ -1,0 +1,117 @@
+"""Reading NetCDF by the CF conventions."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfrk.errors import require
+from jaxfrk.io.parts import choose_part
+from jaxfrk.io.rasters import as_grid, check_cells
+from jaxfrk.io.systems import DEGREES, in_units
+
+# For each axis: its letter, its standard names, and the usual names of its variable.
+_ON_THE_GRID = (
+    ("X", ("projection_x_coordinate", "grid_longitude"), ("x", "easting", "rlon", "xc")),
+    ("Y", ("projection_y_coordinate", "grid_latitude"), ("y", "northing", "rlat", "yc")),
+)
+_ON_THE_GLOBE = (("longitude", "east", ("lon", "longitude")), ("latitude", "north", ("lat", "latitude")))
+_METRES = {"m": 1.0, "km": 1000.0} | {
+    prefix + unit: length
+    for prefix, length in (("", 1.0), ("kilo", 1000.0))
+    for unit in ("meter", "meters", "metre", "metres")
+}
+
+
+def read_netcdf(path: Path, part: str | None) -> pd.DataFrame:
+    """Return each cell's coordinates and variables. Those on different grids need a `part`, which names one."""
+    require("netCDF4", "raster")
+    xarray = require("xarray", "raster")
+    with xarray.open_dataset(path, engine="netcdf4", decode_cf=False) as raw:
+        dataset = xarray.decode_cf(raw, decode_coords="all", decode_timedelta=False)
+        variables = {name: each for name, each in dataset.data_vars.items() if each.ndim}
+        largest = max((set(each.dims) for each in variables.values()), key=len, default=set())
+        if part is not None or not all(set(each.dims) <= largest for each in variables.values()) or not largest:
+            largest = set(variables[choose_part(path, part, list(variables), "variable")].dims)
+        chosen = dataset[[name for name, each in variables.items() if set(each.dims) <= largest]]
+        chosen = chosen.drop_dims(set(chosen.dims) - largest)
+        check_cells(math.prod(chosen.sizes.values()), f"Crop or resample {path}.")
+        for name, each in list(chosen.variables.items()):
+            if each.ndim and name not in chosen.dims and each.dtype.kind in "fiu":
+                gaps = _gaps(raw.variables[name], each)
+                chosen[name] = each.copy(data=np.where(gaps, np.nan, each.values)) if gaps.any() else each
+        coords, crs = _place(chosen, dataset)
+        unused = [name for name, each in chosen.coords.items() if not (each.ndim or _is_time(each))]
+        return as_grid(chosen.drop_vars(unused).to_dataframe().reset_index(), coords, crs)
+
+
+def _is_time(variable: Any) -> bool:
+    return variable.dtype.kind == "M" or "calendar" in variable.encoding
+
+
+def _gaps(raw: Any, decoded: Any) -> np.ndarray:
+    """Mark what xarray leaves in: cells that were never written, and values outside the valid range."""
+    stored, attributes = raw.values, raw.attrs
+    gaps = np.zeros(stored.shape, bool)
+    if "_FillValue" not in attributes and stored.dtype.itemsize > 1:
+        gaps = stored == require("netCDF4", "raster").default_fillvals[stored.dtype.str[1:]]
+    limits = attributes.get("valid_range", [attributes.get("valid_min"), attributes.get("valid_max")])
+    for limit, beyond in zip(map(np.asarray, np.ravel(limits)), (np.less, np.greater), strict=False):
+        # Limits are those of the packed numbers. Some writers give them unpacked, which their type shows.
+        if limit.dtype.kind == "f" and stored.dtype.kind != "f":
+            gaps |= beyond(decoded.values, limit)
+        elif limit.dtype.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true":
+            gaps |= beyond(*(x.astype(f"u{stored.dtype.itemsize}") for x in (stored, limit)))
+        elif limit.dtype.kind in "fiu":
+            gaps |= beyond(stored, limit.astype(stored.dtype) if stored.dtype.kind == "f" else limit)
+    return gaps
+
+
+def _place(grid: Any, dataset: Any) -> tuple[list[str] | None, str | None]:
+    """Return the names of the two coordinates, and the system that they are in."""
+    globe = [_on_the_globe(grid, *axis) for axis in _ON_THE_GLOBE]
+    own = [_on_the_grid(grid, *axis) for axis in _ON_THE_GRID]
+    mapping = _mapping(grid, dataset)
+    if not all(own) or own == globe or (all(globe) and not mapping):
+        if not all(globe):
+            return None, _system(mapping, None).to_string() if mapping else None
+        if mapping and not (stated := _system(mapping, None)).is_derived and stated.is_geographic:
+            return globe, stated.to_string()
+        if not all(own) or own == globe:
+            return globe, DEGREES if mapping or "degree" in str(grid[globe[0]].attrs.get("units")) else None
+    units = str(grid[own[0]].attrs.get("units")).strip().lower()
+    if not mapping:
+        return own, DEGREES if units.startswith("degree") and units.endswith(("east", "_e")) else None
+    crs = _system(mapping, metres := _METRES.get(units)).to_string()
+    return own, crs if metres is None else in_units(crs, metres)
+
+
+def _on_the_grid(grid: Any, letter: str, standard: tuple[str, ...], names: tuple[str, ...]) -> str:
+    attributes = {name: each.attrs for name, each in grid.coords.items() if each.ndim}
+    marked = [name for name, own in attributes.items() if own.get("standard_name") in standard]
+    marked += [name for name, own in attributes.items() if own.get("axis") == letter]
+    return next(iter(marked + [name for name in attributes if str(name).lower() in names]), "")
+
+
+def _on_the_globe(grid: Any, standard: str, direction: str, names: tuple[str, ...]) -> str:
+    units = [f"degree{s}{ending}" for s in ("", "s") for ending in (f"_{direction}", f"_{direction[0]}", direction[0])]
+    for name, each in grid.variables.items():
+        stated = each.attrs.get("standard_name") == standard or str(each.attrs.get("units")).lower() in units
+        if each.ndim and (stated or str(name).lower() in names):
+            return name
+    return ""
+
+
+def _mapping(grid: Any, dataset: Any) -> dict[str, Any]:
+    """Return the attributes of the mapping that the variables name, or else of the first."""
+    named = [str(each.encoding.get("grid_mapping")).partition(":")[0] for each in grid.data_vars.values()]
+    found = (dataset[name].attrs for name in [*named, *dataset.variables] if name in dataset.variables)
+    return next((each for each in found if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(each)), {})
+
+
+def _system(mapping: dict[str, Any], metres: float | None) -> Any:
+    """CF gives a false origin in the units of the axes, and pyproj takes it in metres."""
+    origin = {name: mapping[name] * (metres or 1) for name in ("false_easting", "false_northing") if name in mapping}
+    return require("pyproj", "raster").CRS.from_cf(mapping | origin)
