@@ -1,7 +1,7 @@
 """The sparse solver beside SciPy's, on the posterior precision of two lattices with two sites to a cell."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,9 +9,17 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
+from benchmarks.measure import Rows
 from jaxfrk import core
+from jaxfrk.fitting.solving import one_blas_thread
 from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.models.posterior import data_sums
+
+
+def sizes(dtype: str, cells: Sequence[int]) -> Rows:
+    """Factorise matrices of several sizes."""
+    with one_blas_thread():
+        yield from ((f"{count} cells across", compare(count, dtype)) for count in cells)
 
 
 def compare(cells: int, dtype: str) -> dict[str, float]:

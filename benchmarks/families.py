@@ -1,13 +1,16 @@
-"""Coverage of 90% intervals for the mean, in simulations of each family."""
+"""Simulations of each family: the coverage of 90% intervals for the mean, and the time for many counts."""
 
-import argparse
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import special
+from scipy.ndimage import map_coordinates
 
 import jaxfrk
-from benchmarks.polygons import CENTRES, KINDS, field
+from benchmarks.measure import Rows, run_cold
+from benchmarks.polygons import CENTRES, KINDS, PIXELS, field
 
 # The options of the fit, the mean for a field y of variance 1, and a draw for that mean.
 FAMILIES = {
@@ -43,11 +46,18 @@ def trials(family: str, sites: int, fields: int) -> pd.Series:
     return pd.Series(found)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("families", nargs="*", default=list(FAMILIES))
-    parser.add_argument("--sites", type=int, default=600)
-    parser.add_argument("--fields", type=int, default=8, help="of each kind")
-    arguments = parser.parse_args()
-    results = {family: trials(family, arguments.sites, arguments.fields) for family in arguments.families}
-    print(pd.DataFrame(results).T.to_string(float_format="{:.3f}".format))
+def coverage(families: Sequence[str], sites: int, fields: int) -> Rows:
+    """Simulate this many fields of each kind for each family."""
+    return ((family, dict(trials(family, sites, fields))) for family in families)
+
+
+def many_counts(folder: Path, rows: int) -> Rows:
+    """Time a fit to Poisson counts, beside one to Gaussian values on the same sites."""
+    rng, data = np.random.default_rng(0), folder / "data.csv"
+    sites = rng.random((rows, 2))
+    latent = 1 + 0.7 * map_coordinates(field(rng, 0.5, 0.2).reshape(PIXELS, PIXELS), sites.T * (PIXELS - 1))
+    responses = {"gaussian": latent + rng.normal(0, 0.5, len(sites)), "poisson": rng.poisson(np.exp(latent))}
+    pd.DataFrame(sites, columns=["x", "y"]).assign(**responses).to_csv(data, index=False)
+    for family in responses:
+        options = "--formula", f"{family} ~ 1", "--coords", "x", "y", "--family", family, "--out", folder / "model"
+        yield family, run_cold(["-m", "jaxfrk", "fit", data, *options])

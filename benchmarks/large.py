@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxfrk
 from benchmarks.simulations import rough_chunks
-from jaxfrk.tables.scores import scores
+from jaxfrk.results.scores import scores
 
 
 def main(rows: str, options: str, out: str) -> None:

@@ -9,8 +9,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+Rows = Iterator[tuple[str, dict[str, float]]]  # what a task yields: named rows of figures
 
 
 def run_cold(*commands: Sequence[object], warm: bool = False) -> dict[str, float]:

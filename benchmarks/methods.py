@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from benchmarks.measure import run_cold
-from jaxfrk.tables.scores import binary_scores, scores
+from jaxfrk.results.scores import binary_scores, scores
 
 
 def run_jaxfrk(

@@ -1,14 +1,15 @@
 """Coverage of 95% intervals for simulated fields that are observed only through polygons."""
 
-import argparse
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import shapely
 
 import jaxfrk
-from jaxfrk.tables.scores import scores
+from benchmarks.measure import Rows
+from jaxfrk.results.scores import scores
 
 PIXELS = 120  # across the unit square
 CELLS = 40
@@ -70,10 +71,8 @@ def trials(layout: str, known: bool, cells: bool, fields: int) -> pd.DataFrame:
     return pd.DataFrame(found).groupby("field", sort=False).mean()
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fields", type=int, default=6, help="of each kind, per setting")
-    fields = parser.parse_args().fields
-    settings = itertools.product(("squares", "districts", "swaths"), (True, False), (True, False))
-    table = pd.concat({setting: trials(*setting, fields) for setting in settings}, names=["layout", "std", "baus"])
-    print(table.to_string(float_format="{:.3f}".format))
+def coverage(layouts: Sequence[str], fields: int) -> Rows:
+    """Try each layout with and without a known error and cells."""
+    for layout, known, cells in itertools.product(layouts, (True, False), (True, False)):
+        for kind, row in trials(layout, known, cells, fields).iterrows():
+            yield ", ".join([layout, *["std"] * known, *["baus"] * cells, str(kind)]), dict(row)

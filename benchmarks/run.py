@@ -3,6 +3,7 @@
 import argparse
 import compileall
 import importlib.metadata
+import inspect
 import json
 import os
 import platform
@@ -11,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,8 @@ import pandas as pd
 import psutil
 
 import jaxfrk
-from benchmarks.tasks import TASKS
+from benchmarks.measure import Rows
+from jaxfrk.fitting.devices import on_devices
 
 _PACKAGES = "jaxfrk", "jax", "jaxlib", "numpy", "scipy", "pandas", "pyarrow", "gpboost"
 
@@ -39,16 +42,27 @@ def machine() -> dict[str, Any]:
     }
 
 
-def run(config: Path, devices: str | None, dtype: str, out: Path) -> None:
+def figures_of(task: str, folder: Path, devices: str | None, dtype: str, settings: dict[str, Any]) -> Rows:
+    """Call a function of this package. It gets the folder, the devices and the dtype if it asks for them."""
+    module, _, name = task.rpartition(".")
+    function = getattr(importlib.import_module(f"benchmarks.{module}"), name)
+    asked, offered = inspect.signature(function).parameters, {"folder": folder, "devices": devices, "dtype": dtype}
+    if dtype != "float64" and "dtype" not in asked:
+        raise SystemExit(f"{task} runs only in float64.")
+    with on_devices(None if "devices" in asked else devices):
+        yield from function(**{key: value for key, value in offered.items() if key in asked}, **settings)
+
+
+def run(config: Path, changes: Sequence[str], devices: str | None, dtype: str, out: Path) -> None:
     """Run one task."""
-    settings = tomllib.loads(config.read_text(encoding="utf-8"))
+    settings = tomllib.loads(config.read_text(encoding="utf-8")) | tomllib.loads("\n".join(changes))
     report = {"config": dict(settings), "devices": devices, "dtype": dtype, "machine": machine(), "results": {}}
     compileall.compile_dir(Path(jaxfrk.__file__).parent, quiet=2)  # as any installed package is
     out.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
-        for name, figures in TASKS[settings.pop("task")](Path(folder), devices, dtype, **settings):
+        for name, figures in figures_of(settings.pop("task"), Path(folder), devices, dtype, settings):
             print(f"Finished: {name}", flush=True)
-            report["results"][name] = figures
+            report["results"][name] = {key: float(value) for key, value in figures.items()}
             out.write_text(json.dumps(report, indent=2), encoding="utf-8")
     table = pd.DataFrame(report["results"]).T
     if "GPBoost" in table.index:
@@ -59,8 +73,9 @@ def run(config: Path, devices: str | None, dtype: str, out: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("config", type=Path)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="Changes a setting.")
     parser.add_argument("--devices", help="As for `jaxfrk fit`, such as gpu.")
     parser.add_argument("--dtype", default="float64", choices=["float64", "float32"])
     parser.add_argument("--out", type=Path, help="By default results/NAME.json.")
     given = parser.parse_args()
-    run(given.config, given.devices, given.dtype, given.out or Path("results", f"{given.config.stem}.json"))
+    run(given.config, given.set, given.devices, given.dtype, given.out or Path("results", f"{given.config.stem}.json"))

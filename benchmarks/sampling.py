@@ -1,7 +1,9 @@
 """Effective samples per second of NUTS on 500 Poisson counts, beside a plain NumPyro model of the same posterior."""
 
-import argparse
+import multiprocessing
 import time
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
@@ -10,11 +12,14 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import jaxfrk
+from benchmarks.measure import Rows
 from benchmarks.polygons import CENTRES, field
 from jaxfrk import core
-from jaxfrk.inference.diagnostics import diagnose
-from jaxfrk.inference.hyperpriors import sample_parameters
-from jaxfrk.tables import fitting
+from jaxfrk.defaults.posing import pose
+from jaxfrk.defaults.problem import Choices
+from jaxfrk.encoding.training import Measurement, Reading, encode
+from jaxfrk.inference.sampling.diagnostics import diagnose
+from jaxfrk.inference.sampling.hyperpriors import sample_parameters
 
 CHAINS = 4
 
@@ -46,10 +51,14 @@ def report(values: np.ndarray, diverging: np.ndarray, seconds: float) -> dict[st
     return found | {"seconds": seconds, "ESS / s": size.min() / seconds}
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sampler", choices=["default", "laplace", "plain"], help="one to a process, so each is cold")
-    sampler = parser.parse_args().sampler
+def efficiency(samplers: Sequence[str]) -> Rows:
+    """Run each in a process of its own, so that each is cold."""
+    for sampler in samplers:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            yield sampler, pool.submit(_sample, sampler).result()
+
+
+def _sample(sampler: str) -> dict[str, float]:
     if sampler == "plain":
         numpyro.set_host_device_count(CHAINS)
     jax.config.update("jax_enable_x64", True)
@@ -59,16 +68,14 @@ if __name__ == "__main__":
     table = pd.DataFrame(CENTRES[pixels], columns=["x", "y"]).assign(z=counts)
 
     if sampler == "plain":
-        tables = {0: table}
-        frame, family = fitting.Frame.choose(tables, ("x", "y"), None), core.Poisson()
-        sample = fitting.learn("z ~ 1", tables, fitting.describe_datasets(tables, None, None), frame, None, family)[1]
-        start, data = fitting.default_model(sample, frame.manifold, 1.0, None, None, family)
-        beta_sd = 10 * float(family.guess(data.response, np.ones(500)).std())
+        reading = Reading("z ~ 1", ("x", "y"), measurement=Measurement("poisson"))
+        start, data = pose(encode({0: table}, reading), Choices())[:2]
+        beta_sd = 10 * float(start.family.guess(data.response, np.ones(500)).std())
         started = time.perf_counter()
         values, diverging = plain(start, data, beta_sd, 750)
     else:
         method = "nuts" if sampler == "default" else core.NUTS(warmup=100, draws=100, whitening="laplace")
         started = time.perf_counter()
-        drawn = jaxfrk.fit("z ~ 1", table, ("x", "y"), family="poisson", method=method)._chains
+        drawn = jaxfrk.fit("z ~ 1", table, ("x", "y"), family="poisson", method=method)._stored.chains
         values, diverging = np.concatenate([drawn.values, drawn.beta], axis=2), drawn.diverging
-    print(pd.DataFrame({sampler: report(values, diverging, time.perf_counter() - started)}).T.round(3))
+    return report(values, diverging, time.perf_counter() - started)

@@ -1,8 +1,9 @@
 """Space and time: daily temperatures at stations, CO₂ around the globe, and simulated drift."""
 
-import argparse
+import functools
 import resource
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,20 @@ import pandas as pd
 
 import jaxfrk
 from benchmarks.datasets import find
+from benchmarks.measure import Rows
 from benchmarks.simulations import drifting
-from jaxfrk.tables.scores import scores
+from jaxfrk.results.scores import scores
 
 
-def timed(formula: str, table: pd.DataFrame, **options: Any) -> jaxfrk.Fit:
-    """Fit, and print the cost."""
+def timed(formula: str, table: pd.DataFrame, **options: Any) -> tuple[jaxfrk.Fit, dict[str, float]]:
+    """Fit, and return the cost too."""
     started = time.perf_counter()
     fitted = jaxfrk.fit(formula, table, ("lon", "lat"), time="date", **options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"{fitted.summary()}\n{time.perf_counter() - started:.0f} s, {peak:.1f} GB")
-    return fitted
+    return fitted, {"seconds": time.perf_counter() - started, "peak GB so far": peak}
 
 
-def show(name: str, truth: pd.Series, found: pd.DataFrame) -> None:
-    """Print the scores of predicted observations."""
-    print(name, {score: round(value, 3) for score, value in scores(truth, found["mean"], found["sd"]).items()})
-
-
-def noaa(task: str, dynamics: str) -> None:
+def noaa(task: str, dynamics: str) -> Rows:
     """Hold out every fifth station, every seventh day, or December."""
     table = pd.read_csv(find("noaa_1993.csv.gz"), parse_dates=["date"])
     held = {
@@ -36,7 +32,7 @@ def noaa(task: str, dynamics: str) -> None:
         "days": table.date.dt.day_of_year % 7 == 4,
         "forecasts": table.date.dt.month == 12,
     }[task]
-    fitted, test = timed("tmax ~ lat", table[~held], dynamics=dynamics), table[held]
+    (fitted, cost), test = timed("tmax ~ lat", table[~held], dynamics=dynamics), table[held]
     if task == "forecasts":
         days = []
         for _, day in test.groupby("date"):
@@ -49,41 +45,39 @@ def noaa(task: str, dynamics: str) -> None:
     else:
         found, months = fitted.predict(test, "observation"), [table.station, table.date.dt.month]
         other = table.tmax.mask(held).groupby(months).transform("mean")[held]
-    show(task, test.tmax, found)
+    yield task, scores(test.tmax, found["mean"], found.sd) | cost
     if task != "stations":
-        print(
-            "Persistence" if task == "forecasts" else "Monthly means",
-            np.nanmean((other.values - test.tmax.values) ** 2) ** 0.5,
-        )
+        error = np.nanmean((other.values - test.tmax.values) ** 2) ** 0.5
+        yield "persistence" if task == "forecasts" else "monthly means", {"RMSE": error}
 
 
-def airs() -> None:
+def airs() -> Rows:
     """Hold out a block over the Pacific on three days, and compare fits of each of those days alone."""
     table = pd.read_csv(find("airs.csv.gz"))
     days = ["2003-05-04", "2003-05-08", "2003-05-12"]
     held = table.date.isin(days) & table.lon.between(-170, -110) & table.lat.between(-30, 30)
     train, test, options = table[~held], table[held], {"std": "std", "manifold": "sphere"}
-    show("All days", test.co2, timed("co2 ~ lat", train, **options).predict(test, "observation"))
+    fitted, cost = timed("co2 ~ lat", train, **options)
+    yield "airs", dict(fitted.score(test)) | cost
     alone = [
         jaxfrk.fit("co2 ~ lat", train[train.date == day], ("lon", "lat"), **options).predict(
             test[test.date == day], "observation"
         )
         for day in days
     ]
-    show("Day by day", test.co2, pd.concat(alone).loc[test.index])
+    found = pd.concat(alone).loc[test.index]
+    yield "airs, day by day", scores(test.co2, found["mean"], found.sd)
 
 
-def advection() -> None:
+def advection() -> Rows:
     """Estimate the velocity of simulated fields."""
     for seed, velocity in enumerate([(0.06, -0.03), (-0.02, 0.01), (0.1, 0.15)]):
         fitted = jaxfrk.fit("z ~ 1", drifting(seed, velocity), ("x", "y"), time="t")
         found = fitted.parameters.estimate.filter(like="velocity").to_numpy()
-        print(f"{velocity}: {found.round(4)}, off by {np.linalg.norm(found - velocity) / np.linalg.norm(velocity):.1%}")
+        yield f"velocity {velocity}", {"relative error": np.linalg.norm(found - velocity) / np.linalg.norm(velocity)}
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=["stations", "days", "forecasts", "airs", "advection"])
-    parser.add_argument("--dynamics", default="auto")
-    options = parser.parse_args()
-    {"airs": airs, "advection": advection}.get(options.task, lambda: noaa(options.task, options.dynamics))()
+def compare(tasks: Sequence[str], dynamics: str = "auto") -> Rows:
+    """Run any of "stations", "days", "forecasts", "airs" and "advection"."""
+    for task in tasks:
+        yield from {"airs": airs, "advection": advection}.get(task, functools.partial(noaa, task, dynamics))()

@@ -1,15 +1,17 @@
 """The stationary default beside the models whose character changes, on real or simulated data."""
 
-import argparse
 import time
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxfrk
 from benchmarks.datasets import locate
+from benchmarks.measure import Rows
 from benchmarks.simulations import WARPS, step, warped_field
-from jaxfrk.tables.scores import scores
+from jaxfrk.results.scores import scores
 
 MODELS = {
     "stationary": {},
@@ -32,14 +34,16 @@ def problems(name: str, fields: int) -> list[tuple[str, pd.DataFrame, pd.DataFra
     return [("z ~ x + y", train, test)]
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", choices=["sst", "heaton", "step", *WARPS])
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=["stationary", "warped", "variance"])
-    parser.add_argument("--fields", type=int, default=5)
-    options, results = parser.parse_args(), []
-    for formula, train, test in problems(options.data, options.fields):
-        for name in options.models:
+def compare(data: Sequence[str], models: Sequence[str], fields: int = 1) -> Rows:
+    """Average each model's scores over the fields of each kind of data."""
+    for kind in data:
+        results = pd.DataFrame(_trials(kind, models, fields)).groupby(["target", "model"]).mean()
+        yield from ((", ".join([kind, *names]), dict(row.dropna())) for names, row in results.iterrows())
+
+
+def _trials(data: str, models: Sequence[str], fields: int) -> Iterator[dict[str, Any]]:
+    for formula, train, test in problems(data, fields):
+        for name in models:
             started = time.perf_counter()
             fitted = jaxfrk.fit(formula, train, list(train.filter(["x", "y"])), **MODELS[name])
             seconds = time.perf_counter() - started
@@ -47,9 +51,8 @@ if __name__ == "__main__":
                 if column in test:
                     found = fitted.predict(test, target)
                     scored = scores(test[column], found["mean"], found["sd"])
-                    results.append({"target": target, "model": name, **scored, "seconds": seconds})
-        if options.data == "step":  # nothing can tell where in its gap a jump lies, so on average this is the best
+                    yield ({"target": target, "model": name, **scored, "seconds": seconds})
+        if data == "step":  # nothing can tell where in its gap a jump lies, so on average this is the best
             known = train.sort_values("x")
             scored = scores(test.truth, np.interp(test.x, known.x, known.truth), np.ones(len(test)))
-            results.append({"target": "mean", "model": "noise-free lines", "RMSE": scored["RMSE"]})
-    print(pd.DataFrame(results).groupby(["target", "model"]).mean().to_string(float_format="{:.4g}".format))
+            yield ({"target": "mean", "model": "noise-free lines", "RMSE": scored["RMSE"]})

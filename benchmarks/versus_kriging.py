@@ -4,8 +4,8 @@ Exact kriging knows the smoothness, and estimates the mean, variance, range and 
 likelihood. Both predict new noisy observations at sites drawn like the training sites.
 """
 
-import argparse
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
 import jaxfrk
-from jaxfrk.tables.scores import scores
+from benchmarks.measure import Rows
+from jaxfrk.results.scores import scores
 
 TEST_SITES = 1000
 CLUSTERS, CLUSTER_SD = 12, 0.03
@@ -74,21 +75,9 @@ def trial(
     }
 
 
-def main() -> None:
-    """Print one row per setting, averaged over the replicates."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sites", type=int, nargs="+", default=[200, 1000, 5000])
-    parser.add_argument("--replicates", type=int, default=1)
-    parser.add_argument("--noise", type=float, default=0.2, help="standard deviation")
-    options = parser.parse_args()
-    results = {}
-    for setting in itertools.product(options.sites, ("uniform", "clustered"), (0.5, 1.5), (0.05, 0.3)):
-        rng = np.random.default_rng([setting[0], len(results) % 8])
-        results[setting] = pd.DataFrame([trial(*setting, options.noise, rng) for _ in range(options.replicates)]).mean()
-        print(*setting, f"{results[setting]['CRPS ratio']:.3f}", flush=True)
-    table = pd.DataFrame(results).T.rename_axis(["sites", "design", "smoothness", "range"])
-    print(table.to_string(float_format="{:.3f}".format))
-
-
-if __name__ == "__main__":
-    main()
+def ratios(sites: Sequence[int], replicates: int, noise: float) -> Rows:
+    """Average each setting over the replicates. `noise` is a standard deviation."""
+    for place, setting in enumerate(itertools.product(sites, ("uniform", "clustered"), (0.5, 1.5), (0.05, 0.3))):
+        rng = np.random.default_rng([setting[0], place % 8])
+        found = pd.DataFrame([trial(*setting, noise, rng) for _ in range(replicates)]).mean()
+        yield "{} {} sites, smoothness {}, range {}".format(*setting), dict(found)

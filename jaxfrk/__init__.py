@@ -1,6 +1,6 @@
 """Maps with honest uncertainty from noisy, gappy spatial data.
 
-`log_likelihood` and the names in `jaxfrk.core` are pure JAX. The others work with tables.
+`log_likelihood` and the names in `jaxfrk.core` are pure JAX. The others work with api.
 """
 
 import importlib
@@ -9,46 +9,32 @@ from typing import TYPE_CHECKING
 from jaxfrk.errors import JaxfrkError, JaxfrkWarning
 
 if TYPE_CHECKING:
+    from jaxfrk.api.bases import auto_basis
+    from jaxfrk.api.fit import fit, load
+    from jaxfrk.api.intensity import fit_intensity
+    from jaxfrk.api.validation import cross_validate
+    from jaxfrk.api.variogram import variogram
+    from jaxfrk.encoding.baus import BAUs
     from jaxfrk.io.reading import read_table
-    from jaxfrk.models.likelihood import log_likelihood
-    from jaxfrk.tables.bases import auto_basis
-    from jaxfrk.tables.baus import BAUs
-    from jaxfrk.tables.fitted import Fit
-    from jaxfrk.tables.fitting import fit
-    from jaxfrk.tables.intensity import fit_intensity
-    from jaxfrk.tables.loading import load
-    from jaxfrk.tables.validation import cross_validate
-    from jaxfrk.tables.variogram import variogram
+    from jaxfrk.models.abstract import log_likelihood
+    from jaxfrk.results.fit import Fit
 
 __version__ = "0.1.0"
-__all__ = [
-    "BAUs",
-    "Fit",
-    "JaxfrkError",
-    "JaxfrkWarning",
-    "auto_basis",
-    "cross_validate",
-    "fit",
-    "fit_intensity",
-    "load",
-    "log_likelihood",
-    "read_table",
-    "variogram",
-]
 
 # Imported on first use, so that the command line answers `--help` without loading JAX.
 _HOMES = {
-    "BAUs": "jaxfrk.tables.baus",
-    "Fit": "jaxfrk.tables.fitted",
-    "auto_basis": "jaxfrk.tables.bases",
-    "cross_validate": "jaxfrk.tables.validation",
-    "fit": "jaxfrk.tables.fitting",
-    "fit_intensity": "jaxfrk.tables.intensity",
-    "load": "jaxfrk.tables.loading",
-    "log_likelihood": "jaxfrk.models.likelihood",
+    "BAUs": "jaxfrk.encoding.baus",
+    "Fit": "jaxfrk.results.fit",
+    "auto_basis": "jaxfrk.api.bases",
+    "cross_validate": "jaxfrk.api.validation",
+    "fit": "jaxfrk.api.fit",
+    "fit_intensity": "jaxfrk.api.intensity",
+    "load": "jaxfrk.api.fit",
+    "log_likelihood": "jaxfrk.models.abstract",
     "read_table": "jaxfrk.io.reading",
-    "variogram": "jaxfrk.tables.variogram",
+    "variogram": "jaxfrk.api.variogram",
 }
+__all__ = ["JaxfrkError", "JaxfrkWarning", *_HOMES]
 
 
 def __getattr__(name: str) -> object:

@@ -29,24 +29,23 @@ from jaxfrk.families.normal import Normal
 from jaxfrk.families.poisson import Poisson
 from jaxfrk.geometry.manifolds import Euclidean, Metric, Sphere
 from jaxfrk.geometry.mesh import Mesh
-from jaxfrk.inference.adaptive import Adaptive
 from jaxfrk.inference.em import EM
-from jaxfrk.inference.estimate import Estimate, estimate
-from jaxfrk.inference.fields import field
-from jaxfrk.inference.loop import Status
+from jaxfrk.inference.estimate import estimate
+from jaxfrk.inference.loop import Estimate, Status
 from jaxfrk.inference.mle import MLE
-from jaxfrk.inference.nuts import NUTS, sample_posterior
+from jaxfrk.inference.sampling.adaptive import Adaptive
+from jaxfrk.inference.sampling.hyperpriors import field
+from jaxfrk.inference.sampling.nuts import NUTS, sample_posterior
 from jaxfrk.linalg.sharding import sharded
+from jaxfrk.models.abstract import log_likelihood, predict, simulate
 from jaxfrk.models.data import Data
-from jaxfrk.models.dynamic import Dynamic, Series
+from jaxfrk.models.dynamic.kalman import kalman_filter
+from jaxfrk.models.dynamic.model import Dynamic
+from jaxfrk.models.dynamic.statespace import Series
 from jaxfrk.models.footprints import Footprints
-from jaxfrk.models.kalman import kalman_filter
-from jaxfrk.models.likelihood import log_likelihood
 from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
-from jaxfrk.models.prediction import predict
-from jaxfrk.models.simulation import simulate
-from jaxfrk.models.summed import sum_chunks
+from jaxfrk.models.sums import sum_chunks
 from jaxfrk.models.targets import Points, Regions
 from jaxfrk.priors.autoregressive import CAR, SAR
 from jaxfrk.priors.blocks import Blocks
@@ -61,72 +60,4 @@ from jaxfrk.priors.unstructured import Unstructured
 from jaxfrk.priors.varying_range import VaryingRange
 from jaxfrk.priors.varying_variance import VaryingVariance
 
-__all__ = [
-    "CAR",
-    "EM",
-    "EOF",
-    "MLE",
-    "NUTS",
-    "SAR",
-    "Adaptive",
-    "Advection",
-    "Binomial",
-    "BlockExponential",
-    "Blocks",
-    "BoxCox",
-    "Concatenated",
-    "Conditional",
-    "Coregional",
-    "Custom",
-    "Data",
-    "Diagonal",
-    "Dynamic",
-    "Estimate",
-    "Euclidean",
-    "Family",
-    "Footprints",
-    "Fourier",
-    "Full",
-    "Gamma",
-    "Independent",
-    "InverseGaussian",
-    "Lattice",
-    "Link",
-    "Matern",
-    "Mesh",
-    "Metric",
-    "Model",
-    "Moran",
-    "NegativeBinomial",
-    "Noise",
-    "Normal",
-    "Normalised",
-    "Points",
-    "Poisson",
-    "PredictiveProcess",
-    "Radial",
-    "Regions",
-    "Scalar",
-    "Series",
-    "Sphere",
-    "Splines",
-    "Stacked",
-    "Status",
-    "Temporal",
-    "Tensor",
-    "Tents",
-    "Unstructured",
-    "VaryingRange",
-    "VaryingVariance",
-    "Warped",
-    "Wavelets",
-    "estimate",
-    "field",
-    "kalman_filter",
-    "log_likelihood",
-    "predict",
-    "sample_posterior",
-    "sharded",
-    "simulate",
-    "sum_chunks",
-]
+__all__ = [name for name in dir() if not name.startswith("_")]

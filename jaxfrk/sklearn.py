@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxfrk.api.fit import fit
+from jaxfrk.encoding.learning import FEWEST_SITES
 from jaxfrk.errors import JaxfrkError, explaining, require
-from jaxfrk.tables.fitting import fit
-from jaxfrk.tables.training import FEWEST_SITES
 
 __all__ = ["FRKRegressor"]
 

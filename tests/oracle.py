@@ -6,7 +6,9 @@ import numpy as np
 from scipy import linalg, special, stats
 from scipy.interpolate import BSpline
 
-from jaxfrk.core import Blocks, Independent, Regions
+from jaxfrk.models.targets import Regions
+from jaxfrk.priors.blocks import Blocks
+from jaxfrk.priors.independent import Independent
 
 _SPLINE = BSpline.basis_element([0, 1, 2, 3], extrapolate=False)
 

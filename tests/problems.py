@@ -6,7 +6,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxfrk.core import Blocks, Data, Footprints, Independent, Lattice, Model, Noise, Splines
+from jaxfrk.basis.splines import Splines
+from jaxfrk.models.data import Data
+from jaxfrk.models.footprints import Footprints
+from jaxfrk.models.model import Model
+from jaxfrk.models.noise import Noise
+from jaxfrk.priors.blocks import Blocks
+from jaxfrk.priors.independent import Independent
+from jaxfrk.priors.lattice import Lattice
 from tests import oracle
 
 SOLVERS = ["dense", "sparse"]

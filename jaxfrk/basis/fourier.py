@@ -7,8 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
 from jaxfrk.basis.abstract import AbstractBasis, Row, Shortfall, check_axes, whole_row
-from jaxfrk.linalg.arrays import like
-from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.arrays import like, matmul
 
 
 class Fourier(AbstractBasis):

@@ -10,9 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxfrk.basis.abstract import AbstractBasis, Row, Shortfall, check_axes, whole_row
 from jaxfrk.basis.shapes import shape_of
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean
-from jaxfrk.linalg.arrays import like, namespace
+from jaxfrk.linalg.arrays import like, matmul, namespace
 from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.linalg.products import matmul
 from jaxfrk.linalg.static import Constant
 
 _JITTER = 1e5  # machine epsilons on the diagonal, but at most the square root of one

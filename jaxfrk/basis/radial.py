@@ -11,11 +11,9 @@ from numpy.typing import NDArray
 
 from jaxfrk.basis.abstract import AbstractBasis, Row, Shortfall, check_axes, whole_row
 from jaxfrk.basis.shapes import shape_of
-from jaxfrk.geometry.balls import Balls
-from jaxfrk.geometry.boxes import Boxes
+from jaxfrk.geometry.boxes import Balls, Boxes
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean
-from jaxfrk.linalg.arrays import like
-from jaxfrk.linalg.indexing import take
+from jaxfrk.linalg.arrays import like, take
 from jaxfrk.linalg.pattern import Pattern
 
 _FULL_REACH = 0.25  # of its peak; a point where some function is that high is within the basis

@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 from jaxfrk.basis.abstract import AbstractBasis, Row, Shortfall, check_axes
 from jaxfrk.basis.grid import SPAN, Grid
 from jaxfrk.geometry.boxes import Boxes
-from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.linalg.indexing import take
+from jaxfrk.linalg.arrays import AnyArray, take
 from jaxfrk.linalg.pattern import Pattern
 
 _COLOURS = 2 * SPAN - 1  # per axis, the most functions of one lattice that overlap one of a nested lattice

@@ -8,9 +8,7 @@ from jaxtyping import Array, Float
 from jaxfrk.basis.abstract import AbstractBasis, Row, Shortfall, whole_row
 from jaxfrk.geometry.manifolds import AbstractManifold
 from jaxfrk.geometry.mesh import Mesh
-from jaxfrk.linalg.arrays import like
-from jaxfrk.linalg.indexing import take
-from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.arrays import like, matmul, take
 from jaxfrk.linalg.static import Constant
 
 

@@ -1,5 +1,6 @@
 """What the commands and the configurations do with a fit."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -7,19 +8,21 @@ from typing import Any
 
 import pandas as pd
 
+from jaxfrk.encoding.columns import check_choice
+from jaxfrk.encoding.places import reference_of
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.io.reading import has_more_rows, read_chunks
 from jaxfrk.io.systems import east_first
 from jaxfrk.io.writing import writable_format, write_chunks
-from jaxfrk.tables import grids
-from jaxfrk.tables.columns import check_choice
-from jaxfrk.tables.places import reference_of
+from jaxfrk.results import grids
+from jaxfrk.results.fit import Fit
+from jaxfrk.results.grouped import GroupedFit
 
 PICTURES = ["map", "basis", "variogram", "calibration", "convergence", "warp", "surfaces", "partition"]
 
 
 def predict_file(
-    fit: Any,
+    fit: Fit | GroupedFit,
     out: Path,
     report: Callable[[str], None],
     *,
@@ -37,9 +40,9 @@ def predict_file(
     if gridded == (data is not None) or (not gridded and (bounds or at)):
         raise JaxfrkError("Give either a file of places, or --grid or --spacing with any --bounds and --at.")
     chunks: Iterator[pd.DataFrame]
-    system = grids.crs_of(fit, crs)
+    system = fit._mapper.crs(crs)
     if data is None:
-        chunks = grids.in_chunks(grids.make_grid(fit, 1 if grid is None else grid, spacing, bounds, at or None, system))
+        chunks = grids.in_chunks(fit._mapper.grid(1 if grid is None else grid, spacing, bounds, at or None, system))
     elif has_more_rows(data, grids.CHUNK):
         chunks = read_chunks(data, grids.CHUNK, fit.levels)
     else:
@@ -50,17 +53,17 @@ def predict_file(
     def results(chunks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         done = 0
         for chunk in chunks:
-            found = grids.located(fit, chunk, options)
+            found = fit._mapper.located(chunk, functools.partial(fit.predict, **options))
             report(f"Predicted {(done := done + len(chunk)):,} rows")
             # One chunk may hold only whole numbers, and Parquet needs one type throughout.
             yield found.astype({name: float for name in fit.coords if name in found})
 
     system = system or (stated.name if stated else None)
-    write_chunks(results(itertools.chain([first], chunks)), out, east_first(fit.coords), grids.layers_of(fit), system)
+    write_chunks(results(itertools.chain([first], chunks)), out, east_first(fit.coords), fit._mapper.layers, system)
 
 
 def draw(
-    fit: Any,
+    fit: Fit | GroupedFit,
     out: Path,
     *,
     kind: str = "map",
@@ -77,10 +80,11 @@ def draw(
     check_choice("kind of picture", kind, PICTURES)
     check_picture(out)
     if group is not None:
-        check_choice("group", group, list(fit) if hasattr(fit, "by") else [])
-        fit = fit[group]
+        groups = dict(fit) if isinstance(fit, GroupedFit) else {}
+        check_choice("group", group, groups)
+        fit = groups[group]
     if kind == "map":
-        figure = plot.maps(fit, data, times=at or None, variable=variable)
+        figure = plot.maps(one_fit(fit), data, times=at or None, variable=variable)
     elif kind == "calibration":
         source = fit if data is not None or validation is None else validation
         figure = plot.calibration(source, data, variable=variable)

@@ -66,36 +66,13 @@ def fit(
     quiet: Quiet = False,
 ) -> None:
     """Fit a model to a table, save it and print its summary."""
+    options = {name: x for name, x in locals().items() if name not in ("data", "formula", "coords", "out", "quiet")}
     with reporting(quiet) as progress:
         check_output(out, data)
-        from jaxfrk.tables import fitting
+        from jaxfrk.api.fit import fit as fit_table
 
-        fitted = fitting.fit(
-            formula if len(formula) > 1 else formula[0],
-            data,
-            coords or None,
-            std=std,
-            weights=weights,
-            resolution=resolution,
-            family=family,
-            link=link,
-            trials=trials,
-            exposure=exposure,
-            time=time,
-            dynamics=dynamics,
-            method=method,
-            manifold=manifold,
-            basis=basis,
-            prior=prior,
-            warp=warp,
-            varying=varying,
-            by=by,
-            stream=stream,
-            dtype=dtype,
-            devices=devices,
-            checkpoint=checkpoint,
-            seed=seed,
-            progress=progress,
+        fitted = fit_table(
+            formula if len(formula) > 1 else formula[0], data, coords or None, **options, progress=progress
         )
         fitted.save(out)
     print(f"{fitted.summary()}\n\nSaved to {out}")
@@ -122,9 +99,9 @@ def predict(
     with reporting(quiet) as progress:
         outline = Path(bounds) if bounds and ("," not in bounds or split_part(bounds)[0].is_file()) else None
         check_output(out, model, newdata, outline)
+        from jaxfrk.api.fit import load
         from jaxfrk.cli.actions import predict_file
-        from jaxfrk.tables.devices import on_devices
-        from jaxfrk.tables.loading import load
+        from jaxfrk.fitting.devices import on_devices
 
         with on_devices(devices):
             predict_file(
@@ -153,8 +130,8 @@ def score(
 ) -> None:
     """Print the scores of the predictions of held-out measurements."""
     with reporting(True):
+        from jaxfrk.api.fit import load
         from jaxfrk.cli.actions import scores_as_text
-        from jaxfrk.tables.loading import load
 
         print(scores_as_text(load(model).score(data, level=level, variable=variable)))
 
@@ -172,8 +149,8 @@ def plot(
     """Draw a map with its standard error, or a picture that checks the fit."""
     with reporting(True):
         check_output(out, model, data)
+        from jaxfrk.api.fit import load
         from jaxfrk.cli.actions import draw
-        from jaxfrk.tables.loading import load
 
         draw(load(model), out, kind=kind, data=data, at=at, group=group, variable=variable)
 

@@ -12,9 +12,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from jaxfrk.api.fit import fit
 from jaxfrk.plot.layers import check_picture, draw_values, save_picture
-from jaxfrk.tables.fitting import fit
-from jaxfrk.tables.scores import scores
+from jaxfrk.results.scores import scores
 
 _KM_PER_DEGREE = 111.2
 

@@ -3,16 +3,16 @@
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from jaxfrk.api.fit import fit
+from jaxfrk.api.validation import cross_validate
 from jaxfrk.cli.actions import PICTURES, draw, predict_file, scores_as_text
 from jaxfrk.cli.configuration import Configuration
+from jaxfrk.encoding.columns import check_choice
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.files import check_output
+from jaxfrk.fitting.devices import on_devices
 from jaxfrk.io.reading import read_table
 from jaxfrk.io.writing import writable_format
-from jaxfrk.tables.columns import check_choice
-from jaxfrk.tables.devices import on_devices
-from jaxfrk.tables.fitting import fit
-from jaxfrk.tables.validation import cross_validate
 
 
 def run_configuration(sections: Configuration, source: Path, report: Callable[[str], None]) -> Iterator[str]:

@@ -10,8 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfrk.basis.splines import Splines
 from jaxfrk.dynamics.abstract import AbstractPropagator
-from jaxfrk.linalg.arrays import AnyArray, like, namespace
-from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.arrays import AnyArray, like, matmul, namespace
 
 
 class Advection(AbstractPropagator):

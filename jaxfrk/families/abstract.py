@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfrk.families.links import POSITIVE_LINKS, Link, as_link
-from jaxfrk.families.scales import natural_name, to_natural
+from jaxfrk.families.links import POSITIVE_LINKS, Link, as_link, natural_name, to_natural
+from jaxfrk.features import Feature, Scope
 from jaxfrk.linalg.quadrature import normal_mean
 from jaxfrk.linalg.static import replaced
 
@@ -41,6 +41,12 @@ class Family(eqx.Module):
     counts: ClassVar[bool] = False
     positive: ClassVar[bool] = False
     dispersed: ClassVar[bool] = True
+
+    @property
+    def scope(self) -> Scope:
+        """What it supports. It describes the error itself, and has no M-step."""
+        lacking = Feature.STD, Feature.WEIGHTS, Feature.AVERAGED, Feature.EM
+        return Scope.all_but(f"The family {type(self).__name__}", *lacking)
 
     def __check_init__(self) -> None:
         if self.links and self.link.name not in self.links:

@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxfrk.families.abstract import Family, distributions
 from jaxfrk.families.links import PROBABILITY_LINKS, Link, as_link
+from jaxfrk.features import Feature, Scope
 
 
 class Binomial(Family):
@@ -19,6 +20,10 @@ class Binomial(Family):
     links: ClassVar[tuple[str, ...]] = PROBABILITY_LINKS
     counts: ClassVar[bool] = True
     dispersed: ClassVar[bool] = False
+
+    @property
+    def scope(self) -> Scope:
+        return super().scope._replace(features=super().scope.features - {Feature.SUMS})
 
     def distribution(self, mean: Array, size: Array) -> Any:
         return self.given(self.to_latent(mean), size)

@@ -1,5 +1,6 @@
-"""Searching among boxes: which overlap, on the host, and which may hold a point, on the device."""
+"""The supports of functions, as boxes and balls: which overlap, on the host, and which may hold a point."""
 
+import functools
 import itertools
 
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
-from jaxfrk.linalg.indexing import take
+from jaxfrk.geometry.manifolds import AbstractManifold
+from jaxfrk.linalg.arrays import take
+from jaxfrk.linalg.static import Static, static_record
 
 Boxes = tuple[NDArray[np.floating], NDArray[np.floating]]  # the lower and the upper corners
 
@@ -91,3 +94,30 @@ class Locator:
         leaf = lax.fori_loop(0, self.depth, descend, jnp.zeros((), jnp.int32))
         place, last = take(starts, leaf) + jnp.arange(self.width, dtype=jnp.int32), take(starts, leaf + 1) - 1
         return take(boxes, jnp.minimum(place, last)), place <= last
+
+
+@static_record
+class Balls(Static):
+    """Balls on a manifold."""
+
+    centres: NDArray[np.floating]
+    radii: NDArray[np.floating]
+    manifold: AbstractManifold
+
+    @functools.cached_property
+    def boxes(self) -> Boxes:
+        """A box around each ball; infinite if the manifold cannot say."""
+        embedded, reach = self.manifold.embed(self.centres), self.manifold.chord(self.radii)[:, None]
+        return embedded - reach, embedded + reach
+
+    @functools.cached_property
+    def locator(self) -> Locator:
+        """The search for the balls that may hold a point."""
+        return Locator(*self.boxes, few=3 ** self.centres.shape[1])
+
+    def overlaps(self) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
+        """List the pairs of balls that overlap."""
+        i, j = overlapping(self.boxes, self.boxes)
+        i, j = i[i <= j], j[i <= j]
+        meet = self.manifold.distance(self.centres[i], self.centres[j]) < OVERLAP * (self.radii[i] + self.radii[j])
+        return i[meet], j[meet]

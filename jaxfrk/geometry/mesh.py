@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 from jaxfrk.geometry.boxes import Boxes, Locator
 from jaxfrk.geometry.icosahedron import geodesic
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean, Sphere, coordinates
-from jaxfrk.linalg.arrays import like
-from jaxfrk.linalg.indexing import take
+from jaxfrk.linalg.arrays import like, take
 from jaxfrk.linalg.static import Static, static_record
 
 _CANDIDATES = 14  # simplices that the search for a point should test

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxfrk.linalg.arrays import matmul
 from jaxfrk.linalg.decompositions import eigh
-from jaxfrk.linalg.products import matmul
 
 _PROBE = 1e-2  # the difference step for the first curvature
 

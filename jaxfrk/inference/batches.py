@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.compiling import make_room, outermost_jit
-from jaxfrk.inference.estimate import Estimate, planned_estimate
-from jaxfrk.inference.loop import AbstractMethod
+from jaxfrk.inference.estimate import planned_estimate
+from jaxfrk.inference.loop import AbstractMethod, Estimate
 from jaxfrk.linalg.sharding import over_shards, shard_count
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data

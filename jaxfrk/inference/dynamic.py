@@ -11,12 +11,14 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
 from jaxfrk.inference.ascent import ascend
-from jaxfrk.inference.objective import ASCENT_STEPS, LIMIT, AbstractObjective, Evaluation
+from jaxfrk.inference.objective import ASCENT_STEPS, LIMIT, MOST_PARAMETERS, AbstractObjective, Evaluation
+from jaxfrk.linalg.arrays import einsum, matmul
 from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.linalg.products import einsum, matmul
 from jaxfrk.linalg.static import replaced
-from jaxfrk.models.dynamic import Dynamic, Series
-from jaxfrk.models.kalman import Factor, Precisions, forward, log_det_of, period_rows
+from jaxfrk.models.data import Data
+from jaxfrk.models.dynamic.kalman import Factor, Precisions, forward, log_det_of, period_rows
+from jaxfrk.models.dynamic.model import Dynamic
+from jaxfrk.models.dynamic.statespace import Series, as_series
 
 _CONJUGATE_STEPS = 200
 
@@ -44,8 +46,10 @@ class DynamicObjective(AbstractObjective):
     spread: Float[Array, " k"]
     penalty: Float[Array, ""]
 
-    def __init__(self, start: Dynamic, series: Series, penalty: Float[Array, ""] | float):
-        self.start, self.series, dtype = start, series, jnp.result_type(*jax.tree.leaves(start.prior))
+    def __init__(self, plan: None, start: Dynamic, data: Data, penalty: Float[Array, ""] | float):
+        if start.propagator.linear > MOST_PARAMETERS:
+            raise ValueError(f"A propagator may have {MOST_PARAMETERS:,} free entries. Use fewer functions.")
+        self.start, self.series, dtype = start, as_series(data), jnp.result_type(*jax.tree.leaves(start.prior))
         self.spread = ravel_pytree([part and part.spread() for part in _parts(start)])[0].astype(dtype)
         self.penalty = jnp.asarray(penalty, dtype)
 

@@ -1,6 +1,6 @@
 """The objective for data that are not Gaussian: the Laplace approximation, from one search for the mode."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,17 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxfrk.inference.objective import AbstractPlannedObjective, Evaluation, Pull
+from jaxfrk.linalg.arrays import einsum, matmul
 from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
 from jaxfrk.linalg.krylov import inner
-from jaxfrk.linalg.products import einsum, matmul
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.curvature import Curvature, Latent
 from jaxfrk.models.data import Data
-from jaxfrk.models.laplace import laplace_log_likelihood
+from jaxfrk.models.laplace import Joint, Mode, find_mode, laplace_log_likelihood
 from jaxfrk.models.measurements import Measurements
-from jaxfrk.models.mode import Joint, Mode, find_mode
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import FactoredPrior, Plan
-from jaxfrk.models.working import BETA_SPREAD, trend_metric
+from jaxfrk.models.working import BETA_SPREAD, refine, trend_metric
 
 _TOLERANCE = 1e-4  # of the search; the step that remains is accounted for to first order
 
@@ -54,6 +53,9 @@ class LaplaceObjective(AbstractPlannedObjective):
         prior, noise, family = rebuild(origin + x[: len(origin)])
         beta = self.start.beta + matmul(self.units, x[len(origin) :])
         return replaced(self.start, prior=prior, noise=noise, family=family, beta=beta)
+
+    def concluded(self, x: Float[Array, " k"], best: Evaluation) -> tuple[Model, Any, Array | bool]:
+        return self.model(x), *refine(self.plan, self.model(x), self.data, self.field(x, best))
 
     def warm_start(self, best: Evaluation | None) -> tuple[Latent, Array]:
         return Joint(self.plan, self.start, self.data).origin() if best is None else best.posterior

@@ -2,17 +2,21 @@
 
 import abc
 import enum
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxfrk.features import Features, Scope
 from jaxfrk.inference.ascent import newton_step
 from jaxfrk.inference.objective import AbstractObjective, Evaluation
-from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.arrays import AnyArray, matmul
 from jaxfrk.linalg.static import replaced
+from jaxfrk.models.abstract import AbstractModel
+from jaxfrk.models.data import Data
 
 _LONGEST_STEP = 2.0  # in any one parameter
 _SHRINK = 0.3  # of a step that did not improve the objective
@@ -30,6 +34,43 @@ class Status(enum.IntEnum):
     STALLED = 3  # no step improves the objective, although the gradient promises that one would
     NOT_FINITE = 4  # the objective is NaN or infinite at the start
     UNSETTLED = 5  # with a family: the parameters converged, but the Gaussian posterior at them did not
+
+
+class Estimate(eqx.Module):
+    """The result of a fit. Check `status` against `Status.CONVERGED` before using it.
+
+    Attributes:
+        model: The model at the fitted parameters.
+        posterior: A `Posterior`, or for a dynamic model the result of its filter.
+        log_likelihood: Its log-likelihood, without the penalty.
+        names: The variance parameters, of which `values` and `errors` have one entry each.
+        unnamed: The effective number of other parameters: those of a warp, a surface or an unstructured prior.
+        path: The log-likelihood after each of the `steps`, and then zeros. EM with an unstructured prior has none.
+    """
+
+    model: Any
+    posterior: Any
+    log_likelihood: Float[Array, ""]
+    names: tuple[str, ...] = eqx.field(static=True)
+    values: Float[AnyArray, " names"]
+    errors: Float[AnyArray, " names"]
+    unnamed: Float[AnyArray, ""]
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+    path: Float[Array, " max_steps"] | None = None
+
+    @property
+    def parameters(self) -> dict[str, AnyArray]:
+        """The variance parameters on their natural scales, by name."""
+        return {name: self.values[..., index] for index, name in enumerate(self.names)}
+
+    @property
+    def standard_errors(self) -> dict[str, AnyArray]:
+        """Their standard errors, from the penalised average information and the delta method.
+
+        They are NaN after EM with an unstructured prior, which forms no information matrix.
+        """
+        return {name: self.errors[..., index] for index, name in enumerate(self.names)}
 
 
 class Slope(eqx.Module):
@@ -67,10 +108,17 @@ class AbstractMethod(eqx.Module):
         tolerance: It has converged when the predicted gain in log-likelihood is below this. The
             tolerance doubles at 2,000 rows, and grows in proportion from there.
         max_steps: The most evaluations that it may use.
+        needs: What it asks of a model.
     """
 
     tolerance: eqx.AbstractVar[float]
     max_steps: eqx.AbstractVar[int]
+    scope: ClassVar[Scope] = Scope.all_but("This method")
+    needs: ClassVar[Features] = frozenset()
+
+    def own_loop(self, model: AbstractModel) -> Callable[[Any, Data], Estimate] | None:
+        """Return what fits this model in place of `init` and `step`, if anything does."""
+        return None
 
     @abc.abstractmethod
     def remember(self, x: Float[Array, " k"]) -> Any:

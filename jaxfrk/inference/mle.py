@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxfrk.inference.ascent import newton_step
 from jaxfrk.inference.loop import AbstractMethod, Slope
 from jaxfrk.inference.objective import AbstractObjective, Evaluation
-from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.arrays import matmul
 
 _MEMORY, _FLATTEST = 3, 0.25
 _FAR, _LONGEST = 1.0, 2.0  # twice the predicted gain, and the factor on a step

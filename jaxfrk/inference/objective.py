@@ -1,7 +1,7 @@
 """The penalised likelihood of the variance parameters."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfrk.inference.ascent import ascend
 from jaxfrk.inference.residuals import AbstractResiduals, Reweighted, Squares, prepare
-from jaxfrk.linalg.products import einsum, matmul
+from jaxfrk.linalg.arrays import einsum, matmul
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.design import Design
@@ -24,6 +24,7 @@ from jaxfrk.models.sites import Sites, trend_columns
 from jaxfrk.priors.surface import Surface
 
 LIMIT = 6.0  # spreads that a parameter may move from its starting value
+MOST_PARAMETERS = 2100  # of a prior, for a curvature matrix: an unstructured one on 64 functions
 ASCENT_STEPS = 12  # within one M-step
 
 
@@ -58,10 +59,14 @@ class AbstractObjective(eqx.Module):
     """A function of x: how far the parameters have moved from their starting values.
 
     The penalty is `penalty` Σ (x / spread)² / 2, and x is kept within `LIMIT` spreads of zero.
+
+    Attributes:
+        well_informed: Whether the information is near enough to the curvature for plain scoring steps.
     """
 
     spread: eqx.AbstractVar[Float[Array, " k"]]
     penalty: eqx.AbstractVar[Float[Array, ""]]
+    well_informed: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -87,6 +92,10 @@ class AbstractObjective(eqx.Module):
     def differentiable(self, x: Float[Array, " k"], here: Evaluation) -> Evaluation:
         """Repeat an evaluation at x, in a form that reverse-mode derivatives pass through."""
         return self(x, None)
+
+    def concluded(self, x: Float[Array, " k"], best: Evaluation) -> tuple[Model, Any, Array | bool]:
+        """Return the fitted model, its posterior, and whether that was found."""
+        return replaced(self.model(x), beta=best.posterior.beta), best.posterior, True
 
     def warm_start(self, best: Evaluation | None) -> Any:
         """Return where any inner search should start, given the best evaluation so far."""
@@ -139,6 +148,7 @@ class Objective(AbstractPlannedObjective):
     residuals: AbstractResiduals
     spread: Float[Array, " k"]
     penalty: Float[Array, ""]
+    well_informed: ClassVar[bool] = True
 
     def __init__(self, plan: Plan, start: Model, data: Data, penalty: Float[Array, ""] | float):
         self.plan, self.start = plan, start

@@ -3,6 +3,10 @@
 The likelihood ripples as sites cross the cells of the basis. So every step shifts the basis at random by up to half a
 cell, and the result is an average of the last steps. The prior that holds the warp to the identity has a scale for each
 group of parameters, which the evidence sets as the steps go (MacKay, 1992).
+
+The strain of the space around the sites stands in for the warp's Fisher information.
+Stretching by the factor e^t around a site multiplies the variance of the field's increments there by e^(2νt). That
+gives t the information 2ν² for each degree of freedom that the field has at the site.
 """
 
 from collections.abc import Callable
@@ -21,17 +25,17 @@ from jaxfrk.basis.warped import Warped
 from jaxfrk.inference.ascent import newton_step
 from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.compiling import outermost_jit
-from jaxfrk.inference.estimate import objective_for
+from jaxfrk.inference.estimate import objective_class
 from jaxfrk.inference.loop import slope_at
 from jaxfrk.inference.objective import AbstractPlannedObjective, Pull
-from jaxfrk.inference.strain import INFORMATION, strain_slopes
+from jaxfrk.linalg.arrays import einsum, like, matmul
 from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.linalg.products import einsum, matmul
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.design import Design
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
+from jaxfrk.warping import Composition
 
 STEPS = 120
 _STAGE, _AVERAGED = 10, 12  # steps
@@ -41,6 +45,9 @@ _TYPICAL_STRAIN, _LARGEST_STRAIN, _LONGEST_STEP = 0.15, 0.6, 0.3
 _LEAST_SCALE = 0.05
 # The first scale of the prior, and its degrees of freedom. On a line, a few steep places are what a warp is for.
 _ON_A_LINE, _ELSEWHERE = (1.0, 1.0), (0.2, 1e3)
+INFORMATION = 6.0  # 2ν², for a smooth field; a rough one then takes shorter steps than it could
+_SHEAR = 1.4  # the weight of a change of shape, beside one of size
+_DRIFT = 2.0  # that of a displacement, which keeps a rotation from being free
 
 
 class Learnt(NamedTuple):
@@ -158,7 +165,9 @@ def learn_warp(warped: Warped, model: Model, data: Data, key: Array, report: Cal
 
 @jax.jit
 def _begin(plan: Plan, warped: Warped, model: Model, data: Data, cell: Array) -> tuple[_Ascent, _State]:
-    objective = objective_for(plan, model, replaced(data, coords=warped.move_within(jnp.asarray(data.coords))), 1.0)
+    objective = objective_class(model)(
+        plan, model, replaced(data, coords=warped.move_within(jnp.asarray(data.coords))), 1.0
+    )
     zeros = 0 * ravel_pytree(warped.warp)[0]
     variances, x = zeros + (_ON_A_LINE if len(cell) == 1 else _ELSEWHERE)[0] ** 2, 0 * objective.spread
     state = _State(zeros, zeros, variances, variances, jnp.diag(zeros), x, objective.warm_start(None))
@@ -171,3 +180,28 @@ def _advance(ascent: _Ascent, state: _State, key: Array, done: Array) -> tuple[_
         return state, (state.w, state.x, value)
 
     return jax.lax.scan(step, state, done + jnp.arange(_STAGE))
+
+
+def strain_slopes(
+    rebuild: Callable[[Array], Composition], w: Float[Array, " k"], points: Float[Array, "m d"], size: float, key: Array
+) -> Float[Array, "m k"]:
+    """Differentiate a random measure of the strain of a simplex of this size, at each point of the unit box."""
+    d = points.shape[1]
+    corners = like(size * (np.eye(d + 1, d, -1) - 1 / (d + 1)), points)
+
+    def strain(w: Array, boxes: Array, point: Array, normal: Array) -> Array:
+        moved = jax.vmap(rebuild(w), (0, None))(jnp.clip(point, size / 2, 1 - size)[None] + corners, boxes)
+        edges = moved[1:] - moved[:1]
+        fixed = jax.lax.stop_gradient(edges)
+        root = inverse_cholesky(matmul(fixed, fixed.T))
+        gradient = einsum("ia,ji,jk,kb->ab", fixed, root, root, edges)  # the identity, and its derivative the strain
+        direction = normal[0] / jnp.linalg.norm(normal[0])
+        size_change, along = jnp.trace(gradient) / d, matmul(direction, matmul(gradient, direction))
+        return size_change + _SHEAR * (along - size_change) + _DRIFT * matmul(normal[1], moved.mean(axis=0))
+
+    def boxes(w: Array) -> Array:
+        return rebuild(w).boxes(points[0])
+
+    normals = jax.random.normal(key, (len(points), 2, d), w.dtype)
+    direct, by_boxes = jax.vmap(jax.grad(strain, (0, 1)), (None, None, 0, 0))(w, boxes(w), points, normals)
+    return direct + einsum("mlcd,lcdk->mk", by_boxes, jax.jacrev(boxes)(w))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfrk.errors import require
-from jaxfrk.io.parts import choose_part
+from jaxfrk.io.formats import choose_part
 from jaxfrk.io.rasters import as_grid, check_cells
 from jaxfrk.io.systems import DEGREES, in_units
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxfrk.errors import JaxfrkError, require
 from jaxfrk.io.cells import NO_TEXT, decimal_mark, header_row, tidy
-from jaxfrk.io.parts import choose_part
+from jaxfrk.io.formats import choose_part
 
 _HEAD_ROWS, _MOST_ROWS = 500, 2**20 - 1
 

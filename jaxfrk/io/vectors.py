@@ -6,8 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxfrk.errors import JaxfrkError, require
-from jaxfrk.io.formats import format_of
-from jaxfrk.io.parts import choose_part
+from jaxfrk.io.formats import choose_part, format_of
 
 
 def read_layer(path: Path, part: str | None) -> pd.DataFrame:

@@ -1,12 +1,24 @@
-"""Arrays that may live on the host or on a device."""
+"""Arrays that may live on the host or on a device, and their products, gathers and scatters.
 
+Plain indexing wraps negative indices and guards the bounds, which costs time to compile and to run. These take indices
+that are known to be in range, along the first axis.
+"""
+
+import functools
+from collections.abc import Callable
 from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
 
 AnyArray = jax.Array | np.ndarray
+_IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+# GPUs and TPUs default to fewer bits than a Cholesky factorisation survives.
+einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
 def namespace(*values: object) -> ModuleType:
@@ -20,3 +32,26 @@ def namespace(*values: object) -> ModuleType:
 def like(values: object, point: AnyArray) -> jax.Array:
     """Return constants in the floating-point precision of an array."""
     return jnp.asarray(values, jnp.result_type(point, 1.0))
+
+
+def take(array: Array, index: Int[AnyArray, "..."]) -> Array:
+    """Return `array[index]`."""
+    numbers = lax.GatherDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
+    taken = lax.gather(array, jnp.reshape(index, (-1, 1)), numbers, (1, *array.shape[1:]), mode=_IN_BOUNDS)
+    return taken.reshape(index.shape + array.shape[1:])
+
+
+def add_at(array: Array, index: Int[AnyArray, "..."], updates: Array) -> Array:
+    """Return `array` with `updates` added at `index`, which may repeat."""
+    return _scatter(lax.scatter_add, array, index, updates)
+
+
+def subtract_at(array: Array, index: Int[AnyArray, "..."], updates: Array) -> Array:
+    """Return `array` with `updates` subtracted at `index`, which may repeat."""
+    return _scatter(lax.scatter_sub, array, index, updates)
+
+
+def _scatter(scatter: Callable[..., Array], array: Array, index: AnyArray, updates: Array) -> Array:
+    numbers = lax.ScatterDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
+    updates = jnp.reshape(updates, (index.size, *array.shape[1:]))
+    return scatter(array, jnp.reshape(index, (-1, 1)), updates, numbers, mode=_IN_BOUNDS)

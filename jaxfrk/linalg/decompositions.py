@@ -14,7 +14,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
-from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.arrays import matmul
 
 
 @jax.custom_jvp

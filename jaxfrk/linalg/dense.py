@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfrk.linalg.arrays import matmul
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.pattern import Pairs
-from jaxfrk.linalg.products import matmul
 from jaxfrk.linalg.solver import AbstractFactor, AbstractSolver
 
 

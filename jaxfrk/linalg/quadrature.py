@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfrk.linalg.products import einsum
+from jaxfrk.linalg.arrays import einsum
 
 
 def normal_nodes(count: int, like: Array) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfrk.linalg.arrays import einsum
 from jaxfrk.linalg.pattern import Pairs
-from jaxfrk.linalg.products import einsum
 
 
 class AbstractFactor(eqx.Module):

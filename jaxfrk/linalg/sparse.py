@@ -8,12 +8,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
+from jaxfrk.linalg.arrays import add_at, einsum, subtract_at, take
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.dissection import dissect
 from jaxfrk.linalg.fronts import Layout, Level, analyse
-from jaxfrk.linalg.indexing import add_at, subtract_at, take
 from jaxfrk.linalg.pattern import Pairs
-from jaxfrk.linalg.products import einsum
 from jaxfrk.linalg.solver import AbstractFactor, AbstractSolver
 
 _LARGE_LEAVES, _MERGE_LIMIT = 10_000, 80_000  # variables in the plane

@@ -11,10 +11,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfrk.linalg.indexing import add_at, take
+from jaxfrk.linalg.arrays import add_at, take
 from jaxfrk.linalg.solver import AbstractFactor
 from jaxfrk.models.design import Design
-from jaxfrk.models.links import Links
+from jaxfrk.models.footprints import Links
 from jaxfrk.models.measurements import Measurements
 from jaxfrk.models.plan import Plan
 

@@ -101,6 +101,21 @@ class Data(eqx.Module):
         return self.response.shape[-1] if self.mask is None else self.mask.sum(axis=-1, dtype=np.int32)
 
     @property
+    def places(self) -> Any:
+        """The coordinates of each measurement at a point."""
+        return self.coords if self.site is None else self.coords[self.site]
+
+    @property
+    def periods(self) -> int:
+        """The number of times that the basis is used over."""
+        return 1
+
+    @property
+    def identified(self) -> bool:
+        """Whether anything weighs the fine-scale variance and the error differently."""
+        return any(x is not None for x in (self.std, self.site, self.fine_scale_weight, self.source, self.footprints))
+
+    @property
     def points(self) -> int:
         """The number of measurements at points."""
         return self.response.shape[-1] - (0 if self.footprints is None else self.footprints.count)

@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
-from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.linalg.indexing import add_at, take
+from jaxfrk.linalg.arrays import AnyArray, add_at, take
 from jaxfrk.linalg.pattern import Pattern
 from jaxfrk.linalg.sharding import over_shards, pad_rows, shard_count
 
@@ -104,3 +104,9 @@ def scan_rows(
 
 def _combine(coefficients: Array, index: Array, value: Array) -> Array:
     return jnp.sum(take(coefficients, index) * value[:, :, None], axis=1)
+
+
+@jax.jit
+def coverage(basis: AbstractBasis, coords: np.ndarray) -> jax.Array:
+    """Return how well the basis reaches each point, from 0 to 1."""
+    return scan_rows(basis, coords, lambda _, *row: (None, jax.vmap(basis.shortfall)(row[2]).coverage), None, coords)[1]

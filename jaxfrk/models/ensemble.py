@@ -1,4 +1,4 @@
-"""A posterior that is held as draws, and prediction from it."""
+"""A posterior that is held as draws: prediction from it, and each measurement's density under it."""
 
 import functools
 from typing import Any
@@ -6,16 +6,51 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.scipy.special import logsumexp
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float, Int
 
-from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.linalg.indexing import take
-from jaxfrk.linalg.products import matmul
+from jaxfrk.geometry.partition import Partition
+from jaxfrk.linalg.arrays import AnyArray, add_at, like, matmul, take
+from jaxfrk.linalg.quadrature import normal_nodes
 from jaxfrk.linalg.static import replaced
-from jaxfrk.models.bumps import Bumps
-from jaxfrk.models.model import Model
+from jaxfrk.models.abstract import AbstractModel
+from jaxfrk.models.data import Data
+from jaxfrk.models.design import Design
+from jaxfrk.models.measurements import Measurements
+from jaxfrk.models.plan import Plan
+from jaxfrk.models.prediction import labelled_noise, missed_variance, on_scale
 from jaxfrk.models.simulation import DRAWS_AT_ONCE
-from jaxfrk.models.targets import Points, Regions, Scale, labelled_noise, missed_variance, on_scale
+from jaxfrk.models.sites import Sites, trend_columns
+from jaxfrk.models.targets import Points, Regions, Scale
+
+_NODES = 25
+
+
+class Bumps(eqx.Module):
+    """Σ δ exp(−ε‖s − u‖²), over the knots u of the region that holds s.
+
+    Attributes:
+        knots: Each one's place among its region's candidates.
+        weights: δ, which is zero in the slots that hold no knot.
+        sharpness: ε.
+    """
+
+    partition: Partition = eqx.field(static=True)
+    knots: Int[AnyArray, "regions slots"]
+    weights: Float[AnyArray, "regions slots"]
+    sharpness: Float[AnyArray, " regions"]
+
+    def __call__(self, point: Float[Array, " d"], region: Int[Array, ""]) -> Float[Array, ""]:
+        knots, weights, sharpness = (jnp.asarray(x)[region] for x in (self.knots, self.weights, self.sharpness))
+        centres = like(self.partition.candidates, point)[region, knots]
+        return jnp.sum(weights * bump_values(point[None], centres, sharpness)[:, 0])
+
+
+def bump_values(points: Float[Array, "n d"], centres: Float[Array, "m d"], sharpness: Array) -> Float[Array, "m n"]:
+    """Evaluate each bump at each point."""
+    squares = sum((centres[:, None, axis] - points[None, :, axis]) ** 2 for axis in range(points.shape[1]))
+    return jnp.exp(-sharpness * squares)
 
 
 class Ensemble(eqx.Module):
@@ -35,7 +70,7 @@ class Ensemble(eqx.Module):
 
 @functools.partial(jax.jit, static_argnames="scale")
 def predict_each(
-    model: Model, ensemble: Ensemble, where: Points | Regions, key: Array, scale: Scale = "latent"
+    model: AbstractModel, ensemble: Ensemble, where: Points | Regions, key: Array, scale: Scale = "latent"
 ) -> Float[Array, "draws n"]:
     """Draw the process once for each member. The model supplies the basis."""
     points, sites = where.points if isinstance(where, Regions) else where, ensemble.field.shape[1]
@@ -60,3 +95,57 @@ def predict_each(
 
     count = len(ensemble.field)
     return jax.lax.map(one, (ensemble, jax.random.split(key, count)), batch_size=min(count, DRAWS_AT_ONCE))
+
+
+@jax.jit
+def row_log_densities(
+    plan: Plan, model: AbstractModel, data: Data, gaussian: Data, ensemble: Ensemble
+) -> Float[Array, "draws n"]:
+    """Evaluate the draws. `gaussian` is the data, or for a family the working data.
+
+    A ξ that one measurement has to itself is integrated out, since leaving that row out would change it altogether.
+    """
+    coords, points = jnp.asarray(data.coords), data.points
+    site = jnp.arange(points) if data.site is None else jnp.asarray(data.site)
+    used = site if plan.links is None else jnp.concatenate([site, plan.links.site])
+    alone = jnp.bincount(used, length=len(coords)) == 1
+
+    def one(member: Ensemble) -> Array:
+        own = replaced(model, **member.parts)
+        smooth = Design(model.basis, plan.pattern, coords).times(jnp.asarray(member.coefficients)[:, None])[:, 0]
+        if member.bumps is not None:
+            smooth += jax.vmap(member.bumps)(coords, jax.vmap(member.bumps.partition.locate)(coords))
+        shared = smooth if member.field.size == 0 else jnp.asarray(member.field)
+        own_fine = (alone | (member.field.size == 0)).at[data.point_sites :].set(False)
+        sites = Sites(own.noise, gaussian)
+        if own.family is None:
+            field, residual = jnp.where(own_fine, smooth, shared), trend_columns(data, own.beta)[:, -1]
+            fitted, variance = (
+                field[site],
+                jnp.asarray(sites.error).at[:points].add((own_fine * sites.fine_scale)[site]),
+            )
+            if (links := plan.links) is not None:
+                zeros = jnp.zeros(len(residual) - points, field.dtype)
+                fitted = jnp.concatenate([fitted, add_at(zeros, links.row, shared[links.site] * links.weight)])
+            return norm.logpdf(residual, fitted, jnp.sqrt(variance))
+        measured = Measurements(own, data, plan.links)
+
+        def given(field: Array) -> Array:
+            return measured.family.given(measured.rows(measured.entries(field)), measured.size).log_prob(
+                measured.response
+            )
+
+        if own.noise.log_fine_scale is None:
+            return given(shared)
+        # The nodes lie where the working data put ξ, in units of its prior standard deviation.
+        residual = sites.means(trend_columns(gaussian, own.beta)[:, -1:])[:, 0] - smooth
+        nodes, weights = normal_nodes(_NODES, smooth)
+        fine = (measured.scale * sites.weight * residual)[None] + jnp.sqrt(sites.field)[None] * nodes
+        ratios = jnp.log(weights)[:, None] + (nodes**2 - fine**2 + jnp.log(sites.field)[None]) / 2
+        integrated = logsumexp(
+            jax.vmap(given)(smooth[None] + measured.scale[None] * fine)[:, :points] + ratios[:, site], 0
+        )
+        direct = given(shared)
+        return direct.at[:points].set(jnp.where(own_fine[site], integrated, direct[:points]))
+
+    return jax.lax.map(one, ensemble)

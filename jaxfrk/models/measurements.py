@@ -10,12 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfrk.families.abstract import Family
-from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.linalg.indexing import add_at, take
-from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.arrays import AnyArray, add_at, matmul, take
+from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
-from jaxfrk.models.links import Links
-from jaxfrk.models.model import Model
+from jaxfrk.models.footprints import Links
 
 
 class Measurements(eqx.Module):
@@ -36,7 +34,7 @@ class Measurements(eqx.Module):
     mask: Bool[AnyArray, " n"] | None
     points: int = eqx.field(static=True)
 
-    def __init__(self, model: Model, data: Data, links: Links | None):
+    def __init__(self, model: AbstractModel, data: Data, links: Links | None):
         if model.family is None or model.noise.log_error is not None or data.std is not None:
             raise ValueError("A family describes the error itself. Give the noise no `error`, and the data no `std`.")
         dtype, n = jnp.result_type(data.coords, model.beta), len(data.response)

@@ -6,17 +6,15 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.linalg.arrays import AnyArray, matmul
 from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.linalg.products import matmul
 from jaxfrk.linalg.solver import AbstractFactor
 from jaxfrk.linalg.static import replaced
+from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data, Working
-from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.sites import Sites, trend_columns
-from jaxfrk.models.summed import Summed
-from jaxfrk.models.sums import Sums, accumulate
+from jaxfrk.models.sums import Summed, Sums, accumulate
 
 
 class Areal(eqx.Module):
@@ -68,7 +66,7 @@ class Solution(NamedTuple):
     quadratic: Float[Array, ""]
 
 
-def solve(plan: Plan, model: Model, sums: Sums, coords: Float[AnyArray, "sites d"] | None) -> Solution:
+def solve(plan: Plan, model: AbstractModel, sums: Sums, coords: Float[AnyArray, "sites d"] | None) -> Solution:
     """Factorise the posterior precision, and fit β by generalised least squares. Only footprints need `coords`."""
     factor = plan.solver.factor(sums.system(plan, model.prior.coefficients()))
     whitened = factor.forward(sums.cross)
@@ -90,7 +88,7 @@ def solve(plan: Plan, model: Model, sums: Sums, coords: Float[AnyArray, "sites d
     return Solution(posterior, factor, inverse, mean[r:], gain[r:], factor.log_det(), quadratic)
 
 
-def data_sums(plan: Plan, model: Model, data: Data) -> Sums:
+def data_sums(plan: Plan, model: AbstractModel, data: Data) -> Sums:
     """Return the sums at the model's parameters."""
     if isinstance(data, Summed):
         return data.at(model)
@@ -99,7 +97,7 @@ def data_sums(plan: Plan, model: Model, data: Data) -> Sums:
 
 
 @jax.jit
-def condition(plan: Plan, model: Model, data: Data) -> tuple[Posterior, AbstractFactor]:
+def condition(plan: Plan, model: AbstractModel, data: Data) -> tuple[Posterior, AbstractFactor]:
     """Return the posterior of β and η at the model's variance parameters, and the factor behind it."""
     plan = plan.for_data(data)
     return solve(plan, model, data_sums(plan, model, data), data.coords)[:2]

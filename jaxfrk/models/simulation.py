@@ -8,40 +8,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfrk.linalg.arrays import matmul
 from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.linalg.products import matmul
-from jaxfrk.models.data import Data, Working
+from jaxfrk.models.abstract import AbstractModel
+from jaxfrk.models.data import Data
 from jaxfrk.models.design import Design
-from jaxfrk.models.dynamic import Dynamic, as_series
-from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 from jaxfrk.models.posterior import data_sums, solve
+from jaxfrk.models.prediction import labelled_noise, on_scale, recipe_for
 from jaxfrk.models.sites import Sites
-from jaxfrk.models.smoothing import draw_smoothed, kalman_smoother
-from jaxfrk.models.targets import Points, Regions, Scale, labelled_noise, on_scale, recipe_for
-from jaxfrk.models.working import approximate
+from jaxfrk.models.targets import Points, Regions, Scale
 
 DRAWS_AT_ONCE = 32
 
 
-def simulate(
-    model: Model | Dynamic, data: Data, where: Points | Regions, key: Array, draws: int, *, scale: Scale = "latent"
-) -> Float[Array, "draws n"]:
-    """Draw the process jointly at points or over regions, given the data.
-
-    With a family, `scale="mean"` applies the inverse link before any sum over a region.
-    """
-    if isinstance(model, Dynamic):
-        return draw_smoothed(model, kalman_smoother(model, as_series(data)), where, key, draws)
-    plan = model.planner(data).plan
-    if model.family is not None and not isinstance(data, Working):
-        data = approximate(plan, model, data).working or data
-    return draw(plan, model, data, where, key, draws, scale, True)
-
-
 @functools.partial(jax.jit, static_argnames=("draws", "scale", "universal"))
 def draw(
-    plan: Plan, model: Model, data: Data, where: Points | Regions, key: Array, draws: int, scale: Scale, universal: bool
+    plan: Plan,
+    model: AbstractModel,
+    data: Data,
+    where: Points | Regions,
+    key: Array,
+    draws: int,
+    scale: Scale,
+    universal: bool,
 ) -> Float[Array, "draws n"]:
     """Do what `simulate` does for Gaussian data, with β drawn too if it is `universal`."""
     count = min(draws, DRAWS_AT_ONCE)
@@ -51,7 +41,7 @@ def draw(
 
 
 def sampler(
-    plan: Plan, model: Model, data: Data, points: Points, count: int, universal: bool
+    plan: Plan, model: AbstractModel, data: Data, points: Points, count: int, universal: bool
 ) -> Callable[[Array], tuple[Float[Array, "n count"], Float[Array, "r count"]]]:
     """Factorise, and return a function from a key to draws of the process and of η."""
     plan = plan.for_data(data)

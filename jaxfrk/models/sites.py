@@ -10,9 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.linalg.indexing import add_at, take
-from jaxfrk.linalg.products import einsum
+from jaxfrk.linalg.arrays import AnyArray, add_at, einsum, take
 from jaxfrk.models.data import Data
 from jaxfrk.models.noise import Noise
 

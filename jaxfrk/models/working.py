@@ -13,16 +13,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfrk.linalg.indexing import take
-from jaxfrk.linalg.products import einsum, matmul
+from jaxfrk.linalg.arrays import einsum, matmul, take
 from jaxfrk.linalg.quadrature import normal_mean, normal_nodes
+from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data, Working
+from jaxfrk.models.laplace import Joint, find_mode
 from jaxfrk.models.measurements import Measurements
-from jaxfrk.models.mode import Joint, find_mode
-from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
-from jaxfrk.models.pointwise import predict_points
 from jaxfrk.models.posterior import Posterior, data_sums, solve
+from jaxfrk.models.prediction import predict_points
 from jaxfrk.models.targets import Points
 
 BETA_SPREAD = 10.0  # of the weak prior on the trend, in standard deviations of the rough latent values
@@ -53,21 +52,23 @@ def trend_metric(measured: Measurements) -> Float[Array, "p p"]:
 
 
 @jax.jit
-def approximate(plan: Plan, model: Model, data: Data) -> Posterior:
+def approximate(plan: Plan, model: AbstractModel, data: Data) -> Posterior:
     """Return the posterior at the model's parameters, from a cold start. It is NaN if it cannot be found."""
     joint = jax.lax.stop_gradient(Joint(plan, model, data))
     posterior, settled = refine(plan, model, data, find_mode(joint, joint.origin(), 1e-3).field)
     return dataclasses.replace(posterior, mean=jnp.where(settled, posterior.mean, jnp.nan))
 
 
-def refine(plan: Plan, model: Model, data: Data, field: Float[Array, " sites"]) -> tuple[Posterior, Bool[Array, ""]]:
+def refine(
+    plan: Plan, model: AbstractModel, data: Data, field: Float[Array, " sites"]
+) -> tuple[Posterior, Bool[Array, ""]]:
     """Return the posterior, given φ'η + ξ at the mode, and whether the iteration settled."""
     state = _settle(plan, model, data, field)
     return state.posterior, (state.change <= _TOLERANCE) & jnp.isfinite(jnp.sum(state.mean))
 
 
 @jax.custom_jvp
-def _settle(plan: Plan, model: Model, data: Data, field: Float[Array, " sites"]) -> _State:
+def _settle(plan: Plan, model: AbstractModel, data: Data, field: Float[Array, " sites"]) -> _State:
     measured = Measurements(model, data, plan.links)
     mean, one = measured.entries(field), jnp.ones((), field.dtype)
     start = mean, jnp.zeros_like(mean), jnp.zeros_like(measured.response)
@@ -85,7 +86,7 @@ def _settle_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_S
     """At a fixed point, further steps change nothing but the derivative, which they bring to its limit."""
     settled = _settle(*primals)
 
-    def further(plan: Plan, model: Model, data: Data) -> _State:
+    def further(plan: Plan, model: AbstractModel, data: Data) -> _State:
         step = jax.checkpoint(lambda _, state: _advance(plan, model, data, state), prevent_cse=False)
         return jax.lax.fori_loop(0, _DERIVATIVE_STEPS, step, settled)
 
@@ -93,7 +94,7 @@ def _settle_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_S
 
 
 def _observe(
-    plan: Plan, model: Model, data: Data, mean: Array, variance: Array, row_variance: Array
+    plan: Plan, model: AbstractModel, data: Data, mean: Array, variance: Array, row_variance: Array
 ) -> tuple[Posterior, Array, Array, Array]:
     """Return the posterior given the working data, and the moments that it implies."""
     measured = Measurements(model, data, plan.links)
@@ -113,7 +114,7 @@ def _observe(
     return posterior, mean, variance, row_variance
 
 
-def _advance(plan: Plan, model: Model, data: Data, state: _State) -> _State:
+def _advance(plan: Plan, model: AbstractModel, data: Data, state: _State) -> _State:
     measured = Measurements(model, data, plan.links)
     posterior, mean, variance, row_variance = _observe(plan, model, data, *state[:3])
     moves = jnp.concatenate([(mean - state.mean) / jnp.sqrt(variance), jnp.sqrt(state.row_variance / row_variance) - 1])

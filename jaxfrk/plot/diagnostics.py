@@ -6,14 +6,12 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxfrk.api.validation import Validation
+from jaxfrk.api.variogram import Variogram, of_fit
+from jaxfrk.encoding.columns import Table, as_table
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.plot.layers import draw_values, one_fit
-from jaxfrk.tables.columns import Table
-from jaxfrk.tables.fitted import Fit
-from jaxfrk.tables.grids import sites_of
-from jaxfrk.tables.held_out import held_out
-from jaxfrk.tables.validation import Validation
-from jaxfrk.tables.variogram import Variogram, of_fit
+from jaxfrk.results.fit import Fit
 
 _ACROSS, _MOST_RESOLUTIONS, _MOST_TRACES = 240, 4, 8
 _FUNCTIONS_ACROSS = 30
@@ -24,7 +22,7 @@ def basis(fit: Fit) -> Figure:
     functions, d = one_fit(fit).model.basis, len(fit.coords)
     if d > 2:
         raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
-    sites, others = sites_of(fit), np.asarray(fit.data.coords)[0, d:]
+    sites, others = fit._stored.sites, np.asarray(fit.data.coords)[0, d:]
     evaluate = jax.jit(lambda points: jax.lax.map(functions, points, batch_size=1024))
 
     def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -77,7 +75,7 @@ def calibration(source: Any, new: Table | None = None, **options: Any) -> Figure
     """
     if isinstance(source, Validation) == (new is not None):
         raise JaxfrkError("Calibration takes the result of `cross_validate`, or a fit and rows that it has not seen.")
-    found = source.predictions if new is None else held_out(source, new, 0.95, options)
+    found = source.predictions if new is None else source._held_out(as_table(new, source.levels), 0.95, **options)
     binary, found = found.attrs.get("binary"), found.dropna()
     figure = Figure(figsize=(9, 4.4), layout="constrained")
     left, right = figure.subplots(1, 2)
@@ -101,7 +99,7 @@ def calibration(source: Any, new: Table | None = None, **options: Any) -> Figure
 
 def convergence(fit: Fit) -> Figure:
     """Draw the log-likelihood after each step or, for a sampler, the chains of its first parameters."""
-    state, chains = "converged" if one_fit(fit).converged else "not converged", fit._chains
+    state, chains = "converged" if one_fit(fit).converged else "not converged", fit._stored.chains
     if chains is not None:
         names = chains.names[:_MOST_TRACES]
         figure = Figure(figsize=(8, 0.8 + 1.3 * len(names)), layout="constrained")
@@ -111,9 +109,12 @@ def convergence(fit: Fit) -> Figure:
             axes.set_title(f"{name}: R-hat {fit.parameters.r_hat.iloc[place]:.3f}", loc="left", fontsize="medium")
         panels[-1].set_xlabel(f"draw ({state})")
         return figure
-    if fit._estimate.path is None:
+    if fit._stored.estimate.path is None:
         raise JaxfrkError("EM with an unstructured prior keeps no record of its steps. See `converged`.")
-    path, figure = fit._estimate.path[: int(fit._estimate.steps)], Figure(figsize=(6, 4.2), layout="constrained")
+    path, figure = (
+        fit._stored.estimate.path[: int(fit._stored.estimate.steps)],
+        Figure(figsize=(6, 4.2), layout="constrained"),
+    )
     axes = figure.subplots()
     axes.plot(range(1, len(path) + 1), path - path[-1], "o-")
     axes.set_yscale("symlog", linthresh=1)

@@ -14,8 +14,7 @@ from matplotlib.figure import Figure
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.files import check_writable, replacing
 from jaxfrk.io.rasters import grid_axis
-from jaxfrk.tables.fitted import Fit
-from jaxfrk.tables.grids import sites_of
+from jaxfrk.results.fit import Fit
 
 _MOST_DOTS = 20_000
 
@@ -46,7 +45,7 @@ def measurements(fit: Fit, chosen: Any = True) -> tuple[np.ndarray, np.ndarray]:
     site = np.arange(points) if data.site is None else np.asarray(data.site)
     rows = np.flatnonzero(np.broadcast_to(chosen, len(data.coords))[site])
     rows = np.random.default_rng(0).permutation(rows)[:_MOST_DOTS]
-    return sites_of(fit)[site[rows]], np.asarray(data.response / (1 if data.size is None else data.size))[rows]
+    return fit._stored.sites[site[rows]], np.asarray(data.response / (1 if data.size is None else data.size))[rows]
 
 
 def dot_size(points: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from jaxfrk.errors import JaxfrkError
 from jaxfrk.plot.layers import dot_size, measurements
 from jaxfrk.priors.varying_range import VaryingRange
 from jaxfrk.priors.varying_variance import VaryingVariance
-from jaxfrk.tables.fitted import Fit
+from jaxfrk.results.fit import Fit
 
 _LINES, _DETAIL = 25, 241
 
@@ -51,7 +51,7 @@ def warp(fit: Fit) -> Figure:
 
 def partition(fit: Fit) -> Figure:
     """Draw the regions of an adaptive basis, and the probability that each candidate is a knot."""
-    if fit._chains is None or (bumps := fit._chains.ensemble.bumps) is None:
+    if fit._stored.chains is None or (bumps := fit._stored.chains.ensemble.bumps) is None:
         raise JaxfrkError("The fit has no regions. Fit with method='adaptive'.")
     figure, (regions, knots) = _panels(fit, ["Regions", "Knots"])
     parts, (sites, values) = bumps.partition, measurements(fit)

@@ -9,15 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from jaxfrk.encoding.columns import Table, as_table
+from jaxfrk.encoding.times import as_column
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.manifolds import canonical
 from jaxfrk.io.systems import east_first, is_north_first
 from jaxfrk.plot.layers import dot_size, draw_values, measurements, one_fit
-from jaxfrk.tables.columns import Table, as_frame
-from jaxfrk.tables.dates import as_column
-from jaxfrk.tables.fitted import Fit
-from jaxfrk.tables.grids import located, make_grid
-from jaxfrk.tables.joint_fit import JointFit
+from jaxfrk.results.fit import Fit
+from jaxfrk.results.joint import JointFit
 
 _PANELS, _MOST_PANELS = 3, 12
 _CLIPPED = 5e-4  # of the values at each end, so that a stray cell does not take up the colours
@@ -48,12 +47,12 @@ def maps(
     own = np.ones(len(one_fit(fit).data.coords), bool)
     if isinstance(fit, JointFit):
         fit = fit._one(variable or fit.variables[0])
-    if fit._encoding.variable is not None:
-        own = np.asarray(fit.data.coords)[:, -1] == fit._encoding.variable.number
+    if fit._stored.encoding.variable is not None:
+        own = np.asarray(fit.data.coords)[:, -1] == fit._stored.encoding.variable.number
     if len(fit.coords) > 2:
         raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
     table = _rows(fit, new, size or (200 if fit.time is None else 100), times)
-    found, clock = located(fit, table, {"target": target}), fit._encoding.support.frame.clock
+    found, clock = fit._mapper.located(table, lambda rows: fit.predict(rows, target)), fit._stored.frame.clock
     steps = np.zeros(len(table)) if clock is None else clock.read(table)[:, 0]
     panels = pd.unique(steps[np.isfinite(steps)])
     if not 0 < len(panels) <= _MOST_PANELS or found["mean"].isna().all():
@@ -73,9 +72,9 @@ def maps(
 
 
 def _rows(fit: Fit, new: Table | None, size: int, times: Any) -> pd.DataFrame:
-    clock = fit._encoding.support.frame.clock
+    clock = fit._stored.frame.clock
     if new is not None:
-        table = as_frame(new, fit.levels)
+        table = as_table(new, fit.levels)
         if times is None or clock is None:
             return table
         return pd.concat([table.assign(**{clock.column: time}) for time in np.atleast_1d(times)])
@@ -86,7 +85,7 @@ def _rows(fit: Fit, new: Table | None, size: int, times: Any) -> pd.DataFrame:
         times = as_column(moments, clock.kind)
     if fit.baus is not None:
         return _rows(fit, fit.baus._places().drop(columns=[fit.time], errors="ignore").drop_duplicates(), size, times)
-    return make_grid(fit, size, None, None, times)
+    return fit._mapper.grid(size, None, None, times)
 
 
 def _label(time: Any) -> str:
@@ -108,7 +107,7 @@ def _bands(fit: Fit, name: str, parts: list[tuple[str, pd.DataFrame, np.ndarray,
 
 
 def _maps(fit: Fit, name: str, found: pd.DataFrame, parts: list[tuple[str, pd.DataFrame, Any, Any]]) -> Figure:
-    spherical, polygons = fit._encoding.support.frame.manifold.spherical, "geometry" in found.columns
+    spherical, polygons = fit._stored.frame.manifold.spherical, "geometry" in found.columns
     corners = _corners(found, fit)
     world = spherical and not polygons and corners[1, 0] - corners[0, 0] > 300
     stretch = 1 / np.cos(np.radians(np.clip(corners[:, 1].mean(), -80, 80))) if spherical else 1.0

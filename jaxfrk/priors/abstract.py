@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -66,7 +66,18 @@ def distinct_pairs(rows: AnyArray, columns: AnyArray, size: int) -> tuple[np.nda
 
 
 class AbstractPrior(eqx.Module):
-    """A zero-mean Gaussian with precision Q = Σₜ cₜ Tₜ. Its leaves are unconstrained parameters."""
+    """A zero-mean Gaussian with precision Q = Σₜ cₜ Tₜ. Its leaves are unconstrained parameters.
+
+    Attributes:
+        free_form: Whether every entry of Q is a parameter.
+    """
+
+    free_form: ClassVar[bool] = False
+
+    @property
+    def unnamed(self) -> int:
+        """The number of such entries that `describe` leaves out."""
+        return self.free_form * (self.size * (self.size + 1) // 2 - 1)
 
     @property
     @abc.abstractmethod

@@ -10,8 +10,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
-from jaxfrk.linalg.arrays import AnyArray, like
-from jaxfrk.linalg.indexing import add_at, take
+from jaxfrk.linalg.arrays import AnyArray, add_at, like, take
 from jaxfrk.linalg.static import Constant
 from jaxfrk.priors.abstract import AbstractPrior, Terms, term_levels
 

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean
-from jaxfrk.linalg.arrays import like, namespace
+from jaxfrk.linalg.arrays import like, matmul, namespace
 from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.linalg.products import matmul
 from jaxfrk.linalg.static import Constant
 from jaxfrk.priors.abstract import AbstractPrior, Terms
 

@@ -13,8 +13,7 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfrk.linalg.arrays import namespace
-from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.arrays import matmul, namespace
 from jaxfrk.priors.abstract import AbstractPrior, Terms
 
 _SHORT = 128

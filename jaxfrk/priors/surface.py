@@ -6,8 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfrk.linalg.arrays import AnyArray, like
-from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.arrays import AnyArray, like, matmul
 from jaxfrk.linalg.static import Constant, replaced
 
 

@@ -1,6 +1,6 @@
 """Any covariance matrix."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfrk.linalg.arrays import namespace
+from jaxfrk.linalg.arrays import matmul, namespace
 from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.linalg.products import matmul
 from jaxfrk.priors.abstract import AbstractPrior, Terms
 
 
@@ -25,6 +24,7 @@ class Unstructured(AbstractPrior):
     log_scale: Float[Array, " r"]
     mixing: Float[Array, " pairs"]
     ridge: float = eqx.field(static=True)
+    free_form: ClassVar[bool] = True
 
     def __init__(self, covariance: ArrayLike, ridge: float = 0.0):
         """Take a positive-definite K. A ridge shrinks the coefficients."""

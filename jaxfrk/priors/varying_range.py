@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfrk.linalg.arrays import like
-from jaxfrk.linalg.indexing import add_at, take
-from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.arrays import add_at, like, matmul, take
 from jaxfrk.linalg.static import Constant, replaced
 from jaxfrk.priors.abstract import AbstractPrior, Terms, distinct_pairs
 from jaxfrk.priors.lattice import Lattice

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfrk.linalg.arrays import like
-from jaxfrk.linalg.indexing import add_at, take
+from jaxfrk.linalg.arrays import add_at, like, take
 from jaxfrk.linalg.static import replaced
 from jaxfrk.priors.abstract import AbstractPrior, Terms, distinct_pairs, traced_terms
 from jaxfrk.priors.surface import Surface

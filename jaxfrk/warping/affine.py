@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.linalg.products import matmul
+from jaxfrk.linalg.arrays import AnyArray, matmul
 from jaxfrk.warping.abstract import AbstractWarp
 
 

@@ -1,0 +1,54 @@
+"""Time and memory of whole processes, on real and simulated data."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from benchmarks.datasets import locate
+from benchmarks.measure import Rows, run_cold
+from benchmarks.methods import run_gpboost, run_jaxfrk, score
+from benchmarks.simulations import groups, rough_chunks
+from jaxfrk.io.writing import write_chunks
+
+
+def real_data(folder: Path, devices: str | None, dtype: str, data: str, variants: Sequence[str] = ()) -> Rows:
+    """Fit and predict a data set, beside GPBoost. A variant names any of "warm cache", "one process" and "float32"."""
+    files = locate(data)
+    for name in ("cold", *variants):
+        options = {"devices": devices, "dtype": "float32" if "float32" in name else dtype}
+        how = {"warm": "warm cache" in name, "together": "one process" in name}
+        yield f"jaxfrk, {name}", score(run_jaxfrk, *files, options=options, **how)
+    yield "GPBoost", score(run_gpboost, *files)
+
+
+def batches(folder: Path, devices: str | None, dtype: str, fits: int, sites: int, held_out: int) -> Rows:
+    """Fit many small fields with `by`, beside a loop of GPBoost."""
+    table, files = groups(fits, sites + held_out), (folder / "train.csv", folder / "test.csv")
+    training = table.index % (sites + held_out) < sites
+    write_chunks([table[training]], files[0])
+    write_chunks([table[~training]], files[1])
+    for name, together in {"two commands": False, "one process": True}.items():
+        options = {"devices": devices, "dtype": dtype}
+        yield f"jaxfrk, {name}", score(run_jaxfrk, *files, options=options, together=together)
+    yield "GPBoost", score(run_gpboost, *files)
+
+
+def from_files(
+    folder: Path, devices: str | None, dtype: str, rows: Sequence[int], resolutions: Sequence[float] = (1,)
+) -> Rows:
+    """Fit CSV files of a rough field, and predict 10,000 points."""
+    train, test = folder / "train.csv", folder / "test.csv"
+    write_chunks(rough_chunks(10_000, 1), test)
+    for count in rows:
+        write_chunks(rough_chunks(count, 0), train)
+        for resolution in resolutions:
+            options = {"devices": devices, "dtype": dtype, "resolution": resolution}
+            yield f"{count:,} rows, resolution {resolution}", score(run_jaxfrk, train, test, options=options)
+
+
+def generated(folder: Path, devices: str | None, dtype: str, rows: Sequence[int]) -> Rows:
+    """Stream the same field from a generator."""
+    options, out = json.dumps({"devices": devices, "dtype": dtype}), folder / "results.json"
+    for count in rows:
+        cost = run_cold(["-m", "benchmarks.large", count, options, out])
+        yield f"{count:,} rows", json.loads(out.read_text()) | cost

@@ -1,0 +1,1 @@
+"""The entry points, which alone string the steps together."""

@@ -1,0 +1,151 @@
+"""Fitting a model to tables, and opening a saved one."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, overload
+
+import pandas as pd
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.defaults.posing import choose_form, pose
+from jaxfrk.defaults.problem import Choices, Method, Problem, choose_method, is_wide
+from jaxfrk.defaults.warps import Warp
+from jaxfrk.encoding.baus import BAUs
+from jaxfrk.encoding.columns import Tables, read_datasets
+from jaxfrk.encoding.datasets import Error
+from jaxfrk.encoding.drivers import Varying
+from jaxfrk.encoding.frame import Coords, Manifold
+from jaxfrk.encoding.groups import split_each
+from jaxfrk.encoding.streams import Chunks, as_chunks, encode_stream
+from jaxfrk.encoding.training import Measurement, Reading, encode
+from jaxfrk.families.abstract import Family
+from jaxfrk.features import Feature, present
+from jaxfrk.files import FilePath
+from jaxfrk.fitting.devices import Devices, on_devices
+from jaxfrk.fitting.groups import solve_groups
+from jaxfrk.fitting.outcome import Groups
+from jaxfrk.fitting.solving import solve
+from jaxfrk.fitting.streams import STREAM_SCOPE, solve_stream
+from jaxfrk.inference.checkpoints import checkpointing
+from jaxfrk.priors.abstract import AbstractPrior
+from jaxfrk.results.fit import Fit
+from jaxfrk.results.grouped import GroupedFit
+from jaxfrk.results.joint import fit_of
+from jaxfrk.storage.model_file import read
+
+
+@overload
+def fit(formula: Any, data: Any, coords: Coords = None, *, by: None = None, **options: Any) -> Fit: ...
+@overload
+def fit(formula: Any, data: Any, coords: Coords = None, *, by: str, **options: Any) -> GroupedFit: ...
+def fit(  # type: ignore[misc]
+    formula: str | Sequence[str] | Mapping[str, str],
+    data: Tables | Chunks,
+    coords: Coords = None,
+    *,
+    std: Error | Sequence[Error] | Mapping[Any, Error] = None,
+    weights: str | Sequence[str | None] | Mapping[Any, str] | None = None,
+    aggregate: str | Sequence[str] | Mapping[Any, str] | None = None,
+    resolution: float = 1.0,
+    family: str | Family | Mapping[str, str | Family] = "gaussian",
+    link: str | Mapping[str, str] | None = None,
+    trials: str | Mapping[str, str] | None = None,
+    exposure: str | Mapping[str, str] | None = None,
+    time: str | None = None,
+    dynamics: str = "auto",
+    conditional: Mapping[str, str | Sequence[str]] | None = None,
+    method: str | Method = "auto",
+    manifold: Manifold = None,
+    baus: BAUs | None = None,
+    basis: AbstractBasis | str | None = None,
+    prior: AbstractPrior | str | None = None,
+    warp: Warp = None,
+    varying: Varying = None,
+    barrier: Any = None,
+    by: str | None = None,
+    stream: bool | None = None,
+    dtype: Any = "float64",
+    devices: Devices = None,
+    checkpoint: FilePath | None = None,
+    seed: int = 0,
+    progress: Callable[[str], None] | None = None,
+) -> Fit | GroupedFit:
+    """Fit a spatial model to measurements at points or over polygons, and return a `Fit` or, with `by`, many.
+
+    Args:
+        formula: The response and the trend, such as `"np.log(zinc) ~ np.sqrt(dist)"`. Its left side is
+            the scale of the predictions. A list or dict of formulas fits several variables together. `data`, `std`,
+            `aggregate` and the options of the family may then be dicts by variable.
+        data: A DataFrame, a GeoDataFrame or a dict of columns; or a list or dict of frames, each a data set
+            with its own error. Also the path of a file that `read_table` opens, or a function that returns an
+            iterator of frames, to stream. Incomplete rows are left out, with a warning.
+        coords: The one, two or three columns that locate each row. A GeoDataFrame or a grid needs none.
+        std: The measurement error, as a standard deviation on the scale of the left side: a column, a number,
+            `"variogram"`, or None to estimate it by likelihood. A list or dict gives one per data set.
+        weights: In place of `std`, a column of the measurements' precisions, known up to one factor that is estimated.
+        aggregate: Whether a polygon's value is the `"mean"` of the process over it or the `"sum"`, its integral.
+            The default is the mean, but for counts with no `exposure`.
+        resolution: Divides the spacing of an automatic basis: 2 is finer and slower, 0.5 coarser.
+        family: `"gaussian"`, `"bernoulli"`, `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"`,
+            `"inverse_gaussian"`, `"box_cox"`, or an object.
+        link: `"identity"`, `"log"`, `"sqrt"`, `"inverse"`, `"logit"`, `"probit"` or `"cloglog"`, in place of the
+            family's own.
+        trials: The column of a binomial response's numbers of trials, in the data, the BAUs or both.
+        exposure: Likewise a column that multiplies the mean, such as a population.
+        time: A column of numbers or dates, or of pandas periods or intervals.
+        dynamics: `"descriptive"` for a tensor basis in space and time, or a Kalman filter's propagator: `"scalar"`,
+            `"diagonal"`, `"full"` or `"advection"`. `"auto"` filters many regular periods of Gaussian point data.
+        conditional: For each variable, those that it depends on. Without it, several variables have the joint form.
+        method: `"auto"`, `"mle"` and `"laplace"` take gradient steps on the likelihood, which for data that is not
+            Gaussian is approximate. Others are `"em"`, `"nuts"`, `"adaptive"` for a basis that the data select, and
+            an `MLE`, `EM`, `NUTS` or `Adaptive` object.
+        manifold: `"line"`, `"plane"`, `"sphere"` for longitude and latitude in degrees, or an object. The
+            default is the sphere for a GeoDataFrame in degrees, and otherwise follows the number of coordinates.
+        baus: The cells on which the process is defined. A table of cells is read as `BAUs(table)`.
+        basis: A name, such as `"bisquare"`, or an object, in place of the default basis.
+        prior: A name, such as `"car"`, or an object with starting values, in place of the default prior.
+        warp: `"auto"`, or layers from `jaxfrk.warping`, to learn a deformation in which the field is stationary.
+        varying: `"variance"`, `"range"` or a list of both, to let them vary smoothly over the map; or a dict from
+            either to the columns that drive it.
+        barrier: Land that correlation does not cross: a shapely geometry, or a GeoDataFrame.
+        by: A column. Each of its groups gets a model of its own.
+        stream: Whether to read the data in chunks. By default a file of over two million rows is, if the model allows.
+        dtype: `"float64"`, or `"float32"`, in which the fit then predicts too.
+        devices: What shares the work: `"cpu"`, `"gpu"` or `"tpu"` for all of a kind, `"gpu:1"` for one, `"all"`, a
+            number, a list of JAX's devices, or `"cluster"` for those of several processes that make the same call.
+        checkpoint: A folder for the fit's progress. The same call continues from there.
+        seed: That of the sampler and the warp, and the default one of `Fit.simulate`.
+        progress: Called with a line of text as the work advances; `print` will do.
+
+    Raises:
+        JaxfrkError: The input cannot be used, or the model would not fit in memory.
+    """
+    choices = Choices(
+        basis, prior, resolution, dynamics, conditional, warp, choose_method(method), is_wide(dtype), seed
+    )
+    baus = baus if baus is None or isinstance(baus, BAUs) else BAUs(baus, coords, manifold=manifold)
+    measurement = Measurement(family, link, trials, exposure, std, weights, aggregate)
+    reading = Reading(formula, coords, manifold, measurement, time, baus, varying, barrier, choices.manifold)
+    asked = reading.features | choices.features | present({Feature.GROUPS: by is not None})
+    choose_form(choices, asked)  # so that options that do not combine fail before the data is read
+    report = progress or (lambda _: None)
+
+    with on_devices(devices), checkpointing(checkpoint):
+        if (chunks := as_chunks(data, stream, STREAM_SCOPE.allows(asked))) is not None:
+            STREAM_SCOPE.check(asked)
+            source = encode_stream(chunks, reading, report)
+            return fit_of(solve_stream(pose(source.training, choices), source, report))
+        tables = read_datasets(data, by)
+        if by is None:
+            return fit_of(solve(pose(encode(tables, reading), choices), report))
+
+        def posed(group: Mapping[Any, pd.DataFrame]) -> Callable[[], Problem]:
+            return lambda: pose(encode(group, reading, may_be_constant=True), choices)
+
+        groups = {name: posed(group) for name, group in split_each(tables, by).items()}
+        return GroupedFit(solve_groups(by, groups, choices.wide, report))
+
+
+def load(path: FilePath) -> Fit | GroupedFit:
+    """Open a file written by `save` or `jaxfrk fit`, as what `jaxfrk.fit` returned. Nothing in it is run as code."""
+    stored = read(path)
+    return GroupedFit(stored) if isinstance(stored, Groups) else fit_of(stored)

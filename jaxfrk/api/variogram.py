@@ -1,0 +1,118 @@
+"""The empirical variogram of a trend's residuals, and models fitted to it."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxfrk.basis.shapes import SHAPES
+from jaxfrk.encoding.columns import Table, as_table, check_choice
+from jaxfrk.encoding.datasets import describe_datasets
+from jaxfrk.encoding.degenerate import residuals
+from jaxfrk.encoding.frame import Coords, Frame, Manifold
+from jaxfrk.encoding.learning import learn
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.geometry.semivariance import intercept, semivariance
+from jaxfrk.results.fit import Fit
+
+_CORRELATIONS = {name: SHAPES[name].profile for name in ("exponential", "gaussian", "matern32", "wendland")} | {
+    "spherical": lambda u: (u < 1) * (1 - 1.5 * u + 0.5 * u**3)
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variogram:
+    """What `jaxfrk.variogram` returns.
+
+    Attributes:
+        table: The mean `distance`, the `semivariance` and the number of `pairs` in each lag.
+        error_variance: The intercept of a line through the shortest lags, which `std="variogram"` uses.
+    """
+
+    table: pd.DataFrame
+    error_variance: float
+
+    def fit(self, model: str = "exponential") -> pd.Series:
+        """Fit nugget + partial_sill × (1 − shape(distance / range)), by Cressie's (1985) weighted least squares.
+
+        The shape is `"exponential"`, `"gaussian"`, `"matern32"`, `"wendland"` or `"spherical"`.
+        """
+        from scipy.optimize import least_squares  # slow to import
+
+        check_choice("model", model, _CORRELATIONS)
+        if len(self.table) < 3:
+            raise JaxfrkError("A variogram model needs three lags. Raise `lags` or `cutoff`.")
+        distance, found, pairs = self.table.to_numpy(float).T
+        units = np.array([found.max(), found.max(), distance.max()])
+
+        def misfit(scaled: np.ndarray) -> np.ndarray:
+            nugget, sill, scale = scaled * units
+            return np.sqrt(pairs) * (
+                found / np.asarray(nugget + sill * (1 - _CORRELATIONS[model](distance / scale))) - 1
+            )
+
+        with jax.enable_x64(True):
+            fits = [least_squares(misfit, [0.2, 0.8, start], bounds=(1e-9, 1e3)) for start in (0.1, 0.4, 1.5)]
+        return pd.Series(min(fits, key=lambda fit: fit.cost).x * units, ["nugget", "partial_sill", "range"], name=model)
+
+    def curve(self, distance: np.ndarray, model: str = "exponential") -> np.ndarray:
+        """Return the semivariance of a fitted model."""
+        nugget, sill, scale = self.fit(model)
+        return np.asarray(nugget + sill * (1 - _CORRELATIONS[model](distance / scale)))
+
+
+def variogram(
+    formula: str,
+    data: Table,
+    coords: Coords = None,
+    *,
+    manifold: Manifold = None,
+    lags: int = 15,
+    cutoff: float | None = None,
+    robust: bool = True,
+) -> Variogram:
+    """Compute the semivariogram of the residuals of a least-squares trend. A polygon counts as its centroid.
+
+    Args:
+        formula: As in `fit`.
+        data: As in `fit`, but one table.
+        coords: As in `fit`.
+        manifold: As in `fit`.
+        lags: The number of equal bins.
+        cutoff: The longest distance; by default a third of the data's diameter. On the sphere it is in km.
+        robust: Use the estimator of Cressie and Hawkins (1980), which resists outliers, or else the classical one.
+    """
+    if not (isinstance(lags, numbers.Integral) and lags > 0):
+        raise JaxfrkError(f"`lags` must be a positive integer; got {lags!r}.")
+    if not (cutoff is None or (isinstance(cutoff, numbers.Real) and 0 < float(cutoff) < math.inf)):
+        raise JaxfrkError(f"`cutoff` must be a positive distance; got {cutoff!r}.")
+    tables = {"the data": as_table(data)}
+    frame = Frame.choose(tables, coords, manifold)
+    with jax.enable_x64(True):
+        sample = learn(formula, tables, describe_datasets(tables, None, "mean"), frame, None)[1]
+    return _binned(sample.anchors, residuals(sample.response, sample.covariates), frame.manifold, lags, cutoff, robust)
+
+
+def of_fit(fit: Fit) -> Variogram:
+    """Compute it with the defaults, from the rows that a fit holds."""
+    data, frame = jax.device_get(fit.data), fit._stored.frame
+    if fit.model.family is not None or data.footprints is not None or data.coords.shape[1] > len(frame.coords):
+        raise JaxfrkError("This takes Gaussian points of one variable and time. Use `jaxfrk.variogram` on a table.")
+    return _binned(data.places, residuals(data.response, data.covariates), frame.manifold, 15, None, True)
+
+
+def _binned(
+    points: np.ndarray, values: np.ndarray, space: Any, lags: int, cutoff: float | None, robust: bool
+) -> Variogram:
+    with jax.enable_x64(True):
+        if cutoff is None:
+            far = points[space.distance(points[np.lexsort(points.T)[:1]], points).argmax()]
+            cutoff = space.distance(far[None], points).max() / 3
+        binned = semivariance(points, values, space, cutoff, int(lags), robust)
+        if not len(binned.pairs):
+            raise JaxfrkError(f"No two sites are within {cutoff:g} of each other. Raise `cutoff`.")
+        return Variogram(pd.DataFrame(binned._asdict()), intercept(points, values, space))

@@ -1,0 +1,66 @@
+"""Choosing the form of the model, which then builds it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfrk.defaults.constant import constant_model
+from jaxfrk.defaults.problem import Choices, Problem
+from jaxfrk.defaults.spacetime import space_time_model
+from jaxfrk.defaults.spatial import global_model, spatial_model
+from jaxfrk.defaults.variables import joint_model
+from jaxfrk.encoding.training import Training
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.features import NONSTATIONARY, Feature, Features, Scope
+from jaxfrk.models.data import Data
+
+_COARSEST = 1e-4  # rounding that float32 may cause, as a share of a column's range
+
+
+class _Form(NamedTuple):
+    build: Callable[[Training, Choices], Problem]
+    scope: Scope
+
+
+_SPATIAL = Scope.all_but("One formula without `time`", Feature.CONDITIONAL, Feature.DYNAMICS)
+_JOINT = Scope.all_but("A fit of several formulas", *NONSTATIONARY, Feature.TIME, Feature.DYNAMICS)
+_TIMED = Scope.all_but("One formula with `time`", *NONSTATIONARY, Feature.CONDITIONAL)
+# The first of these features that is asked for decides.
+_FORMS = {
+    Feature.VARIABLES: _Form(joint_model, _JOINT),
+    Feature.TIME: _Form(space_time_model, _TIMED),
+    Feature.ADAPTIVE: _Form(global_model, _SPATIAL),
+}
+
+
+def choose_form(choices: Choices, asked: Features) -> _Form:
+    """Return the form that serves these features, or raise if it or the method cannot."""
+    asked |= choices.features
+    form = next((form for feature, form in _FORMS.items() if feature in asked), _Form(spatial_model, _SPATIAL))
+    form.scope.check(asked)
+    if choices.method is not None:
+        choices.method.scope.check(asked)
+    return form
+
+
+def pose(training: Training, choices: Choices) -> Problem:
+    """Complete the model from the training data."""
+    form, (_, sample, family) = choose_form(choices, training.features), training.responses[0]
+    for each in training.responses:
+        if each.family is not None:
+            each.family.scope.check(choices.features)
+    with jax.enable_x64(True):
+        problem = (form.build if sample.constant(family) is None else constant_model)(training, choices)
+    if not choices.wide:
+        _check_narrow(problem.data)
+    return problem
+
+
+def _check_narrow(data: Data) -> None:
+    """Raise if float32 would round away the differences within a column."""
+    for name, values in {"a coordinate": data.coords, "the response": data.response}.items():
+        extent, rounding = np.ptp(values, axis=0), np.finfo(np.float32).eps * np.abs(values).max(axis=0)
+        if np.any((extent > 0) & (rounding > _COARSEST * extent)):
+            raise JaxfrkError(f"In float32, {name} is too large beside its range. Subtract a constant, or use float64.")

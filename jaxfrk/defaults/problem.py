@@ -1,0 +1,110 @@
+"""What the user has chosen of a model and its fit, and the problem that is posed from that."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.basis.custom import Custom
+from jaxfrk.basis.predictive import PredictiveProcess
+from jaxfrk.defaults.warps import Warp
+from jaxfrk.encoding.columns import check_choice
+from jaxfrk.encoding.encoder import Encoding
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.features import Feature, Features, present
+from jaxfrk.geometry.manifolds import AbstractManifold
+from jaxfrk.inference.em import EM
+from jaxfrk.inference.loop import AbstractMethod, Estimate
+from jaxfrk.inference.mle import MLE
+from jaxfrk.inference.sampling.adaptive import Adaptive
+from jaxfrk.inference.sampling.nuts import NUTS
+from jaxfrk.models.data import Data
+from jaxfrk.priors.abstract import AbstractPrior
+
+Method: TypeAlias = AbstractMethod | NUTS | Adaptive
+
+_METHODS = {"auto": None, "mle": MLE(), "laplace": None, "em": EM(), "nuts": NUTS(), "adaptive": Adaptive()}
+
+
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    """The options of `fit` that concern the model and its fit. A `method` of None is the model's default.
+
+    Attributes:
+        wide: Whether the arithmetic is in float64.
+    """
+
+    basis: AbstractBasis | str | None = None
+    prior: AbstractPrior | str | None = None
+    resolution: float = 1.0
+    dynamics: str = "auto"
+    conditional: Any = None
+    warp: Warp = None
+    method: Method | None = None
+    wide: bool = True
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.warp, str):
+            check_choice("warp", self.warp, ["auto"])
+        if not (isinstance(self.resolution, numbers.Real) and 0 < self.resolution < math.inf):
+            raise JaxfrkError(f"`resolution` must be a positive number, such as 0.5 or 2; got {self.resolution!r}.")
+        if not isinstance(self.seed, numbers.Integral):
+            raise JaxfrkError(f"`seed` must be an integer; got {self.seed!r}.")
+
+    @property
+    def manifold(self) -> AbstractManifold | None:
+        """That of a basis that is given, if it knows where it lives."""
+        given = self.basis
+        return given.manifold if isinstance(given, AbstractBasis) and not isinstance(given, Custom) else None
+
+    @property
+    def features(self) -> Features:
+        """What these options ask for."""
+        predictive = self.basis == "predictive_process" or isinstance(self.basis, PredictiveProcess)
+        asked = {
+            Feature.NAMED_BASIS: isinstance(self.basis, str),
+            Feature.PREDICTIVE_PROCESS: predictive,
+            Feature.PRIOR: self.prior is not None,
+            Feature.UNSTRUCTURED: self.prior == "unstructured",
+            Feature.DYNAMICS: self.dynamics != "auto",
+            Feature.CONDITIONAL: self.conditional is not None,
+            Feature.WARP: self.warp is not None,
+            Feature.FLOAT32: not self.wide,
+        }
+        return present(asked).union(() if self.method is None else self.method.needs)
+
+
+class Problem(NamedTuple):
+    """A model at its starting values, and its data. Only several variables have `names`, and a constant is `solved`."""
+
+    model: Any
+    data: Data
+    encodings: Sequence[Encoding]
+    choices: Choices
+    names: tuple[str, ...] = ()
+    solved: Estimate | None = None
+
+    @property
+    def manifold(self) -> AbstractManifold:
+        """Where the sites lie."""
+        return self.encodings[0].support.frame.manifold
+
+
+def choose_method(method: str | Method) -> Method | None:
+    """Read the option `method`."""
+    if isinstance(method, Method):
+        return method
+    check_choice("method", method, _METHODS)
+    return _METHODS[method]
+
+
+def is_wide(dtype: Any) -> bool:
+    """Read the option `dtype`: whether it is float64."""
+    name = np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else dtype
+    check_choice("dtype", name, ["float64", "float32"])
+    return name == "float64"

@@ -1,0 +1,176 @@
+"""The model and its starting values: whatever the user has not given follows from the training data."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.basis.concatenated import Concatenated
+from jaxfrk.basis.indicators import Outposts
+from jaxfrk.defaults.bases import MOST_DENSE, named_basis, radials_across
+from jaxfrk.defaults.geography import Geography
+from jaxfrk.defaults.memory import check_basis
+from jaxfrk.defaults.priors import PRIORS, named_prior
+from jaxfrk.defaults.problem import Choices, Problem
+from jaxfrk.defaults.surfaces import trimmed, varied
+from jaxfrk.defaults.warps import warped_basis
+from jaxfrk.encoding.columns import check_choice
+from jaxfrk.encoding.sample import Sample
+from jaxfrk.encoding.training import Training
+from jaxfrk.errors import JaxfrkError, explaining
+from jaxfrk.families.abstract import Family
+from jaxfrk.families.binomial import Binomial
+from jaxfrk.geometry.sites import label_sites
+from jaxfrk.linalg.static import Constant, replaced
+from jaxfrk.models.data import Data
+from jaxfrk.models.design import coverage
+from jaxfrk.models.model import Model
+from jaxfrk.models.noise import Noise
+from jaxfrk.priors.abstract import AbstractPrior
+
+_FEWEST_EVENTS = 0.75  # at an average site; with fewer, the Laplace approximation misjudges ξ
+_AMPLE_EVENTS = 1.5
+_NOISE_SHARE = 0.1  # of the variance about the trend
+_MOST_FUNCTIONS = {"block_exponential": MOST_DENSE, "unstructured": 60}  # that an automatic basis gives these priors
+_ACROSS = {1: (16, 8, 4), 2: (8, 4, 2), 3: (4, 3, 2)}  # by the number of axes
+_MOST_GLOBAL = 1000  # functions of an adaptive basis, whose precision every sweep factorises
+
+
+def spatial_model(training: Training, choices: Choices) -> Problem:
+    """Complete the model, and tie the data to its basis."""
+    (encoding, sample, family), manifold, drivers = training.responses[0], training.frame.manifold, training.drivers
+    resolution, basis, prior, warp = choices.resolution, choices.basis, choices.prior, choices.warp
+    geography = Geography.of(sample.coords, sample.anchors, sample.covariates, manifold)
+    fine = resolution * detail(sample, family)
+    if isinstance(basis, AbstractBasis) and resolution != 1:
+        raise JaxfrkError("`resolution` sizes an automatic basis. Leave it out when `basis` is an object.")
+    if warp is not None and not sample.at_point.all():
+        raise JaxfrkError("A warp needs measurements at points. With polygons, pass `varying` instead.")
+    if not (family or prior or warp or drivers.columns or drivers.whole) and sample.at_point.all():
+        geography = dataclasses.replace(geography, plain=True)
+
+    outposts = warp is None and not drivers.whole
+
+    def built(geography: Geography) -> AbstractBasis:
+        found = spatial_basis(basis, prior, geography.whole() if drivers.whole else geography, fine, outposts)
+        return found if found is basis else trimmed(drivers, found)
+
+    if warp is None:
+        functions = built(geography)
+    else:
+        functions = warped_basis(warp, geography, built(geography) if isinstance(basis, AbstractBasis) else built)
+    data = sample.data(functions)
+    beta, variance, noise, family = starting_values(sample, data, family)
+    with explaining("`prior` does not suit `basis`."):
+        start = prior if isinstance(prior, AbstractPrior) else named_prior(prior, functions, variance, sample.coords)
+        start = varied(drivers, start, functions, geography, start is not prior)
+        return Problem(Model(functions, start, noise, beta, family=family), data, [encoding], choices)
+
+
+def spatial_basis(
+    basis: AbstractBasis | str | None,
+    prior: AbstractPrior | str | None,
+    geography: Geography,
+    resolution: float,
+    outposts: bool = True,
+) -> AbstractBasis:
+    """Build a basis that suits the prior, with any `outposts` for stray sites, or check one that is given."""
+    if not (prior is None or isinstance(prior, AbstractPrior)):
+        check_choice("prior", prior, PRIORS)
+    most = _MOST_FUNCTIONS.get(prior, math.inf) if isinstance(prior, str) else math.inf
+    sparse, axes = prior.sparse if isinstance(prior, AbstractPrior) else most == math.inf, geography.sites.shape[1]
+    if isinstance(basis, AbstractBasis):
+        check_basis(basis, sparse, axes)
+        _check_reach(basis, geography.sites)
+        return basis
+    if isinstance(prior, AbstractPrior):
+        raise JaxfrkError("`prior` needs the `basis` that it was built for. Pass both as objects, or use names.")
+    geography, far = geography.without_strays() if outposts else (geography, geography.sites[:0])
+    with explaining("The basis cannot be built."):
+        built = named_basis(basis, geography, resolution, most)
+    if not (sparse and built.compact):
+        check_basis(built, sparse, axes)
+    return Concatenated([built, Outposts(Constant(far), built.manifold)]) if len(far) else built
+
+
+def starting_values(
+    sample: Sample, data: Data, family: Family | None
+) -> tuple[np.ndarray, float, Noise, Family | None]:
+    """Return β, the variance of the field, the noise and the family."""
+    if family is None:
+        return *_gaussian_start(sample, data), None
+    family = family.started(sample.response, np.asarray(sample.size))
+    return *_latent_start(sample, data, family), family
+
+
+def _least_squares(covariates: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, float]:
+    beta = np.linalg.lstsq(covariates, response)[0]
+    return beta, float(np.mean((response - covariates @ beta) ** 2))
+
+
+def _gaussian_start(sample: Sample, data: Data) -> tuple[np.ndarray, float, Noise]:
+    """Return β, the variance of the field, and the noise."""
+    totals = sample.weights.sum(axis=1)
+    beta, variance = _least_squares(sample.covariates / totals[:, None], sample.response / totals)
+    if (known := sample.source[sample.dataset] < 0).all():
+        variance = max(variance - float(np.median((sample.std / totals) ** 2)), _NOISE_SHARE * variance)
+    nugget = _NOISE_SHARE * variance
+    if known.all():
+        return beta, variance, Noise(fine_scale=nugget)
+    if not data.identified:
+        return beta, variance, Noise(error=nugget)
+    scales = np.array([np.mean(totals[sample.dataset == k] ** 2) for k in np.flatnonzero(sample.source >= 0)])
+    error = nugget / 2 * (scales[0] if data.source is None else scales)
+    return beta, variance, Noise(fine_scale=nugget / 2, error=error)
+
+
+def _latent_start(sample: Sample, data: Data, family: Family) -> tuple[np.ndarray, float, Noise]:
+    """Do the same on the link scale. There is a ξ where the data can tell it from the family's own scatter."""
+    rough = np.asarray(jax.jit(type(family).guess)(family, sample.response, sample.size))
+    beta, variance = _least_squares(sample.covariates, rough)
+    variance = max(variance, 1e-3 * rough.var()) or 1e-2
+    repeated = len(label_sites(sample.anchors)[0]) < 0.9 * len(rough)
+    telling = repeated if family.dispersed else _events(sample, family) > _FEWEST_EVENTS
+    return beta, variance, Noise(fine_scale=_NOISE_SHARE * variance if telling else None)
+
+
+def _events(sample: Sample, family: Family) -> float:
+    """Return the count at an average place, or for trials that of the rarer outcome."""
+    total = sample.response.sum()
+    if isinstance(family, Binomial):
+        total = min(total, np.asarray(sample.size).sum() - total)
+    return float(total / len(label_sites(sample.anchors)[0]))
+
+
+def detail(sample: Sample, family: Family | None) -> float:
+    """Return a factor on the resolution, since small counts cannot inform as fine a basis."""
+    if family is None or not family.counts:
+        return 1.0
+    return float(np.clip(np.sqrt(_events(sample, family) / _AMPLE_EVENTS), 0.5, 1))
+
+
+def _check_reach(basis: AbstractBasis, sites: np.ndarray) -> None:
+    with explaining("`basis` does not suit `coords`."):
+        outside = np.count_nonzero(coverage(basis, sites) < 0.1)
+    if outside:
+        raise JaxfrkError(
+            f"`basis` does not reach {outside:,} of the sites. Build it around all of them, in their units."
+        )
+
+
+def global_model(training: Training, choices: Choices) -> Problem:
+    """Pose the global part of an adaptive basis: bisquares, or a given basis, with independent coefficients."""
+    sample, manifold = training.responses[0].sample, training.frame.manifold
+    resolution, basis = choices.resolution, choices.basis
+    if not isinstance(basis, AbstractBasis):
+        d = sample.coords.shape[1]
+        spans = [max(round(min(resolution, _MOST_GLOBAL ** (1 / d)) * across), 2) for across in _ACROSS[d]]
+        basis = radials_across("bisquare", Geography.of(sample.coords, sample.anchors, None, manifold), spans)
+        resolution = 1
+    if basis.size > _MOST_GLOBAL:
+        raise JaxfrkError(
+            f"method='adaptive' takes {_MOST_GLOBAL:,} global functions, not {basis.size:,}. Lower `resolution`."
+        )
+    return spatial_model(training, replaced(choices, basis=basis, prior="independent", resolution=resolution))

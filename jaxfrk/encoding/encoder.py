@@ -1,0 +1,179 @@
+"""How new rows become the arrays of the core."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxfrk.encoding.baus import BAUs
+from jaxfrk.encoding.columns import Table, as_table, select, typed
+from jaxfrk.encoding.datasets import Dataset
+from jaxfrk.encoding.families import check_sizes
+from jaxfrk.encoding.formula import Memory, parse
+from jaxfrk.encoding.frame import matched
+from jaxfrk.encoding.support import Support, incomplete, outside
+from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.families.abstract import Family
+from jaxfrk.geometry.sites import hash_sites
+from jaxfrk.models.data import Data
+
+
+class NewRows(NamedTuple):
+    """The complete rows of a table, which `complete` marks within `index`, as weighted sums over sites.
+
+    Attributes:
+        size: For a family, what multiplies each row's mean. The weights are then those of an average.
+        row: With the fields after it, one entry for each site of each complete row, in order.
+    """
+
+    index: pd.Index
+    complete: NDArray[np.bool_]
+    std: NDArray[np.floating] | None
+    size: NDArray[np.floating]
+    row: NDArray[np.integer]
+    weight: NDArray[np.floating]
+    coords: NDArray[np.floating]
+    covariates: NDArray[np.floating]
+    fine_scale_weight: NDArray[np.floating]
+
+    @property
+    def number(self) -> int:
+        """The number of complete rows."""
+        return len(self.size)
+
+    @property
+    def at_points(self) -> bool:
+        """Whether each complete row is the value at one site."""
+        return len(self.row) == self.number and bool(np.all(self.weight == 1))
+
+    def take(self, numbers: NDArray[np.integer]) -> "NewRows":
+        """Select complete rows."""
+        counts = np.bincount(self.row)
+        row = np.repeat(np.arange(len(numbers)), counts[numbers])
+        chosen = (counts.cumsum() - counts)[numbers][row] + np.arange(len(row)) - np.searchsorted(row, row)
+        index, std = self.index[self.complete][numbers], None if self.std is None else self.std[numbers]
+        return NewRows(index, np.ones(len(index), bool), std, self.size[numbers], row, *(x[chosen] for x in self[5:]))
+
+    def entries(self) -> "NewRows":
+        """Make each entry a row."""
+        ones, index = np.ones(len(self.row)), self.index[self.complete][self.row]
+        return NewRows(index, ones > 0, None, ones, np.arange(len(ones)), ones, *self[6:])
+
+    def labels(self) -> NDArray[np.uint32]:
+        """Return a seed for each row that follows from its place, and from the number of rows there before it."""
+        place = np.zeros(self.number, np.uint32)
+        np.add.at(place, self.row, hash_sites(self.coords))
+        return place + pd.Series(place).groupby(place).cumcount().to_numpy(np.uint32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """One of several: its number, its factor on the variance of ξ, and its `source` as in `Data`."""
+
+    number: int
+    fine_scale_weight: float
+    source: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Encoding:
+    """Everything that the fit learnt about the columns.
+
+    Attributes:
+        levels: The levels of each column that holds text or categories.
+        whitening: Multiplies the trend's columns to make them orthonormal over the training rows, so that
+            their units and offsets cannot harm the arithmetic.
+        per_unit: Whether the fit had trials or exposures.
+    """
+
+    formula: str
+    support: Support
+    datasets: tuple[Dataset, ...]
+    levels: dict[str, list[str]]
+    trend: Memory
+    response: Memory
+    whitening: NDArray[np.floating]
+    per_unit: bool = False
+    variable: Variable | None = None
+
+    def read(self, new: Table) -> pd.DataFrame:
+        """Read new rows, under the names and in the units of the fit."""
+        (left, right), frame = parse(self.formula), self.support.frame
+        others = [*left.columns, *(name for each in self.datasets for name in each.columns)]
+        needed = [name for name in right.columns if name not in self.support.borrowed]
+        return matched(as_table(new, self.levels), frame, needed, [*others, *frame.time])
+
+    def observed(self, table: pd.DataFrame) -> NDArray[np.floating]:
+        """Return the formula's left side, which is NaN in the rows that lack a part of it."""
+        left = parse(self.formula)[0]
+        columns = typed(select(table, left.columns), {})
+        complete, observed = columns.notna().all(axis=1).to_numpy(), np.full(len(table), np.nan)
+        if complete.any():
+            observed[complete] = left.apply(columns if complete.all() else columns[complete], self.response)[:, 0]
+        return observed
+
+    def complete(self, new: Table) -> pd.DataFrame:
+        """Read further measurements, and leave out with a warning those that lack a value."""
+        (left, right), support, table = parse(self.formula), self.support, self.read(new)
+        own = [name for name in right.columns if name not in support.borrowed]
+        used = select(table, [*left.columns, *self.datasets[0].columns, *own])
+        lacking, description = incomplete(used.isna(), support.frame.read(table).missing)
+        if lacking.all():
+            raise JaxfrkError("The new data has no complete row.")
+        if lacking.any():
+            warn(f"{description}. The update leaves {'it' if lacking.sum() == 1 else 'them'} out.")
+        return table[~lacking]
+
+    def measurements(self, table: pd.DataFrame) -> Data:
+        """Encode complete Gaussian measurements at points, like those of the first data set."""
+        rows = self.encode(table, like := self.datasets[0], False, None)
+        if not (rows.at_points and rows.complete.all()):
+            raise JaxfrkError("Further measurements must be at points, each in one period and within any BAUs.")
+        std = np.full(rows.number, like.squared_std**0.5) if rows.std is None else rows.std
+        return Data(rows.coords, self.observed(table), rows.covariates, std)
+
+    def encode(self, new: Table | None, like: Dataset | None, summed: bool | None, family: Family | None) -> NewRows:
+        """Encode rows to predict, or else the BAUs.
+
+        New measurements are `like` a data set, whose column of errors is read if it is there. With `summed` None,
+        the rows that have an area are sums. A `family` is summed on the scale of its mean.
+        """
+        trend, support = parse(self.formula)[1], self.support
+        table = support.every_cell() if new is None else self.read(new)
+        places, std = support.frame.read(table), like.column if like and like.column in table.columns else None
+        if (size := like.size if like else None) is not None and size not in table.columns:
+            raise JaxfrkError(f"A new measurement needs its {size!r}. Add that column, or predict the target 'mean'.")
+        names = [name for name in trend.columns if name not in support.borrowed] + [
+            name for name in (std, size) if name
+        ]
+        columns = typed(select(table, names), self.levels)
+        usable = ~incomplete(places.missing, columns.isna())[0]
+        cover = support.cover(places, usable)
+        entries, missing = support.entries(columns, cover, self.levels)
+        problems = incomplete(places.missing, columns.isna(), missing), outside(cover, usable, table.index)
+        for marked, description in problems:
+            if marked.any():
+                warn(f"{description}. The predictions there are NaN.")
+        if summed and not (isinstance(support.cells, BAUs) or places.areal[usable].all()):
+            raise JaxfrkError("A point has no sum without `baus`. Pass polygons, or aggregate='mean'.")
+        complete = ~(problems[0][0] | problems[1][0])
+        cover, entries = cover.take(complete[cover.row]), entries[complete[cover.row]]
+        matrix = trend.apply(entries, self.trend) if len(entries) else np.zeros((0, len(self.whitening)))
+        sums = (places.areal | isinstance(support.cells, BAUs)) & (summed is not False)
+        sizes = np.where(sums, np.bincount(cover.row, cover.area, len(table)), 1)[complete]
+        if (own := self.variable) is not None:
+            coords = np.column_stack([cover.coords, np.full(len(cover.row), own.number)])
+            cover = cover._replace(coords=coords, fine_scale_weight=own.fine_scale_weight * cover.fine_scale_weight)
+        return NewRows(
+            index=table.index,
+            complete=complete,
+            std=None if like is None or std is None else like.std(columns[std][complete]),
+            size=sizes * (1 if size is None or family is None else check_sizes(columns[size][complete], family)),
+            row=(complete.cumsum() - 1)[cover.row],
+            weight=cover.weights(sums & (family is None)),
+            coords=cover.coords,
+            covariates=matrix @ self.whitening,
+            fine_scale_weight=cover.fine_scale_weight,
+        )

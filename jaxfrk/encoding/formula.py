@@ -1,0 +1,186 @@
+"""Formulas: parsing, and design matrices that remember what they learnt from the training data."""
+
+import copy
+import dataclasses
+import functools
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import ASTNode, Factor, Term, Token
+from numpy.typing import NDArray
+
+from jaxfrk.encoding.columns import listing, rows
+from jaxfrk.encoding.expressions import Expression
+from jaxfrk.errors import JaxfrkError
+
+_EXAMPLE = "Write it like 'temp ~ elevation' or 'temp ~ 1'. A name with spaces needs `backticks`."
+_LONGEST, _MOST_TERMS = 20_000, 100_000  # characters; and terms, before repeats are merged
+_QUOTES = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`([^`]+)`""")
+
+
+@dataclasses.dataclass(frozen=True)
+class Memory:
+    """What one side of a formula learnt: the state of its transforms, and the levels of its factors."""
+
+    transforms: dict[str, Any]
+    levels: dict[str, list[Any]]
+    names: tuple[str, ...]
+
+
+class Side:
+    """The terms on one side of the tilde."""
+
+    def __init__(self, terms: formulaic.SimpleFormula, expressions: Mapping[str, Expression]):
+        """Take terms whose factors are numbers or keys of `expressions`. Formulaic only looks their values up."""
+
+        def named(factor: Factor) -> Factor:
+            return Factor(expressions[factor.expr].text, eval_method="lookup") if factor.expr in expressions else factor
+
+        self._terms = formulaic.SimpleFormula([Term(list(map(named, term.factors))) for term in terms])
+        used = [expressions[each.expr] for term in terms for each in term.factors if each.expr in expressions]
+        self._expressions = {each.text: each for each in used}
+        self.columns = list(dict.fromkeys(name for each in used for name in each.columns))
+
+    def learn(self, table: pd.DataFrame) -> tuple[NDArray[np.floating], Memory]:
+        """Build the matrix of the training data."""
+        if (plain := self._plain(table)) is not None:
+            return plain[0], Memory({}, {}, plain[1])
+        states: dict[str, Any] = {}
+        matrix, spec = self._build(formulaic.ModelSpec(self._terms), table, states, True)
+        levels = {
+            factor: list(state["categories"])
+            for factor, (kind, state) in spec.encoder_state.items()
+            if kind is Factor.Kind.CATEGORICAL
+        }
+        return matrix, Memory(states, levels, tuple(spec.column_names))
+
+    def apply(self, table: pd.DataFrame, memory: Memory) -> NDArray[np.floating]:
+        """Build the same columns for new data."""
+        if (plain := self._plain(table)) is not None and plain[1] == memory.names:
+            return plain[0]
+        encoders = {
+            factor: (Factor.Kind.CATEGORICAL, {"categories": levels}) for factor, levels in memory.levels.items()
+        }
+        spec = formulaic.ModelSpec(self._terms, encoder_state=encoders)
+        matrix, spec = self._build(spec, table, copy.deepcopy(memory.transforms), False)
+        if tuple(spec.column_names) != memory.names:
+            raise JaxfrkError(
+                f"The new data gives the trend the columns {listing(spec.column_names)}, but it was fitted with"
+                f" {listing(memory.names)}. Give each column the type that it had in the fit."
+            )
+        return matrix
+
+    def _plain(self, table: pd.DataFrame) -> tuple[NDArray[np.floating], tuple[str, ...]] | None:
+        """Build a matrix of an intercept and finite numeric columns directly, which is many times quicker."""
+        names = [":".join(each.expr for each in term.factors) for term in self._terms]
+        columns = names[names[:1] == ["1"] :]
+        if columns != self.columns or any(table[name].dtype != float for name in columns):
+            return None
+        matrix = np.column_stack([np.ones((len(table), len(names) - len(columns))), *(table[name] for name in columns)])
+        return (
+            (matrix, ("Intercept",) * (len(names) - len(columns)) + tuple(columns))
+            if np.isfinite(matrix).all()
+            else None
+        )
+
+    def _build(
+        self, spec: formulaic.ModelSpec, table: pd.DataFrame, states: dict[str, Any], learns: bool
+    ) -> tuple[NDArray[np.floating], formulaic.ModelSpec]:
+        spec, own = spec.update(output="numpy", na_action="ignore"), table[self.columns].reset_index(drop=True)
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", DataMismatchWarning)
+                values = {text: each.evaluate(own, states, learns) for text, each in self._expressions.items()}
+                built = spec.get_model_matrix(own[[]], context=values)
+            matrix = np.asarray(built, float).reshape(len(table), len(built.model_spec.column_names))
+        except DataMismatchWarning as error:
+            cause = str(error).split(". ")[0]
+            raise JaxfrkError(f"{cause}. The fit never saw these levels; recode or remove their rows.") from None
+        except (FormulaicError, ValueError, TypeError, ArithmeticError, LookupError, AttributeError) as error:
+            raise JaxfrkError(f"The formula cannot be evaluated. {error}") from error
+        for name, finite in zip(built.model_spec.column_names, np.isfinite(matrix).T, strict=True):
+            if not finite.all():
+                raise JaxfrkError(
+                    f"The formula's term {name} is infinite or undefined in {rows(table.index[~finite])}."
+                    " Change the transform, or remove those rows."
+                )
+        return matrix, built.model_spec
+
+
+def parse(formula: str) -> tuple[Side, Side]:
+    """Return the response and the trend of a checked formula."""
+    if not isinstance(formula, str):
+        raise JaxfrkError(f"The formula must be a string, not {type(formula).__name__}. {_EXAMPLE}")
+    return _parse(formula)
+
+
+@functools.lru_cache(maxsize=64)
+def _parse(formula: str) -> tuple[Side, Side]:
+    too_long = JaxfrkError("The formula is too long, or has too many terms. Compute some as columns.")
+    if len(formula) > _LONGEST:
+        raise too_long
+    expressions: dict[str, Expression] = {}
+    try:
+        outline, expressions = _outline(formula)
+        if _count_terms(DefaultFormulaParser().get_ast(outline)) > _MOST_TERMS:
+            raise too_long
+        parsed = formulaic.Formula(outline)
+    except JaxfrkError:
+        raise
+    except (FormulaicError, ValueError, LookupError, TypeError, AttributeError, RecursionError, StopIteration) as error:
+        cause = str(error).partition("\n")[0].split(". ")[0].rstrip(".")
+        cause = re.sub(r"\w+", lambda word: expressions[word[0]].text if word[0] in expressions else word[0], cause)
+        raise JaxfrkError(f"Cannot read the formula {formula!r}: {cause}. {_EXAMPLE}") from None
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not (
+        isinstance(left, formulaic.SimpleFormula) and isinstance(right, formulaic.SimpleFormula) and len(left) == 1
+    ):
+        raise JaxfrkError(f"The formula {formula!r} needs one response, a tilde and a trend. {_EXAMPLE}")
+    return Side(left, expressions), Side(right, expressions)
+
+
+def _outline(formula: str) -> tuple[str, dict[str, Expression]]:
+    """Put a key in the place of each factor. Formulaic's parser runs parts of its input, so it gets only that."""
+    quoted: dict[str, str] = {}
+    prefix = "q" + "_" * (1 + max(map(len, re.findall("_+", formula)), default=0))
+
+    def alias(name: str) -> str:
+        quoted[key := f"{prefix}{len(quoted)}"] = name
+        return f" {key} "
+
+    words, found = [], dict[str, Expression]()
+    for token in tokenize(_QUOTES.sub(lambda match: match[0] if match[1] is None else alias(match[1]), formula)):
+        if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
+            spelt = token.kind is Token.Kind.PYTHON or token.token in quoted
+            expression = Expression(token.token if spelt else alias(token.token), quoted)
+            if found.setdefault(expression.text, expression).columns != expression.columns:
+                raise ValueError(f"{expression.text} is both a column and an expression")
+            words.append(f"factor_{list(found).index(expression.text)}")
+        elif token.token == "in":
+            words.append("%in%")
+        elif re.fullmatch(r"[-+*/:^~|()\[\]]+|[0-9.]+", token.token):
+            words.append(token.token)
+        else:
+            raise ValueError(f"{token.token} is no name, number or operator")
+    return " ".join(words), {f"factor_{place}": each for place, each in enumerate(found.values())}
+
+
+def _count_terms(node: ASTNode | Token | None) -> float:
+    """Bound the terms that the operators would produce."""
+    if not isinstance(node, ASTNode):
+        return 1
+    counts, symbol, last = list(map(_count_terms, node.args)), node.operator.symbol, [None, *node.args][-1]
+    if symbol in ("**", "^"):
+        if not (isinstance(last, Token) and last.token.isdecimal() and int(last.token) < 100):
+            raise ValueError(f"{symbol} takes a whole number below 100")
+        return min(counts[0], _MOST_TERMS + 1) ** int(last.token)
+    return math.prod(counts) * (symbol in "*:") + sum(counts) * (symbol != ":")

@@ -1,0 +1,106 @@
+"""The training rows as arrays, before a basis is chosen."""
+
+import dataclasses
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.encoding.degenerate import is_constant
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.families.abstract import Family
+from jaxfrk.families.binomial import Binomial
+from jaxfrk.geometry.sites import label_sites
+from jaxfrk.models.data import Data
+from jaxfrk.models.footprints import Footprints
+
+_MOST_OVERLAPS = 10**8  # pairs of footprints at a site, over all sites
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Measurements of weighted sums over sites.
+
+    Attributes:
+        weights: C, rows × sites.
+        anchors: One point for each row.
+        dataset: Each row's data set.
+        source: For each data set, as in `Data`.
+        size: For a family, each row's trials or exposure, times its area if it is a sum. C then holds averages.
+        entry_covariates: For a family, the trend at each non-zero of C.
+    """
+
+    coords: NDArray[np.floating]
+    fine_scale_weight: NDArray[np.floating]
+    weights: scipy.sparse.csr_array
+    anchors: NDArray[np.floating]
+    response: NDArray[np.floating]
+    covariates: NDArray[np.floating]
+    std: NDArray[np.floating]
+    dataset: NDArray[np.integer]
+    source: NDArray[np.integer]
+    size: NDArray[np.floating] | None = None
+    entry_covariates: NDArray[np.floating] | None = None
+
+    @property
+    def at_point(self) -> NDArray[np.bool_]:
+        """Mark the rows that measure one site alone."""
+        return (np.diff(self.weights.indptr) == 1) & (self.weights.data[self.weights.indptr[:-1]] == 1)
+
+    @property
+    def scale(self) -> NDArray[np.floating]:
+        """What multiplies the process in each row's mean."""
+        return self.weights.sum(axis=1) if self.size is None else self.size
+
+    def constant(self, family: Family | None) -> float | None:
+        """Return the one value of the process, if nothing scatters about it. Counts do, unless they are at a bound."""
+        values = self.response / self.scale
+        if family is not None and family.counts and values[0] not in (0, 1 if isinstance(family, Binomial) else 0):
+            return None
+        return float(values[0]) if is_constant(values) else None
+
+    def take(self, chosen: NDArray[np.bool_]) -> "Sample":
+        """Select rows, among which every site is still used."""
+        names = ["weights", "anchors", "response", "covariates", "std", "dataset", *["size"] * (self.size is not None)]
+        entries = None if self.entry_covariates is None else self.entry_covariates[chosen[self.weights.tocoo().row]]
+        return dataclasses.replace(self, **{x: getattr(self, x)[chosen] for x in names}, entry_covariates=entries)
+
+    def averaged(self) -> "Sample":
+        """Replace the points of one data set at one site by their mean, which has a smaller error."""
+        site = np.where(self.at_point, self.weights.indices[self.weights.indptr[:-1]], -1 - np.arange(len(self.std)))
+        first, group = label_sites(np.column_stack([site, self.dataset]))
+        mean = scipy.sparse.csr_array((1 / np.bincount(group)[group], (group, np.arange(len(group)))))
+        means = {name: mean @ getattr(self, name) for name in ("response", "covariates")}
+        firsts = {name: getattr(self, name)[first] for name in ("weights", "anchors", "dataset")}
+        return dataclasses.replace(self, **means, **firsts, std=np.sqrt(mean.power(2) @ self.std**2))
+
+    def data(self, basis: AbstractBasis | None) -> Data:
+        """Return the core's form, with the points and their sites first. Only footprints need the basis."""
+        at_point = self.at_point
+        order, site = np.argsort(~at_point, kind="stable"), self.weights.indices[self.weights.indptr[:-1]][at_point]
+        sites = np.argsort(np.bincount(site, minlength=len(self.coords)) == 0, kind="stable")
+        coords, site, footprints = self.coords[sites], np.argsort(sites).astype(np.int32)[site], None
+        varying, several = None, self.size is None and len(self.source) > 1 and self.source.max() >= 0
+        if not at_point.all():
+            assert basis is not None
+            areal = self.weights[~at_point][:, sites]
+            if np.sum(np.bincount(areal.indices) ** 2) > _MOST_OVERLAPS:
+                raise JaxfrkError("Too many footprints overlap. Use coarser `baus`, or average repeated footprints.")
+            footprints = Footprints.over(basis, coords, areal)
+            if self.entry_covariates is not None:
+                entries = self.weights.tocoo()
+                chosen = np.lexsort((np.argsort(sites)[entries.col], entries.row))
+                varying = self.entry_covariates[chosen[~at_point[entries.row[chosen]]]]
+        return Data(
+            coords=coords,
+            response=self.response[order],
+            covariates=self.covariates[order],
+            std=None if np.all(self.std == 1) and self.source.min() >= 0 else self.std[order],
+            site=None if footprints is None and np.array_equal(site, np.arange(len(coords))) else site,
+            fine_scale_weight=None if np.all(self.fine_scale_weight == 1) else self.fine_scale_weight[sites],
+            source=self.source[self.dataset[order]] if several else None,
+            footprints=footprints,
+            size=None if self.size is None or np.all(self.size == 1) else self.size[order],
+            footprint_covariates=varying,
+        )

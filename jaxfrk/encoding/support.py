@@ -1,0 +1,99 @@
+"""Change of support: from the rows of a table to the sites of the process, and the covariates at those sites."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxfrk.encoding.baus import SIZE, WEIGHT, BAUs
+from jaxfrk.encoding.columns import count, listing, plain_labels, rows, typed
+from jaxfrk.encoding.frame import Frame
+from jaxfrk.encoding.places import Places
+from jaxfrk.encoding.times import through_time
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.geometry.continuum import Continuum
+from jaxfrk.geometry.cover import Cover
+from jaxfrk.geometry.manifolds import canonical
+
+
+@dataclasses.dataclass(frozen=True)
+class Support:
+    """Where the process is defined.
+
+    Attributes:
+        borrowed: The trend's columns that come from the sites or the BAUs, and not from the rows.
+        west: Where longitudes begin, when they are covariates.
+    """
+
+    frame: Frame
+    cells: BAUs | Continuum
+    borrowed: tuple[str, ...]
+    west: float
+
+    def every_cell(self) -> pd.DataFrame:
+        """Return the centres of the BAUs."""
+        if not isinstance(self.cells, BAUs):
+            raise JaxfrkError("The fit has no BAUs. Pass the points or polygons to predict.")
+        if self.frame.clock is not None and self.cells._frame.clock is None:
+            raise JaxfrkError("The BAUs have no periods. Pass the rows to predict, or fit with `baus.during(...)`.")
+        return self.cells._places()
+
+    def cover(self, places: Places, usable: NDArray[np.bool_], budget: float = math.inf) -> Cover:
+        """Cover the usable rows."""
+        cells = self.cells._cells if isinstance(self.cells, BAUs) else self.cells
+        points, polygons = np.flatnonzero(usable & ~places.areal), np.flatnonzero(usable & places.areal)
+        covers = [cells.at(places.points[points])]
+        if len(polygons):
+            covers.append(cells.over(places.polygons[polygons], budget))
+        cover = Cover.merged(covers, [points, polygons][: len(covers)])
+        if places.times is not None:
+            cover = through_time(cover, places.times)
+        if not isinstance(self.cells, BAUs):
+            return cover
+        if self.cells._frame.clock is not None:
+            cover = cover._replace(cell=cover.cell + len(self.cells._cells.centres) * cover.coords[:, -1].astype(int))
+        columns = {
+            field: name
+            for field, name in {"fine_scale_weight": WEIGHT, "area": SIZE}.items()
+            if name in self.cells._columns
+        }
+        return cover._replace(
+            **{field: self.cells._columns[name].to_numpy(float)[cover.cell] for field, name in columns.items()}
+        )
+
+    def entries(
+        self, table: pd.DataFrame, cover: Cover, levels: Mapping[str, Collection[str]]
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return a typed table's row for each entry, with the borrowed columns; and which of those each row lacks."""
+        coords = canonical(cover.coords, self.west) if self.frame.manifold.spherical else cover.coords
+        columns = {name: coords[:, axis] for axis, name in enumerate(self.frame.coords) if name in self.borrowed}
+        names = [name for name in self.borrowed if name not in columns]
+        missing = np.zeros((len(table), len(names)), bool)
+        if isinstance(self.cells, BAUs) and names:
+            found = typed(self.cells._columns[names].rename_axis("BAU").iloc[cover.cell], levels)
+            columns |= {name: found[name].array for name in names}
+            np.logical_or.at(missing, cover.row, found.isna().to_numpy())
+        return table.iloc[cover.row].assign(**columns), pd.DataFrame(missing, table.index, plain_labels(names))
+
+
+def incomplete(*parts: pd.DataFrame) -> tuple[NDArray[np.bool_], str]:
+    """Mark the rows that any of these tables says lack a value, and describe them."""
+    lacking, index = np.any([part.to_numpy(bool).any(axis=1) for part in parts], axis=0), parts[0].index
+    if not lacking.any():
+        return lacking, ""
+    names, number = dict.fromkeys(name for part in parts for name in part.columns[part.any()]), int(lacking.sum())
+    return lacking, (
+        f"{number:,} of {count(len(index), 'row')} {'has' if number == 1 else 'have'} a missing value"
+        f" in {listing(names)} ({rows(index[lacking])})"
+    )
+
+
+def outside(cover: Cover, usable: NDArray[np.bool_], index: pd.Index) -> tuple[NDArray[np.bool_], str]:
+    """Mark the usable rows that no cell covers, and describe them."""
+    beyond = usable & (np.bincount(cover.row, minlength=len(index)) == 0)
+    if not (number := int(beyond.sum())):
+        return beyond, ""
+    return beyond, f"{count(number, 'row')} {'lies' if number == 1 else 'lie'} outside the BAUs ({rows(index[beyond])})"

@@ -1,0 +1,210 @@
+"""The training data: from tables and the options that describe them, to arrays."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from numpyro.distributions import Normal
+
+from jaxfrk.encoding.baus import BAUs
+from jaxfrk.encoding.columns import select
+from jaxfrk.encoding.datasets import Dataset, describe_datasets, for_each
+from jaxfrk.encoding.drivers import Drivers, Varying
+from jaxfrk.encoding.encoder import Encoding
+from jaxfrk.encoding.families import choose_family
+from jaxfrk.encoding.formula import parse
+from jaxfrk.encoding.frame import Coords, Frame, Manifold
+from jaxfrk.encoding.learning import learn
+from jaxfrk.encoding.places import looks_global
+from jaxfrk.encoding.sample import Sample
+from jaxfrk.encoding.times import Clock
+from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.families.abstract import Family
+from jaxfrk.families.binomial import Binomial
+from jaxfrk.features import Feature, Features, present
+from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean
+
+
+class Measurement(NamedTuple):
+    """The options of `fit` that say how a response was measured. With several, each may be a list or a dict."""
+
+    family: Any = "gaussian"
+    link: Any = None
+    trials: Any = None
+    exposure: Any = None
+    std: Any = None
+    weights: Any = None
+    aggregate: Any = None
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the options are those of Gaussian data with the identity link."""
+        return self.family == "gaussian" and self.link in (None, "identity")
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """The options of `fit` that say how to read the tables.
+
+    Attributes:
+        implied: The manifold of a basis that is given.
+    """
+
+    formula: Any
+    coords: Coords
+    manifold: Manifold = None
+    measurement: Measurement = dataclasses.field(default_factory=Measurement)
+    time: str | None = None
+    baus: BAUs | None = None
+    varying: Varying = None
+    barrier: Any = None
+    implied: AbstractManifold | None = None
+
+    @property
+    def features(self) -> Features:
+        """What these options ask for."""
+        given = {Feature.TIME: self.time, Feature.BAUS: self.baus, Feature.VARYING: self.varying}
+        return present(
+            {feature: value is not None for feature, value in given.items()}
+            | {
+                Feature.VARIABLES: isinstance(self.formula, Mapping | list | tuple),
+                Feature.BARRIER: self.barrier is not None,
+                Feature.FAMILY: not self.measurement.gaussian,
+                Feature.GEOMETRY: self.coords is None,
+            }
+        )
+
+
+class Response(NamedTuple):
+    """A response that has been read. `family` is None for Gaussian data with the identity link."""
+
+    encoding: Encoding
+    sample: Sample
+    family: Family | None
+
+    @property
+    def features(self) -> Features:
+        """What its rows ask for."""
+        sample, frame = self.sample, self.encoding.support.frame
+        return present(
+            {
+                Feature.FAMILY: self.family is not None,
+                Feature.STD: sample.source.min() < 0,
+                Feature.CURVED: not isinstance(frame.manifold, Euclidean),
+                Feature.FOOTPRINTS: not sample.at_point.all(),
+                Feature.DATASETS: len(sample.source) > 1,
+                Feature.FINE_SCALE_WEIGHTS: np.any(sample.fine_scale_weight != 1),
+                Feature.IRREGULAR: frame.clock and (not frame.clock.regular or np.any(sample.coords[:, -1] % 1)),
+            }
+        )
+
+
+class Training(NamedTuple):
+    """All that the later steps know of the tables. Only several variables have `names`."""
+
+    responses: tuple[Response, ...]
+    names: tuple[str, ...]
+    frame: Frame
+    drivers: Drivers
+    features: Features
+
+
+def encode(tables: Mapping[Any, pd.DataFrame], reading: Reading, may_be_constant: bool = False) -> Training:
+    """Check and encode data sets. A response that never varies is an error, unless it `may_be_constant`."""
+    baus, owners = reading.baus, {f"data set {name!r}": table for name, table in tables.items()}
+    cells = None if baus is None else baus._frame
+    frame = Frame.choose(owners, reading.coords, reading.manifold, cells, reading.implied)
+    frame = dataclasses.replace(frame, clock=_clock(reading.time, tables, baus))
+    formulas = _name_formulas(reading.formula) if Feature.VARIABLES in reading.features else {}
+    with jax.enable_x64(True):
+        if formulas:
+            responses = tuple(_variables(formulas, tables, frame, baus, reading.measurement))
+        else:
+            responses = (_response(reading.formula, tables, frame, baus, reading.measurement, may_be_constant),)
+    drivers = Drivers.of(reading.varying, reading.barrier, tables.values(), frame, baus)
+    features = reading.features.union(*(each.features for each in responses))
+    return Training(responses, tuple(formulas), frame, drivers, features)
+
+
+def _response(
+    formula: str,
+    tables: Mapping[Any, pd.DataFrame],
+    frame: Frame,
+    baus: BAUs | None,
+    given: Measurement,
+    may_be_constant: bool = False,
+) -> Response:
+    family, size = choose_family(given.family, given.link, given.trials, given.exposure), given.trials or given.exposure
+    counts = family is not None and family.counts and size is None and not isinstance(family, Binomial)
+    datasets = describe_datasets(tables, given.std, given.aggregate, counts, given.weights)
+    if family is not None:
+        asked = {
+            Feature.STD: any(each.error != "estimated" for each in datasets),
+            Feature.WEIGHTS: any(each.column is not None for each in datasets),
+            Feature.AVERAGED: baus is not None and baus._average,
+            Feature.SUMS: any(each.aggregate == "sum" for each in datasets),
+        }
+        family.scope.check(present(asked))
+    if size is not None:
+        datasets, baus = _with_sizes(datasets, tables, baus, size)
+    encoding, sample = learn(formula, tables, datasets, frame, baus, family, may_be_constant)
+    places, geographic = sample.anchors[:, : len(frame.coords)], frame.reference and frame.reference.geographic
+    if isinstance(frame.manifold, Euclidean) and looks_global(places, frame.coords, bool(geographic)):
+        warn(
+            "The coordinates look like longitudes and latitudes around the globe. In the plane they are distorted,"
+            " and torn at the date line. Pass manifold='sphere' (--manifold sphere)."
+        )
+    return Response(dataclasses.replace(encoding, per_unit=size is not None), sample, family)
+
+
+def _variables(
+    formulas: dict[str, str], tables: Mapping[Any, pd.DataFrame], frame: Frame, baus: BAUs | None, given: Measurement
+) -> Iterator[Response]:
+    """Read several responses. The tables and each option are one for all, or a list or dict with one for each."""
+    names = list(formulas)
+    data = next(iter(tables.values())) if len(tables) == 1 else list(tables.values()) if 0 in tables else tables
+    options = (for_each(option, value, names, "variables") for option, value in given._asdict().items())
+    chosen = [Measurement(family or "gaussian", *others) for family, *others in zip(*options, strict=True)]
+    if not all(own.gaussian for own in chosen):
+        chosen = [own._replace(family=Normal(None)) if own.family == "gaussian" else own for own in chosen]
+    for name, table, own in zip(names, for_each("data", data, names, "variables"), chosen, strict=True):
+        if table is None:
+            raise JaxfrkError(f"`data` has no table for the variable {name!r}.")
+        measured = select(table, parse(formulas[name])[0].columns).notna().all(axis=1).to_numpy()
+        yield _response(formulas[name], {name: table[measured]}, frame, baus, own)
+
+
+def _with_sizes(
+    datasets: Sequence[Dataset], tables: Mapping[Any, pd.DataFrame], baus: BAUs | None, size: str
+) -> tuple[list[Dataset], BAUs | None]:
+    """Say where the trials or exposures are. Those of BAUs weigh the cells, and add up for rows that have none."""
+    in_cells = baus is not None and size in baus._columns
+    datasets = [
+        dataclasses.replace(each, size=size)
+        if size in table.columns or not in_cells
+        else dataclasses.replace(each, aggregate="sum")
+        for each, table in zip(datasets, tables.values(), strict=True)
+    ]
+    return datasets, baus._weighted(size) if baus is not None and in_cells else baus
+
+
+def _name_formulas(formulas: Sequence[str] | Mapping[str, str]) -> dict[str, str]:
+    """Name each variable by its key, or else by the column on its left side."""
+    if isinstance(formulas, Mapping):
+        named = {str(name): formula for name, formula in formulas.items()}
+    else:
+        named = {" ".join(parse(formula)[0].columns): formula for formula in formulas}
+    if len(named) != len(formulas) or len(named) < 2:
+        raise JaxfrkError("Give one formula, or two or more with different responses. A dict names them.")
+    return named
+
+
+def _clock(time: str | None, tables: Mapping[Any, pd.DataFrame], baus: BAUs | None) -> Clock | None:
+    if baus is None or (own := baus._frame.clock) is None:
+        return None if time is None else Clock.of(time, tables.values())
+    if time != own.column:
+        raise JaxfrkError(f"The BAUs have periods. Pass time={own.column!r}.")
+    return own

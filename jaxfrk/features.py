@@ -1,0 +1,72 @@
+"""What a fit may ask for, and the scope within which a model or a method can give it."""
+
+import enum
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+from jaxfrk.errors import JaxfrkError
+
+
+class Feature(enum.Enum):
+    """The value is what an error calls it."""
+
+    VARIABLES = "several formulas"
+    CONDITIONAL = "`conditional`"
+    TIME = "`time`"
+    DYNAMICS = "`dynamics`"
+    UPDATE = "`update`"
+    GROUPS = "`by`"
+    WARP = "`warp`"
+    VARYING = "`varying`"
+    BARRIER = "`barrier`"
+    BAUS = "`baus`"
+    AVERAGED = "BAUs with average=True"
+    FINE_SCALE_WEIGHTS = "fine-scale weights"
+    FAMILY = "a family other than the Gaussian"
+    STD = "`std`"
+    WEIGHTS = "`weights`"
+    SUMS = "aggregate='sum'"
+    GEOMETRY = "a geometry in place of `coords`"
+    CURVED = "a manifold that is not flat"
+    IRREGULAR = "irregular times"
+    FOOTPRINTS = "rows that cover polygons or several periods"
+    DATASETS = "several data sets"
+    NAMED_BASIS = "the name of a basis"
+    PREDICTIVE_PROCESS = "a predictive process"
+    PRIOR = "`prior`"
+    UNSTRUCTURED = "an unstructured prior"
+    EM = "method='em'"
+    NUTS = "method='nuts'"
+    ADAPTIVE = "method='adaptive'"
+    FLOAT32 = "float32"
+
+
+Features = frozenset[Feature]
+NONSTATIONARY = Feature.WARP, Feature.VARYING, Feature.BARRIER, Feature.ADAPTIVE
+
+
+def present(marks: Mapping[Feature, object]) -> Features:
+    """Return the features whose marks are true."""
+    return frozenset(feature for feature, mark in marks.items() if mark)
+
+
+class Scope(NamedTuple):
+    """The features that a model or a method supports, and the words for refusing another."""
+
+    subject: str
+    features: Features
+    remedy: str
+
+    @classmethod
+    def all_but(cls, subject: str, *lacking: Feature, remedy: str = "Leave that out.") -> Self:
+        """Support every feature but these."""
+        return cls(subject, frozenset(Feature) - set(lacking), remedy)
+
+    def allows(self, asked: Features) -> bool:
+        """Say whether all of these are supported."""
+        return asked <= self.features
+
+    def check(self, asked: Features) -> None:
+        """Raise for the first that is not."""
+        for feature in filter((asked - self.features).__contains__, Feature):
+            raise JaxfrkError(f"{self.subject} does not work with {feature.value}. {self.remedy}")

@@ -1,0 +1,1 @@
+"""Step 3: running a posed problem, alone, in groups or from a stream."""

@@ -1,0 +1,96 @@
+"""What a fit leaves: all that predictions, summaries and the model file are made from."""
+
+import contextlib
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxfrk.defaults.problem import Problem
+from jaxfrk.encoding.encoder import Encoding
+from jaxfrk.encoding.frame import Frame
+from jaxfrk.geometry.manifolds import canonical
+from jaxfrk.inference.loop import Estimate
+from jaxfrk.inference.sampling.nuts import Chains
+from jaxfrk.linalg.static import replaced
+from jaxfrk.models.abstract import AbstractModel
+from jaxfrk.models.data import Data
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outcome:
+    """One fitted model.
+
+    Attributes:
+        method: What a summary calls it.
+        variables: With several, the encoding of each. `encoding` is then that of one of them.
+    """
+
+    encoding: Encoding
+    data: Data
+    estimate: Estimate
+    chains: Chains | None
+    method: str
+    seed: int
+    variables: dict[str, Encoding] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem, estimate: Estimate, chains: Chains | None, method: str) -> Self:
+        """Join a problem and its solution."""
+        estimate = dataclasses.replace(estimate, names=_labelled(estimate.names, problem))
+        if chains is not None and chains.ensemble.bumps is None:
+            chains = dataclasses.replace(chains, names=estimate.names[: len(chains.names)])
+        variables = dict(zip(problem.names, problem.encodings, strict=False))
+        return cls(problem.encodings[0], problem.data, estimate, chains, method, int(problem.choices.seed), variables)
+
+    @property
+    def encodings(self) -> list[Encoding]:
+        """That of each variable."""
+        return list(self.variables.values()) or [self.encoding]
+
+    @property
+    def frame(self) -> Frame:
+        """The coordinates."""
+        return self.encoding.support.frame
+
+    @property
+    def sites(self) -> np.ndarray:
+        """The places of the training data, with longitudes that do not jump within them."""
+        sites = np.asarray(self.data.coords)[:, : len(self.frame.coords)]
+        return canonical(sites, self.encoding.support.west) if self.frame.manifold.spherical else sites
+
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        """Return a context that computes as the fit did."""
+        return jax.enable_x64(self.estimate.posterior.beta.dtype != np.float32)
+
+    def with_model(self, model: AbstractModel) -> Self:
+        """Return a copy with another model."""
+        return dataclasses.replace(self, estimate=replaced(self.estimate, model=model))
+
+
+class Groups(NamedTuple):
+    """For each value of the column `by`, its outcome or why it has none."""
+
+    by: str
+    outcomes: dict[str, Outcome | str]
+
+
+def _labelled(names: Sequence[str], problem: Problem) -> tuple[str, ...]:
+    """Put the names of data sets and variables in place of their numbers."""
+    model, encodings, variables = problem.model, problem.encodings, problem.names
+    estimated = [each.name for encoding in encodings for each in encoding.datasets if each.error == "estimated"]
+
+    def resolution(match: re.Match[str]) -> str:
+        variable, level = divmod(int(match[1]) - 1, len(model.basis.space.sizes))
+        return f"{variables[variable]}, resolution {level + 1}"
+
+    names = [
+        re.sub(r"^error variance (\d+)", lambda match: f"error variance: {estimated[int(match[1])]}", x) for x in names
+    ]
+    if variables:
+        names = [re.sub(r"^resolution (\d+)", resolution, name) for name in names]
+        names = [re.sub(r"\bvariable (\d+)", lambda match: variables[int(match[1]) - 1], name) for name in names]
+    return tuple(names)

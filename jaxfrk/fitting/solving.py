@@ -1,0 +1,179 @@
+"""Running the estimation for a fit, and turning its status into errors and warnings."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfrk.basis.predictive import PredictiveProcess
+from jaxfrk.basis.warped import Warped
+from jaxfrk.basis.wrappers import Projected
+from jaxfrk.defaults.constant import CONSTANT
+from jaxfrk.defaults.problem import Problem
+from jaxfrk.errors import JaxfrkError, explaining, warn
+from jaxfrk.fitting.nugget import better_start, divide_bumps, divide_draws, divide_nugget
+from jaxfrk.fitting.outcome import Outcome
+from jaxfrk.inference.estimate import default_method, estimate_in_stages
+from jaxfrk.inference.loop import AbstractMethod, Estimate, Status
+from jaxfrk.inference.sampling.adaptive import Adaptive, sample_adaptive
+from jaxfrk.inference.sampling.nuts import NUTS, Chains, complaints, sample_posterior
+from jaxfrk.inference.warps import STEPS, learn_warp
+from jaxfrk.linalg.sharding import unsharded
+from jaxfrk.linalg.static import replaced
+from jaxfrk.models.data import Data
+from jaxfrk.models.model import Model
+
+_RANGE_SEARCH = 4.0  # in the log of a predictive process's range, either way
+_RANGE_STEP = 0.3  # for its standard error
+
+
+def solve(problem: Problem, report: Callable[[str], None]) -> Outcome:
+    """Estimate the parameters, and then sample if the method is a sampler."""
+    if problem.solved is not None:
+        return Outcome.of(problem, problem.solved, None, CONSTANT)
+    data, method = problem.data, problem.choices.method
+    report(f"Fitting {problem.model.basis.size:,} basis functions to {int(data.count):,} rows")
+    with jax.enable_x64(problem.choices.wide):
+        best = _optimise(problem, report)
+        if not isinstance(method, NUTS | Adaptive):
+            return concluded(problem, best)
+        result = divide_nugget(checked(best), data, problem.manifold)
+        with unsharded():  # chains run on threads, which could meet the devices' collectives in any order
+            chains = _run_chains(problem, best, method, report)
+        if isinstance(method, Adaptive):
+            return Outcome.of(problem, result, divide_bumps(chains, data, problem.manifold), "Adaptive")
+        return Outcome.of(problem, result, divide_draws(chains, result.model.noise), "NUTS")
+
+
+def ascent_of(problem: Problem) -> AbstractMethod:
+    """Return the method that finds the maximum."""
+    method = problem.choices.method
+    return method if isinstance(method, AbstractMethod) else default_method(problem.model)
+
+
+def concluded(problem: Problem, best: Estimate) -> Outcome:
+    """Check the maximum, and make it the outcome."""
+    name = type(ascent_of(problem)).__name__ if problem.model.family is None else "Laplace"
+    return Outcome.of(problem, divide_nugget(checked(best), problem.data, problem.manifold), None, name)
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """Return a context for fits. XLA already spreads the work over the cores, and idle BLAS threads spin against it."""
+    from threadpoolctl import threadpool_limits  # not at the top: importing it sets an environment variable
+
+    return threadpool_limits(1, "blas")
+
+
+def _optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
+    """Estimate the parameters, with the range of a predictive process and any warp."""
+    method, choices = ascent_of(problem), problem.choices
+
+    def progress(steps: int, value: float) -> None:
+        report(f"Step {steps}: log-likelihood {value:,.2f}")
+
+    def once(model: Model, data: Data) -> Estimate:
+        return jax.device_get(estimate_in_stages(model, data, method, progress))
+
+    def run(model: Model, data: Data) -> Estimate:
+        if isinstance(model.basis, PredictiveProcess):
+            return _with_range(model, functools.partial(once, data=data))
+        result = once(model, data)
+        start = None if result.status == Status.NOT_FINITE else better_start(model, result, data)
+        return result if start is None else once(start, data)
+
+    with one_blas_thread(), explaining("The model cannot be fitted."):
+        if choices.warp is None:
+            return run(problem.model, problem.data)
+        return _with_warp(problem.model, problem.data, run, choices.seed, report)
+
+
+def checked(result: Estimate) -> Estimate:
+    """Raise if an estimate is useless, and warn if it has not converged."""
+    if result.status == Status.NOT_FINITE:
+        raise JaxfrkError(
+            "The likelihood is not finite at the starting values. Look for extreme values in the response and in"
+            " `std`, or check the parameters of `basis` and `prior`."
+        )
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result.posterior)):
+        raise JaxfrkError("The posterior is not finite. Look for extreme values, or try another `link` or `family`.")
+    if result.status == Status.UNSETTLED:
+        warn(
+            "The fit did not converge: the posterior of the field is too far from Gaussian, as when the outcomes are"
+            " perfectly separated. Try another `link`, or method='nuts'."
+        )
+    elif result.status != Status.CONVERGED:
+        cause = "it reached its limit" if result.status == Status.MAX_STEPS else "no further step improved it"
+        warn(
+            f"The fit did not converge: after {result.steps} steps {cause}. It holds the best parameters found."
+            " Try another `resolution` or `method`."
+        )
+    return result
+
+
+def _run_chains(problem: Problem, fitted: Estimate, options: NUTS | Adaptive, report: Callable[[str], None]) -> Chains:
+    data, mixing = problem.data, np.concatenate([each.whitening for each in problem.encodings])
+    start, key = replaced(problem.model, basis=fitted.model.basis), jax.random.key(problem.choices.seed)
+    with one_blas_thread(), explaining("The posterior cannot be sampled."):
+        if isinstance(options, Adaptive):
+            chains = sample_adaptive(fitted.model, data, fitted.posterior, key, options, report)
+        else:
+            chains = sample_posterior(start, data, key, options, fitted=fitted, beta_map=mixing, progress=report)
+    if problems := complaints(chains):
+        remedy = ", a higher `target_accept` or tighter `priors`" if isinstance(options, NUTS) else ""
+        warn(
+            f"The chains cannot be trusted: {'; '.join(problems)}. Pass `core.{type(options).__name__}` with more"
+            f" `warmup` and `draws`{remedy}."
+        )
+    return chains
+
+
+def _with_range(model: Model, run: Callable[[Model], Estimate]) -> Estimate:
+    """Maximise the profile likelihood of the basis's range."""
+    from scipy.optimize import minimize_scalar  # slow to import
+
+    @functools.cache
+    def at(shift: float) -> Estimate:
+        basis = jax.tree.map(lambda log_range: np.asarray(log_range + shift), model.basis)
+        return run(replaced(model, basis=basis))
+
+    def cost(shift: float) -> float:
+        return 1e100 if at(shift).status == Status.NOT_FINITE else -float(at(shift).log_likelihood)
+
+    best = float(minimize_scalar(cost, bounds=(-_RANGE_SEARCH, _RANGE_SEARCH), options={"xatol": 0.05}).x)
+    curvature = (cost(best - _RANGE_STEP) - 2 * cost(best) + cost(best + _RANGE_STEP)) / _RANGE_STEP**2
+    result, value = at(best), np.exp(jax.tree.leaves(at(best).model.basis)[0])
+    error = value / np.sqrt(max(curvature, _RANGE_SEARCH**-2))
+    values, errors = np.append(result.values, value), np.append(result.errors, error)
+    return replaced(result, names=(*result.names, "range"), values=values, errors=errors)
+
+
+def _with_warp(
+    model: Model, data: Data, run: Callable[[Model, Data], Estimate], seed: int, report: Callable[[str], None]
+) -> Estimate:
+    """Learn the warp of the model's basis. Keep its starting value unless the evidence favours the new one."""
+    chart = model.basis if isinstance(model.basis, Projected) else None
+    warped = model.basis if chart is None else chart.basis
+    assert isinstance(warped, Warped)
+    flat = data if chart is None else replaced(data, coords=np.asarray(chart.projection.embed(data.coords)))
+
+    def run_at(warped: Warped, start: Model) -> Estimate:
+        return run(start, replaced(flat, coords=np.asarray(jax.jit(Warped.move_within)(warped, flat.coords))))
+
+    def progress(steps: int, value: float) -> None:
+        report(f"Warping, step {steps} of {STEPS}: log-likelihood {value:,.2f}")
+
+    best = run_at(warped, replaced(model, basis=warped.basis))
+    if best.status == Status.NOT_FINITE:
+        return best
+    learnt = learn_warp(replaced(warped, basis=best.model.basis), best.model, flat, jax.random.key(seed), progress)
+    trial = run_at(learnt.basis, learnt.model)
+    if trial.log_likelihood - best.log_likelihood > learnt.cost:
+        best, warped = replaced(trial, unnamed=trial.unnamed + learnt.freedom), learnt.basis
+    warped, posterior = replaced(warped, basis=best.model.basis), best.posterior
+    if posterior.working is not None:
+        posterior = replaced(posterior, working=replaced(posterior.working, coords=data.coords))
+    basis = warped if chart is None else replaced(chart, basis=warped)
+    return replaced(best, model=replaced(best.model, basis=basis), posterior=posterior)

@@ -1,0 +1,1 @@
+"""The samplers: NUTS, and reversible jumps for an adaptive basis."""

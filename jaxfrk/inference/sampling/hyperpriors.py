@@ -1,0 +1,106 @@
+"""NumPyro sample statements: the priors on a model's parameters, and a spatial field as one term of a model."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import log_ndtr, ndtr
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.families.abstract import distributions
+from jaxfrk.families.links import from_natural, natural_name, to_natural
+from jaxfrk.models.design import Design
+from jaxfrk.models.plan import Plan, Planner
+from jaxfrk.priors.abstract import AbstractPrior
+
+Tree = TypeVar("Tree")
+
+_VARIANCES = "log_variance", "log_fine_scale", "log_error", "log_dispersion"
+_TAIL, _TIMES = 0.05, 4.0  # the probability that a standard deviation exceeds this many times its starting value
+
+
+def leaves_of(tree: Any, prefix: str) -> list[tuple[str, str, Any]]:
+    """Return the name of each leaf's sample site, the name of its field, and its value."""
+    found = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        *outer, field = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
+        found.append((".".join([prefix, *outer, natural_name(field)]), field, leaf))
+    return found
+
+
+def sample_parameters(start: Tree, prefix: str, axes: int, priors: Mapping[str, Any]) -> Tree:
+    """Sample every parameter of a prior, a noise or a family. `priors` is keyed by site or by the site's last word.
+
+    A default prior is sampled as a standard normal score, in which its tails are short and its walls are gentle.
+    """
+    import numpyro  # slow to import
+
+    spreads, leaves = jax.tree.leaves(start.spread()), []  # type: ignore[attr-defined]
+    for (site, field, leaf), spread in zip(leaves_of(start, prefix), spreads, strict=True):
+        shape = jnp.shape(leaf)
+        if (given := priors.get(site, priors.get(natural_name(field)))) is not None:
+            leaf = from_natural(field, numpyro.sample(site, given.expand(shape).to_event()))
+        elif jnp.size(leaf):
+            score = numpyro.sample(f"{site}.score", distributions().Normal().expand(shape).to_event())
+            leaf = leaf + _shift(field, score, jnp.asarray(spread), axes)
+            numpyro.deterministic(site, to_natural(field, leaf))
+        leaves.append(leaf)
+    return jax.tree.unflatten(jax.tree.structure(start), leaves)
+
+
+def _shift(field: str, score: Array, spread: Array, axes: int) -> Array:
+    """Return the quantile of a default prior at a normal score, less the starting value.
+
+    Standard deviations and ranges penalise complexity, as in Simpson et al. (2017) and Fuglstad et al. (2019). A range
+    whose spread is below 1 belongs to a finer resolution. It is uniform within that spread on the log scale, since
+    the posterior would otherwise have a second mode in which the two resolutions trade places.
+    """
+
+    def log_exponential(score: Array) -> Array:
+        return jnp.log(-log_ndtr(-score))
+
+    if field in (*_VARIANCES, "log_precision"):
+        log_sd = log_exponential(score) + math.log(_TIMES / -math.log(_TAIL))
+        return -2 * log_sd if field == "log_precision" else 2 * log_sd
+    if field == "log_range":
+        penalised = (math.log(math.log(2)) - log_exponential(-score)) * 2 / axes
+        return jnp.where(spread < 1, spread * (2 * ndtr(score) - 1), penalised)
+    return spread * score
+
+
+def field(
+    name: str, basis: AbstractBasis, prior: AbstractPrior, coords: ArrayLike, priors: Mapping[str, Any] | None = None
+) -> Float[Array, " n"]:
+    """Sample a field inside a NumPyro model, and return its values at n × d coordinates.
+
+    Its sites are `name.variance`, `name.range` and so on, and the standard normal `name.whitened`. They do not depend
+    on the coordinates, so `numpyro.infer.Predictive` at other coordinates predicts.
+
+    Args:
+        name: The prefix of its sample sites.
+        basis: The functions.
+        prior: That of their coefficients. Its values set the scales of the default priors on its parameters.
+        coords: Where to evaluate it.
+        priors: NumPyro distributions to use instead, by the name of the parameter, such as `"variance"`.
+    """
+    plan, coords = Planner(basis, prior, "auto").plan, jnp.asarray(coords)
+    drawn = sample_parameters(prior, name, coords.shape[1], priors or {})
+    coefficients = colour(plan, drawn, standard_normal(f"{name}.whitened", basis.size))
+    return Design(basis, plan.pattern, coords).times(coefficients[:, None])[:, 0]
+
+
+def standard_normal(site: str, size: int) -> Float[Array, " size"]:
+    """Sample independent standard normal variables."""
+    import numpyro  # slow to import
+
+    return numpyro.sample(site, distributions().Normal().expand((size,)).to_event(1))
+
+
+def colour(plan: Plan, prior: AbstractPrior, white: Float[Array, " r"]) -> Float[Array, " r"]:
+    """Turn standard normal variables into coefficients that have the prior's distribution."""
+    if plan.alone is not None:
+        return plan.prior_factor(prior).colour(white[:, None])[:, 0]
+    return jax.linear_transpose(prior.whiten, white[:, None])(white[:, None])[0][:, 0]

@@ -1,0 +1,268 @@
+"""The full posterior, by NumPyro's No-U-Turn sampler."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxfrk.families.links import natural_name
+from jaxfrk.features import Feature, Features, Scope
+from jaxfrk.inference.checkpoints import Checkpoint
+from jaxfrk.inference.compiling import outermost_jit
+from jaxfrk.inference.estimate import estimate
+from jaxfrk.inference.loop import Estimate
+from jaxfrk.inference.sampling.diagnostics import diagnose
+from jaxfrk.inference.sampling.hyperpriors import leaves_of
+from jaxfrk.inference.sampling.posteriors import PARTS, AbstractTarget, ByLaplace, ByPrior, Marginal
+from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.linalg.static import replaced
+from jaxfrk.models.data import Data
+from jaxfrk.models.ensemble import Ensemble
+from jaxfrk.models.model import Model
+from jaxfrk.models.plan import Plan
+from jaxfrk.models.simulation import sampler
+from jaxfrk.models.targets import Points
+
+ROUND = 50  # transitions between returns to the host
+_FEWEST, _MOST = 200, 2000  # draws of a chain, by default
+_ENOUGH_SIZE, _ENOUGH_R_HAT = 400, 1.01
+_KEPT = 1000  # draws of the field
+_WORST_R_HAT, _FEWEST_EFFECTIVE, _MOST_DIVERGENT = 1.02, 100, 0.01
+_TYPICAL_R_HAT = 1.1
+_JITTER = 0.5  # of the chains' first values, on the unconstrained scales
+
+
+@dataclasses.dataclass(frozen=True)
+class NUTS:
+    """The options of the sampler.
+
+    Attributes:
+        warmup: Transitions of each chain that tune it. Like `draws`, it is rounded up to a multiple of 50.
+        draws: Of each chain. By default they continue, up to 2,000, until every R-hat is below 1.01 and every
+            effective sample size above 400.
+        priors: NumPyro distributions on the natural scale, by name: `"variance"`, `"range"`, `"smoothness"`,
+            `"fine_scale"`, `"error"`, `"dispersion"`, `"beta"` and so on.
+        whitening: For a family, what standardises the coefficients: the `"prior"` or the `"laplace"` posterior.
+            By default the prior, unless it needs a factorisation too.
+    """
+
+    chains: int = 4
+    warmup: int = 250
+    draws: int | None = None
+    priors: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    whitening: Literal["prior", "laplace"] | None = None
+    target_accept: float = 0.8
+    scope: ClassVar[Scope] = Scope.all_but("NUTS", Feature.FLOAT32, remedy="A sampler needs float64.")
+    needs: ClassVar[Features] = frozenset({Feature.NUTS})
+
+    def __post_init__(self) -> None:
+        if min(self.chains, self.warmup, 1 if self.draws is None else self.draws) < 1 or not 0 < self.target_accept < 1:
+            raise ValueError("`chains`, `warmup` and `draws` must be positive, and `target_accept` between 0 and 1.")
+        if self.whitening not in (None, "prior", "laplace"):
+            raise ValueError(f"Unknown whitening {self.whitening!r}. Use 'prior' or 'laplace'.")
+
+
+class Chains(eqx.Module):
+    """What the sampler found.
+
+    Attributes:
+        names: The variance parameters, which `values` holds on their natural scales.
+        steps: The gradients that each transition took.
+        ensemble: About 1,000 evenly spaced draws, with the field. They go through the chains, draw by draw.
+        fitted: For an adaptive basis, the linear predictor at some rows.
+        energy: The Hamiltonian after each transition.
+        kept: Which draws of each chain the ensemble holds. None in files of format version 1, whose order is random.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    values: Float[AnyArray, "chains draws names"]
+    beta: Float[AnyArray, "chains draws p"]
+    diverging: Bool[AnyArray, "chains draws"]
+    steps: Int[AnyArray, "chains draws"]
+    ensemble: Ensemble
+    fitted: Float[AnyArray, "chains draws rows"] | None = None
+    energy: Float[AnyArray, "chains draws"] | None = None
+    kept: Int[AnyArray, " kept"] | None = None
+
+
+def evenly_spaced(draws: int, most: int) -> np.ndarray:
+    """Choose the draws of each chain that an ensemble keeps."""
+    return np.linspace(0, draws - 1, min(draws, max(most, 1))).round().astype(np.int32)
+
+
+def sample_posterior(
+    model: Model,
+    data: Data,
+    key: Array,
+    options: NUTS | None = None,
+    *,
+    fitted: Estimate | None = None,
+    beta_map: ArrayLike | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Chains:
+    """Run the chains. It returns to the host between rounds, so it cannot be transformed.
+
+    Args:
+        model: Its values set the scales of the default priors. The basis stays as it is.
+        data: The measurements.
+        key: The source of randomness.
+        options: By default `NUTS()`.
+        fitted: The result of `estimate(model, data)`, if it is at hand.
+        beta_map: A matrix from the model's β to the coefficients that the prior `"beta"` is about.
+        progress: Called with a line of text after each round.
+    """
+    options, plan = options or NUTS(), model.planner(data).plan
+    _check_names(model, options.priors)
+    beta_map = jnp.eye(len(model.beta)) if beta_map is None else jnp.asarray(beta_map)
+    kind = _choose(model, plan, options.whitening)
+    target = jax.jit(kind)(plan, model, data, fitted or estimate(model, data), dict(options.priors), beta_map)
+    settings = -(-options.warmup // ROUND) * ROUND, options.target_accept
+    for_chains, for_fields = jax.random.split(key)
+    begin, advance = (outermost_jit(function, model.basis.size, ("settings",)) for function in (_begin, _advance))
+    states = tuple(begin(target, key, settings) for key in jax.random.split(for_chains, options.chains))
+    advance = advance.lower(target, states[0], settings).compile()
+    traces: list[Any] = []
+    members: list[Any] = []
+    stride, whole = 1, Checkpoint("draws", target, states, settings)
+    with ThreadPoolExecutor(min(options.chains, os.cpu_count() or 1)) as pool:
+        for done in range(ROUND - settings[0], (options.draws or _MOST) + ROUND, ROUND):
+            checkpoint = whole.part(done)
+            if (results := checkpoint.load([advance.out_info] * options.chains)) is None:
+                results = list(pool.map(lambda state: jax.block_until_ready(advance(target, state)), states))
+                checkpoint.save(results)
+            states, found = zip(*jax.device_put(results), strict=True)
+            if progress:
+                progress(
+                    f"Sampling: {done:,} draws per chain"
+                    if done > 0
+                    else f"Warming up: {done + settings[0]} of {settings[0]}"
+                )
+            if done <= 0:
+                continue
+            trace, member = jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+            traces.append(trace)
+            members += [
+                jax.tree.map(lambda leaf, k=k: leaf[:, k].copy(), member)
+                for k in range(ROUND)
+                if (done - ROUND + k) % stride == 0
+            ]
+            if len(members) * options.chains > 2 * _KEPT:
+                members, stride = members[::2], 2 * stride
+            values, beta, diverging, steps, energy = (
+                np.concatenate(part, axis=1) for part in zip(*traces, strict=True)
+            )
+            if options.draws is None and done >= _FEWEST:
+                r_hat, size = diagnose(np.concatenate([values, beta], axis=2))
+                if r_hat.max() < _ENOUGH_R_HAT and size.min() > _ENOUGH_SIZE:
+                    break
+    kept = evenly_spaced(len(members), _KEPT // options.chains)
+    ensemble = jax.tree.map(lambda *leaves: np.concatenate(leaves), *(members[k] for k in kept))
+    if ensemble.field is None:
+        keys = jax.random.split(for_fields, len(kept) * options.chains)
+        ensemble = jax.device_get(_with_fields(target, ensemble.parts, keys))
+    return Chains(tuple(model.describe()), values, beta, diverging, steps, ensemble, None, energy, stride * kept)
+
+
+def _choose(model: Model, plan: Plan, whitening: str | None) -> Callable[..., AbstractTarget]:
+    if model.family is None:
+        return Marginal
+    if whitening == "laplace" and plan.links is not None:
+        raise ValueError("Whitening by the Laplace posterior needs point data. Use whitening='prior'.")
+    if whitening == "laplace" or (whitening is None and not model.prior.closed_form and plan.links is None):
+        return ByLaplace
+    return ByPrior
+
+
+def _check_names(model: Model, priors: Mapping[str, Any]) -> None:
+    leaves = [leaf for part in PARTS for leaf in leaves_of(getattr(model, part), part)]
+    known = ["beta", *dict.fromkeys(natural_name(field) for _, field, _ in leaves)]
+    for name in priors:
+        if name not in known and all(name != site for site, _, _ in leaves):
+            raise ValueError(f"`priors` names {name!r}, but the parameters are {', '.join(known)}.")
+
+
+def _kernel(
+    target: AbstractTarget, first: dict[str, Array], key: Array, settings: tuple[int, float]
+) -> tuple[Any, Any]:
+    from numpyro.infer.hmc import hmc  # slow to import
+    from numpyro.infer.util import potential_energy
+
+    begin, step = hmc(functools.partial(potential_energy, target, (), {}), algo="NUTS")
+    few = tuple(sorted(name for name in first if name not in ("whitened", "fine")))
+    dense = [few] if isinstance(target, Marginal | ByLaplace) else False
+    state = begin(
+        first,
+        settings[0],
+        step_size=0.1,
+        dense_mass=dense,
+        target_accept_prob=settings[1],
+        trajectory_length=None,
+        rng_key=key,
+    )
+    return state, step
+
+
+def _begin(target: AbstractTarget, key: Array, settings: tuple[int, float]) -> Any:
+    """Start near the middle of the priors."""
+    from numpyro import handlers
+
+    seeded = handlers.seed(handlers.substitute(target, {"trend": 0 * target.start.beta}), key)
+    sites = handlers.trace(seeded).get_trace().values()
+    latent = [site for site in sites if site["type"] == "sample" and not site["is_observed"]]
+    flat, rebuild = ravel_pytree({site["name"]: site["value"] for site in latent})
+    first = rebuild(_JITTER * jax.random.normal(key, flat.shape, flat.dtype))
+    return _kernel(target, first, key, settings)[0]
+
+
+def _advance(target: AbstractTarget, state: Any, settings: tuple[int, float]) -> Any:
+    from numpyro import handlers
+    from numpyro.infer.util import constrain_fn
+
+    step = _kernel(target, state.z, state.rng_key, settings)[1]
+
+    def transition(state: Any, _: None) -> Any:
+        state = step(state)
+        model, coefficients, field = handlers.substitute(target, constrain_fn(target, (), {}, state.z))()
+        trace = jnp.stack(list(model.describe().values())), model.beta, state.diverging, state.num_steps, state.energy
+        return state, (trace, Ensemble({name: getattr(model, name) for name in (*PARTS, "beta")}, coefficients, field))
+
+    return jax.lax.scan(transition, state, length=ROUND)
+
+
+@jax.jit
+def _with_fields(target: AbstractTarget, parts: dict[str, Any], keys: Array) -> Ensemble:
+    """Give the draws of a Gaussian model their fields."""
+    data = target.data
+    sites = Points(data.coords, jnp.zeros((len(data.coords), len(target.start.beta))), jnp.arange(len(data.coords)))
+
+    def one(inputs: tuple[dict[str, Any], Array]) -> Ensemble:
+        field, coefficients = sampler(target.plan, replaced(target.start, **inputs[0]), data, sites, 1, False)(
+            inputs[1]
+        )
+        return Ensemble(inputs[0], coefficients[:, 0], field[:, 0])
+
+    return jax.lax.map(one, (parts, keys))
+
+
+def complaints(chains: Chains) -> list[str]:
+    """Say what is wrong with the chains, if anything."""
+    if chains.fitted is not None:  # many sets of knots give one map, so it is the map that must mix
+        typical = np.median(diagnose(np.asarray(chains.fitted))[0])
+        return [f"the fitted values have a median R-hat of {typical:.3f}"] * int(typical > _TYPICAL_R_HAT)
+    r_hat, size = diagnose(np.concatenate([chains.values, chains.beta], axis=2))
+    divergent = float(np.mean(chains.diverging))
+    checks = {
+        f"R-hat reaches {r_hat.max():.3f}": r_hat.max() > _WORST_R_HAT,
+        f"an effective sample size is only {size.min():.0f}": size.min() < _FEWEST_EFFECTIVE,
+        f"{divergent:.1%} of the transitions diverged": divergent > _MOST_DIVERGENT,
+    }
+    return [text for text, failed in checks.items() if failed]

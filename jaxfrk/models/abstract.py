@@ -1,0 +1,108 @@
+"""What every model offers, and the functions that ask for it."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.families.abstract import Family
+from jaxfrk.features import Feature, Scope
+from jaxfrk.models.data import Data
+from jaxfrk.models.noise import Noise
+from jaxfrk.models.targets import Points, Prediction, Regions, Scale
+from jaxfrk.priors.abstract import AbstractPrior
+
+Expected = list[tuple[Any, tuple[int, ...]]]
+
+
+class AbstractModel(eqx.Module):
+    """A trend, a basis with random coefficients, and noise. Every leaf is an unconstrained floating-point parameter.
+
+    Attributes:
+        stepwise: Whether a point's last coordinate is the number of its period, which the basis does not see.
+    """
+
+    basis: eqx.AbstractVar[AbstractBasis]
+    prior: eqx.AbstractVar[AbstractPrior]
+    noise: eqx.AbstractVar[Noise]
+    beta: eqx.AbstractVar[Float[Array, " p"]]
+    family: eqx.AbstractVar[Family | None]
+    solver: eqx.AbstractVar[str]
+    scope: ClassVar[Scope] = Scope.all_but(
+        "This model", Feature.UPDATE, remedy="Only a dynamic model takes in new data. Pass `dynamics`, or fit again."
+    )
+    stepwise: ClassVar[bool] = False
+
+    @property
+    def form(self) -> str:
+        """How it treats any time."""
+        return "descriptive"
+
+    @property
+    def bases(self) -> dict[str, AbstractBasis]:
+        """Each basis, by what its resolutions are called."""
+        return {"resolution": self.basis}
+
+    @property
+    def closed_form_em(self) -> bool:
+        """Whether a formula gives the prior of an M-step."""
+        return False
+
+    @abc.abstractmethod
+    def describe(self) -> dict[str, Float[Array, ""]]:
+        """Return the parameters on their natural scales, by name. Resolution 1 is the finest."""
+
+    @abc.abstractmethod
+    def plan(self, data: Data | None = None) -> Any:
+        """Return the index tables that its arithmetic needs."""
+
+    @abc.abstractmethod
+    def shapes(self, data: Any, posterior: Any) -> Expected:
+        """Pair the arrays of a fit that its kernels index with the shapes that they must have."""
+
+    @abc.abstractmethod
+    def _log_likelihood(self, data: Data) -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def _predict(self, data: Data, where: Points | Regions, posterior: Any, universal: bool) -> Prediction: ...
+
+    @abc.abstractmethod
+    def _simulate(self, data: Data, where: Points | Regions, key: Array, draws: int, scale: Scale) -> Array: ...
+
+
+def log_likelihood(model: AbstractModel, data: Data) -> Float[Array, ""]:
+    """Return the log-density of the data, with the basis coefficients integrated out.
+
+    For a model with a family it is the Laplace approximation, which is NaN if no mode is found.
+
+    It is pure: `jit`, `vmap`, `grad`, `jvp` and `hessian` apply, to the model and to the data. It
+    computes in the precision of its inputs, and is NaN where the factorisation breaks down.
+    """
+    return model._log_likelihood(data)
+
+
+def predict(
+    model: AbstractModel, data: Data, where: Points | Regions, posterior: Any = None, *, universal: bool = True
+) -> Prediction:
+    """Return the mean and variance of the process given the data. With a family they are on the link scale.
+
+    Args:
+        model: The parameters.
+        data: The measurements.
+        where: Points, or regions. Each region costs one solve.
+        posterior: That of an `Estimate`. With it, points need no factorisation.
+        universal: Estimate β and carry its uncertainty. Otherwise take `model.beta` as known: simple kriging.
+    """
+    return model._predict(data, where, posterior, universal)
+
+
+def simulate(
+    model: AbstractModel, data: Data, where: Points | Regions, key: Array, draws: int, *, scale: Scale = "latent"
+) -> Float[Array, "draws n"]:
+    """Draw the process jointly at points or over regions, given the data.
+
+    With a family, `scale="mean"` applies the inverse link before any sum over a region.
+    """
+    return model._simulate(data, where, key, draws, scale)

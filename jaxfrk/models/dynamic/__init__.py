@@ -1,0 +1,1 @@
+"""The dynamic model, which a Kalman filter runs."""

@@ -1,0 +1,1 @@
+"""What users hold: predictions, draws, scores and the summary."""

@@ -1,0 +1,258 @@
+"""The fitted model that users hold."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfrk.defaults.constant import CONSTANT
+from jaxfrk.encoding.baus import BAUs
+from jaxfrk.encoding.columns import Table, check_choice, listing
+from jaxfrk.encoding.datasets import AGGREGATES, source_of
+from jaxfrk.encoding.encoder import NewRows
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.families.binomial import Binomial
+from jaxfrk.features import Feature
+from jaxfrk.fitting.devices import Devices, on_devices
+from jaxfrk.fitting.outcome import Outcome
+from jaxfrk.inference.loop import Status
+from jaxfrk.inference.sampling.nuts import complaints
+from jaxfrk.models.data import Data
+from jaxfrk.results.abstract import AbstractFit
+from jaxfrk.results.bayes import posterior_table, to_arviz
+from jaxfrk.results.forecasting import updated
+from jaxfrk.results.grids import Mapper
+from jaxfrk.results.prediction import Certain, Predictive, predictive_class
+from jaxfrk.results.scores import PROBABILITIES, scored
+from jaxfrk.results.summary import Summary, summarise
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit(AbstractFit):
+    """What `jaxfrk.fit` and `jaxfrk.load` return."""
+
+    _stored: Outcome
+
+    def __repr__(self) -> str:
+        return f"<jaxfrk.Fit {self.formula!r}: {int(self.data.count):,} rows, {self.model.basis.size:,} functions>"
+
+    @property
+    def data(self) -> Data:
+        """The training rows as a pytree for the pure core.
+
+        Its covariates are orthonormal combinations of the formula's columns, and `model.beta` belongs to them.
+        """
+        return self._stored.data
+
+    @property
+    def baus(self) -> BAUs | None:
+        """The cells that the fit was given, with the columns that it uses."""
+        cells = self._stored.encoding.support.cells
+        return cells if isinstance(cells, BAUs) else None
+
+    @property
+    def levels(self) -> dict[str, list[str]]:
+        return {name: list(levels) for each in self._stored.encodings for name, levels in each.levels.items()}
+
+    @property
+    def model(self) -> Any:
+        """The fitted model as a pytree for the pure core. After sampling it is still the first, quick fit."""
+        return self._stored.estimate.model
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached its tolerance, or after NUTS whether the chains pass their diagnostics."""
+        if self._stored.chains is not None:
+            return not complaints(self._stored.chains)
+        return int(self._stored.estimate.status) == Status.CONVERGED
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of the formula's left side at the fitted parameters."""
+        return float(self._stored.estimate.log_likelihood)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the trend's coefficients and, of a warp or a surface, the effective ones."""
+        parameters = len(self.model.beta) + len(self._stored.estimate.names) + float(self._stored.estimate.unnamed)
+        return 2 * (parameters - self.log_likelihood)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The `estimate` and standard error `se` of each column of the trend.
+
+        After NUTS they are the posterior's mean and standard deviation, beside a 95% interval and diagnostics.
+        """
+        whitening, posterior = self._stored.encoding.whitening, self._stored.estimate.posterior
+        se = np.linalg.norm(whitening @ np.linalg.cholesky(posterior.beta_covariance), axis=1)
+        names = [name.replace(".0]", "]") for name in self._stored.encoding.trend.names]  # numeric levels are floats
+        if self._stored.chains is not None:
+            return posterior_table(np.asarray(self._stored.chains.beta) @ whitening.T, names)
+        return pd.DataFrame({"estimate": whitening @ posterior.beta, "se": se}, names)
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """The `estimate` and standard error `se` of each variance parameter, as in `coefficients`."""
+        if self._stored.chains is not None:
+            return posterior_table(np.asarray(self._stored.chains.values), self._stored.chains.names)
+        estimate = self._stored.estimate
+        return pd.DataFrame({"estimate": estimate.values, "se": estimate.errors}, list(estimate.names))
+
+    def summary(self) -> Summary:
+        """Describe the fit as text."""
+        return summarise(self._stored, self.converged, self.aic, self.coefficients, self.parameters)
+
+    def update(self, new: Table) -> "Fit":
+        """Return a dynamic model that has also seen these measurements. Only the trend is estimated again."""
+        self.model.scope.check(frozenset({Feature.UPDATE}))
+        with self._stored.precision():
+            return Fit(updated(self._stored, self._stored.encoding.measurements(self._stored.encoding.complete(new))))
+
+    def to_arviz(self) -> Any:
+        """Return the draws of the parameters, the sampler's statistics and each row's log-likelihood, for ArviZ."""
+        if self._stored.chains is None:
+            raise JaxfrkError("The fit has no draws. Fit with method='nuts'.")
+        whitening = np.concatenate([each.whitening for each in self._stored.encodings])
+        draws = np.moveaxis(np.asarray(self._stored.chains.beta) @ whitening.T, 2, 0)
+        names = (": ".join(np.atleast_1d(name)) for name in self.coefficients.index)
+        with self._stored.precision():
+            return to_arviz(self._stored.chains, self._stored.estimate, self.data, dict(zip(names, draws, strict=True)))
+
+    def predict(
+        self,
+        new: Table | None = None,
+        target: str = "mean",
+        *,
+        level: float = 0.95,
+        quantiles: float | Sequence[float] = (),
+        exceed: float | Sequence[float] = (),
+        aggregate: str | None = None,
+        fine_scale: str = "process",
+        kriging: str = "universal",
+        dataset: str | int | None = None,
+        devices: Devices = None,
+        progress: Callable[[str], None] | None = None,
+    ) -> pd.DataFrame:
+        """Return `mean`, `sd`, `lower` and `upper` for each row of `new`, with the same index.
+
+        Args:
+            new: Points or polygons, with their covariates; by default the BAUs. A row that lacks a value, or
+                lies outside the BAUs, gets NaN and a warning.
+            target: `"mean"` for the process on the data's scale, per trial or unit of exposure; `"latent"` for the
+                process on the link scale; or `"observation"` for a new measurement, which needs `new`'s trials or
+                exposure. Its known error is `new`'s own, or else the training rows' root mean square.
+            level: The probability between `lower` and `upper`.
+            quantiles: Probabilities, each of which adds a column such as `quantile_0.9`.
+            exceed: Thresholds, each of which adds a column such as `above_5`: the probability of exceeding it.
+            aggregate: `"mean"` or `"sum"` over each polygon or cell. The default is what the data set holds.
+            fine_scale: Whether fine-scale variation belongs to the `"process"`, or to the `"instrument"`, which
+                leaves the process smooth.
+            kriging: `"universal"` carries the uncertainty of the trend; `"simple"` takes it as known.
+            dataset: The key or the place of the data set that the target is like; by default the first.
+            devices: Those that share the rows, as in `jaxfrk.fit`.
+            progress: Called with a line of text as the work advances.
+        """
+        probabilities, thresholds = _numbers("quantiles", quantiles), _numbers("exceed", exceed)
+        if not (isinstance(level, numbers.Real) and all(0 < p < 1 for p in [float(level), *probabilities])):
+            raise JaxfrkError(f"`level` and `quantiles` must lie between 0 and 1; got {level!r} and {quantiles!r}.")
+        check_choice("kriging", kriging, ["universal", "simple"])
+        if kriging == "simple" and self._stored.chains is not None:
+            raise JaxfrkError("A sampler always carries the uncertainty of the trend. Leave `kriging` out.")
+        asked = self._ask(new, target, aggregate, fine_scale, dataset, kriging == "universal")
+        names = ["mean", "sd", "lower", "upper", *(f"quantile_{p:g}" for p in probabilities)]
+        names += [f"above_{t:g}" for t in thresholds]
+        values = np.empty((asked.rows.number, len(names)))
+        probabilities = [(1 - level) / 2, (1 + level) / 2, *probabilities]
+        with on_devices(devices), self._stored.precision():
+            for block, found in asked.marginals(self._stored.seed, progress or (lambda _: None)) if len(values) else ():
+                mean, variance = found.moments()
+                extras = *map(found.quantile, probabilities), *map(found.above, thresholds)
+                distinct, first = np.unique(block, return_index=True)
+                values[distinct] = np.column_stack([mean, np.sqrt(variance), *extras])[first]
+        return _table(asked.rows, values, names)
+
+    def simulate(
+        self,
+        new: Table | None = None,
+        draws: int = 1,
+        target: str = "mean",
+        *,
+        aggregate: str | None = None,
+        fine_scale: str = "process",
+        dataset: str | int | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Draw jointly at the rows of `new`, given the data: one column per draw, with the same index.
+
+        The seed defaults to that of the fit. The other arguments are as in `predict`.
+        """
+        seed = self._stored.seed if seed is None else seed
+        if not (isinstance(draws, numbers.Integral) and draws > 0 and isinstance(seed, numbers.Integral)):
+            raise JaxfrkError(f"`draws` must be a positive integer and `seed` an integer; got {draws!r} and {seed!r}.")
+        asked = self._ask(new, target, aggregate, fine_scale, dataset, True)
+        with self._stored.precision():
+            values = asked.draws(int(seed), int(draws)) if asked.rows.number else np.empty((0, draws))
+        return _table(asked.rows, values, None)
+
+    @property
+    def _mapper(self) -> Mapper:
+        return Mapper([self._stored], {})
+
+    @property
+    def _binary(self) -> bool:
+        return isinstance(self.model.family, Binomial) and not self._stored.encoding.per_unit
+
+    def _held_out(self, table: pd.DataFrame, level: float, variable: str | None = None, **options: Any) -> pd.DataFrame:
+        if variable is not None:
+            raise JaxfrkError("Name the `variable` to score only if the fit has several.")
+        observed, gaussian = (
+            self._stored.encoding.observed(table),
+            self.model.family is None and self._stored.chains is None,
+        )
+        found = self.predict(
+            table, "observation", level=level, quantiles=() if gaussian else PROBABILITIES.tolist(), **options
+        )
+        (found := scored(observed, found, gaussian)).attrs["binary"] = self._binary
+        return found
+
+    def _ask(
+        self, new: Table | None, target: str, aggregate: str | None, fine_scale: str, dataset: Any, universal: bool
+    ) -> Predictive:
+        """Check the options, and encode new rows."""
+        check_choice("target", target, ["mean", "observation", "latent"])
+        check_choice("fine_scale", fine_scale, ["process", "instrument"])
+        datasets, observed = self._stored.encoding.datasets, target == "observation"
+        if dataset not in (names := [each.name for each in datasets]) and dataset is not None:
+            raise JaxfrkError(f"The fit has no data set {dataset!r}. Choose from {listing(names, 20)}.")
+        like = datasets[place := 0 if dataset is None else names.index(dataset)]
+        if aggregate is not None:
+            check_choice("aggregate", aggregate, AGGREGATES)
+        family = None if target == "latent" else self.model.family
+        averaged = (self._stored.encoding.per_unit and not observed) or family is not self.model.family
+        summed = aggregate == "sum" if aggregate else None if like.aggregate == "sum" and not averaged else False
+        if summed and observed and like.aggregate == "mean" and isinstance(family, Binomial):
+            raise JaxfrkError("A binomial observation is already a count. Leave `aggregate` out.")
+        rows = self._stored.encoding.encode(new, like if observed else None, summed, family)
+        squared_std = np.full(rows.number, like.squared_std * observed) if rows.std is None else rows.std**2
+        ensemble = None if self._stored.chains is None else self._stored.chains.ensemble
+        data = self._stored.estimate.posterior.working or self.data
+        smooth, own = fine_scale == "instrument" and not observed, self._stored.encoding.variable
+        source = int(source_of(datasets)[place]) if own is None else own.source
+        kind = Certain if self._stored.method == CONSTANT else predictive_class(self.model)
+        return kind(self._stored.estimate, ensemble, data, rows, target, smooth, universal, squared_std, source)
+
+
+def _numbers(option: str, values: float | Sequence[float]) -> list[float]:
+    array = np.atleast_1d(values)
+    if array.ndim != 1 or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        raise JaxfrkError(f"`{option}` takes a number or a list of numbers; got {values!r}.")
+    return array.astype(float).tolist()
+
+
+def _table(rows: NewRows, values: np.ndarray, columns: list[str] | None) -> pd.DataFrame:
+    filled = np.full((len(rows.index), values.shape[1]), np.nan)
+    filled[rows.complete] = values
+    return pd.DataFrame(filled, rows.index, columns)

@@ -1,0 +1,153 @@
+"""The fits of many groups, as users hold them."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfrk.encoding.columns import Table, as_table, count, listing, plain_labels, rows
+from jaxfrk.encoding.groups import by_group, group_names, split
+from jaxfrk.errors import warn
+from jaxfrk.fitting.devices import Devices, on_devices
+from jaxfrk.fitting.outcome import Groups
+from jaxfrk.inference.compiling import make_room
+from jaxfrk.results.abstract import AbstractFit
+from jaxfrk.results.fit import Fit
+from jaxfrk.results.grids import Mapper
+from jaxfrk.results.joint import fit_of
+from jaxfrk.results.summary import Summary
+
+_MOST_LINES = 30
+_BETWEEN_CHECKS = 16  # groups, each of which may compile a program
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class GroupedFit(AbstractFit, Mapping[Any, Fit]):
+    """What `jaxfrk.fit` returns with `by`: a mapping from the name of each group, as text, to its `Fit`."""
+
+    _stored: Groups
+
+    def __repr__(self) -> str:
+        return f"<jaxfrk.Fit {self.formula!r} by {self.by!r}: {len(self):,} of {count(len(self._outcomes), 'group')}>"
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name, outcome in self._outcomes.items() if isinstance(outcome, Fit))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __getitem__(self, group: Any) -> Fit:
+        outcome = self._outcomes.get(self._name(group), "The data had no such group.")
+        if isinstance(outcome, str):
+            raise KeyError(f"Group {group!r} has no fit. {outcome}")
+        return outcome
+
+    @property
+    def by(self) -> str:
+        """The column that names the groups."""
+        return self._stored.by
+
+    @property
+    def levels(self) -> dict[str, list[str]]:
+        found = {self.by: list(self._outcomes)}
+        for fit in self.values():
+            found |= {name: list(dict.fromkeys(found.get(name, []) + own)) for name, own in fit.levels.items()}
+        return found
+
+    @property
+    def status(self) -> pd.DataFrame:
+        """For every group: whether it `converged`, its `rows`, `steps` and `log_likelihood`, or else its `problem`."""
+        found = [
+            (False, 0, 0, np.nan, fit)
+            if isinstance(fit, str)
+            else (fit.converged, len(fit.data.response), int(fit._stored.estimate.steps), fit.log_likelihood, "")
+            for fit in self._outcomes.values()
+        ]
+        columns = ["converged", "rows", "steps", "log_likelihood", "problem"]
+        return pd.DataFrame(found, pd.Index(self._outcomes, name=self.by), columns)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every group has a fit that converged."""
+        return bool(self.status.converged.all())
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """`Fit.coefficients`, with the group as the first level of the index."""
+        return pd.concat({name: fit.coefficients for name, fit in self.items()}, names=[self.by])
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """`Fit.parameters`, likewise."""
+        return pd.concat({name: fit.parameters for name, fit in self.items()}, names=[self.by])
+
+    def summary(self) -> Summary:
+        """List the groups, beginning with any that went wrong."""
+        status = self.status.sort_values("converged", kind="stable")
+        table = status.drop(columns="problem").to_string(max_rows=_MOST_LINES, float_format="{:.2f}".format)
+        problems = [f"Group {name!r}: {text}" for name, text in status.problem.items() if text][:_MOST_LINES]
+        head = f"{self.formula}, by {self.by}: {status.converged.sum():,} of {count(len(status), 'group')} converged"
+        return Summary("\n\n".join([head, table, *problems]))
+
+    def predict(self, new: Table, target: str = "mean", *, devices: Devices = None, **options: Any) -> pd.DataFrame:
+        """Predict each row by the fit of its group, as `Fit.predict` does. Rows without one get NaN and a warning."""
+        options.pop("progress", None)
+        with on_devices(devices):
+            return self._each(new, lambda fit, own: fit.predict(own, target, **options))
+
+    def simulate(
+        self, new: Table, draws: int = 1, target: str = "mean", *, seed: int | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """Draw as `Fit.simulate` does, independently for each group."""
+        first = self._mapper.first.seed if seed is None else seed
+        seeds = {id(fit): first * len(self._outcomes) + place for place, fit in enumerate(self.values())}
+        return self._each(new, lambda fit, own: fit.simulate(own, draws, target, seed=seeds[id(fit)], **options))
+
+    @functools.cached_property
+    def _outcomes(self) -> dict[str, Fit | str]:
+        return {name: each if isinstance(each, str) else fit_of(each) for name, each in self._stored.outcomes.items()}
+
+    @functools.cached_property
+    def _mapper(self) -> Mapper:
+        return Mapper([fit._stored for fit in self.values()], {self.by: list(self)})
+
+    def _held_out(self, table: pd.DataFrame, level: float, **options: Any) -> pd.DataFrame:
+        found = self._each(table, lambda fit, own: fit._held_out(own, level, **options))
+        found.attrs["binary"] = all(fit._binary for fit in self.values())
+        return found
+
+    def _name(self, group: Any) -> str:
+        """Return the name that the fit knows, where `1`, `1.0` and `"1.0"` are one group."""
+        if isinstance(group, str) and group in self._outcomes:
+            return group
+        with contextlib.suppress(ValueError):
+            group = float(group) if isinstance(group, str) else group
+        return group_names(pd.Series([group])).iloc[0]
+
+    def _each(self, new: Table, function: Callable[[Fit, pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
+        table = as_table(new, self.levels)
+        table = table.set_axis(plain_labels(table.columns), axis=1)
+        groups, lacking = split(table, self.by)
+        found, used, unknown = list[pd.DataFrame](), [], list[str]()
+        with by_group() as about:
+            for name, places in groups.items():
+                if isinstance(fit := self._outcomes.get(self._name(name)), Fit):
+                    if len(found) % _BETWEEN_CHECKS == 0:
+                        make_room()
+                    with about(name):
+                        found.append(function(fit, table.take(places)))
+                    used.append(places)
+                else:
+                    lacking, unknown = np.append(lacking, places), [*unknown, name]
+        if len(lacking):
+            cause = f"There is no fit for {listing(unknown)}" if unknown else "A value is missing"
+            warn(f"{cause} in column {self.by!r} ({rows(table.index[lacking])}). The predictions there are NaN.")
+        found = found or [function(next(iter(self.values())), table.iloc[:0])]
+        values = np.full((len(table), found[0].shape[1]), np.nan)
+        for places, part in zip(used, found, strict=False):
+            values[places] = part.to_numpy()
+        return pd.DataFrame(values, table.index, found[0].columns)

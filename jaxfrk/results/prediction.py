@@ -1,0 +1,204 @@
+"""From a fit and new rows to their predictive distributions, and to joint draws."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrk.encoding.encoder import NewRows
+from jaxfrk.families.abstract import Family
+from jaxfrk.fitting.nugget import widened
+from jaxfrk.inference.loop import Estimate
+from jaxfrk.models.abstract import AbstractModel
+from jaxfrk.models.data import Data
+from jaxfrk.models.ensemble import Ensemble, predict_each
+from jaxfrk.models.simulation import draw
+from jaxfrk.models.targets import Regions, Scale
+from jaxfrk.results.blocks import as_points, check_reach, moments, power_of_two
+from jaxfrk.results.distributions import AbstractMarginals, Compound, Empirical, Gaussian, Transformed
+
+_DRAWS = 2000  # behind a distribution that has no formula
+_BLOCK = 4096  # rows
+_SCALES: dict[str, Scale] = {"latent": "latent", "mean": "mean", "observation": "measured"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Predictive:
+    """What is asked of a fit. Use it in the fit's precision.
+
+    Attributes:
+        smooth: Whether ξ is left out.
+        squared_std: With `source`, as in `Data`, the error of each new Gaussian measurement.
+    """
+
+    estimate: Estimate
+    ensemble: Ensemble | None
+    data: Data
+    rows: NewRows
+    target: str
+    smooth: bool
+    universal: bool
+    squared_std: np.ndarray
+    source: int
+
+    def marginals(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
+        """Yield the numbers of some complete rows, which may repeat, and their distributions."""
+        areal = np.bincount(self.rows.row) > 1
+        for numbers in filter(len, map(np.flatnonzero, (~areal, areal))):
+            part = self if len(numbers) == len(areal) else self._take(numbers)
+            yield from ((numbers[block], found) for block, found in part._of_one_kind(seed, report))
+
+    def draws(self, seed: int, number: int) -> np.ndarray:
+        """Return joint draws, rows × number."""
+        self._check_reach()
+        return self._empirical(jax.random.key(seed), number).draws
+
+    def _take(self, numbers: np.ndarray) -> "Predictive":
+        return dataclasses.replace(self, rows=self.rows.take(numbers), squared_std=self.squared_std[numbers])
+
+    def _of_one_kind(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
+        """Do what `marginals` does, for rows that are all points or all regions."""
+        rows, model, key = self.rows, self.estimate.model, jax.random.key(seed)
+        family = None if self.target == "latent" else model.family
+        if self.ensemble is not None:
+            self._check_reach()
+            for block in self._blocks():
+                yield block, self._take(block)._empirical(key, len(self.ensemble.field))
+                report(f"Predicted {block[-1] + 1:,} of {rows.number:,} rows")
+        elif family is None:
+            mean, variance = self._kriged(rows, report)
+            variance = self._widened(variance) if len(rows.row) == rows.number else variance
+            yield np.arange(rows.number), Gaussian(mean, variance + self._error(model.noise.log_error))
+        elif len(rows.row) > rows.number or (self.target == "observation" and not _has_cdf(family)):
+            found = self._empirical(key, _DRAWS)
+            if self.target == "mean":
+                means = np.asarray(
+                    jax.jit(type(family).process_moments)(family, *self._kriged(rows.entries(), report))[0]
+                )
+                found = dataclasses.replace(found, mean=rows.size * np.bincount(rows.row, rows.weight * means))
+            else:
+                self._check_reach()
+            yield np.arange(rows.number), found
+        else:
+            mean, variance = self._kriged(rows, report)
+            wider = self._widened(variance) if self.target == "mean" else variance
+            for block in self._blocks():
+                parts = Gaussian(mean[block], variance[block]), family, rows.size[block]
+                yield block, Transformed(*parts, wider[block]) if self.target == "mean" else Compound(*parts)
+
+    def _check_reach(self) -> None:
+        check_reach(self.estimate.model.basis, self.rows)
+
+    def _process(self, key: jax.Array, number: int) -> np.ndarray:
+        """Draw the process, as number × rows, at the estimated parameters."""
+        model = self.estimate.model
+        return np.asarray(
+            draw(
+                model.plan(self.data),
+                model,
+                self.data,
+                self._regions(),
+                key,
+                number,
+                _SCALES[self.target],
+                self.universal,
+            )
+        )
+
+    def _regions(self) -> Regions:
+        rows = self.rows
+        return Regions(as_points(self.data, rows, self.smooth, True), rows.row, rows.weight, rows.number)
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        """Pad the blocks to few sizes, so that few programs are compiled."""
+        size = min(_BLOCK, power_of_two(max(self.rows.number, 64)))
+        if len(self.rows.row) > self.rows.number:
+            size = self.rows.number
+        for start in range(0, self.rows.number, size):
+            yield np.minimum(np.arange(start, start + size), self.rows.number - 1)
+
+    def _kriged(self, rows: NewRows, report: Callable[[str], None]) -> tuple[np.ndarray, np.ndarray]:
+        return moments(self.estimate, self.data, rows, self.smooth, self.universal, report)
+
+    def _widened(self, variance: np.ndarray) -> np.ndarray:
+        return variance if self.smooth else widened(self.estimate.model, self.data, variance)
+
+    def _error(self, log_error: np.ndarray | jax.Array | None) -> np.ndarray:
+        return self.squared_std * (
+            1 if log_error is None or self.source < 0 else np.exp(np.ravel(log_error)[self.source])
+        )
+
+    def _empirical(self, key: jax.Array, number: int) -> Empirical:
+        model, rows, scale = self.estimate.model, self.rows, _SCALES[self.target]
+        for_members, for_process, for_errors = jax.random.split(key, 3)
+        if self.ensemble is None:
+            values = self._process(for_process, number)
+            family, log_error = jax.tree.map(
+                lambda leaf: np.broadcast_to(leaf, (number, *np.shape(leaf))), (model.family, model.noise.log_error)
+            )
+        else:
+            chosen = np.resize(jax.random.permutation(for_members, len(self.ensemble.field)), number)
+            members = jax.tree.map(lambda leaf: leaf[chosen], self.ensemble)
+            values = np.asarray(predict_each(model, members, self._regions(), for_process, scale))
+            family, log_error = members.parts["family"], members.parts["noise"].log_error
+        if self.target != "observation":
+            values = values if family is None or self.target == "latent" else values * rows.size
+            return Empirical(values.T, values.mean(axis=0), values.var(axis=0))
+        keys = jax.vmap(functools.partial(jax.random.fold_in, for_errors))(rows.labels())
+        if family is None:
+            variance = np.array([self._error(None if log_error is None else log_error[k]) for k in range(number)])
+            mean = values
+            drawn = (
+                values + np.sqrt(variance) * np.asarray(jax.vmap(lambda key: jax.random.normal(key, (number,)))(keys)).T
+            )
+        else:
+            drawn, mean, variance = jax.device_get(_measure(family, values, rows.size, keys))
+        return Empirical(drawn.T, mean.mean(axis=0), mean.var(axis=0) + variance.mean(axis=0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Certain(Predictive):
+    """What is asked of a group whose response never varies."""
+
+    def marginals(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
+        values = self.draws(seed, 1)
+        yield np.arange(len(values)), Empirical(values, values[:, 0], 0 * values[:, 0])
+
+    def draws(self, seed: int, number: int) -> np.ndarray:
+        rows, family, value = self.rows, self.estimate.model.family, self.estimate.values[0]
+        if family is None or self.target == "latent":
+            value = (value if family is None else float(family.to_latent(value))) * np.bincount(rows.row, rows.weight)
+        else:
+            value = value * rows.size
+        return np.repeat(value[:, None], number, axis=1)
+
+
+@functools.singledispatch
+def predictive_class(model: AbstractModel) -> type[Predictive]:
+    """Return the class that answers for a model."""
+    return Predictive
+
+
+@jax.jit
+def _measure(families: Family, latent: jax.Array, size: jax.Array, keys: jax.Array) -> tuple[jax.Array, ...]:
+    """Draw a measurement for each of draws × rows latent values, and return its conditional moments too."""
+
+    def one(family: Family, latent: jax.Array, size: jax.Array, key: jax.Array) -> tuple[jax.Array, ...]:
+        return jnp.asarray(family.given(latent, size).sample(key), latent.dtype), *family.moments(latent, size)
+
+    def row(inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        latent, size, key = inputs
+        return jax.vmap(one, (0, 0, None, 0))(families, latent, size, jax.random.split(key, len(latent)))
+
+    return jax.tree.map(jnp.transpose, jax.lax.map(row, (latent.T, size, keys)))
+
+
+def _has_cdf(family: Family) -> bool:
+    try:
+        family.cdf(*np.full((3, 1), [[1], [0.5], [1]]))
+    except NotImplementedError:
+        return False
+    return True

@@ -1,0 +1,186 @@
+"""A fit as text."""
+
+import math
+import textwrap
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.basis.concatenated import Concatenated
+from jaxfrk.basis.splines import Splines
+from jaxfrk.basis.tensor import Tensor
+from jaxfrk.basis.tents import Tents
+from jaxfrk.basis.warped import find_warped
+from jaxfrk.basis.wrappers import AbstractWrapper
+from jaxfrk.encoding.baus import BAUs
+from jaxfrk.encoding.datasets import Dataset
+from jaxfrk.encoding.encoder import Encoding
+from jaxfrk.families.abstract import Family
+from jaxfrk.families.box_cox import BoxCox
+from jaxfrk.fitting.nugget import judge
+from jaxfrk.fitting.outcome import Outcome
+from jaxfrk.linalg.static import replaced
+from jaxfrk.models.abstract import AbstractModel
+from jaxfrk.models.data import Data
+from jaxfrk.models.sums import Summed
+from jaxfrk.priors.abstract import AbstractPrior
+from jaxfrk.priors.conditional import Conditional
+from jaxfrk.priors.varying_range import VaryingRange
+from jaxfrk.priors.varying_variance import VaryingVariance
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarise(
+    outcome: Outcome, converged: bool, aic: float, coefficients: pd.DataFrame, parameters: pd.DataFrame
+) -> Summary:
+    """Lay out the facts, the tables and what the data could identify."""
+    model, chains, effort = outcome.estimate.model, outcome.chains, f"{outcome.estimate.steps} steps"
+    found = {"Log-likelihood": f"{float(outcome.estimate.log_likelihood):.2f}", "AIC": f"{aic:.2f}"}
+    if chains is not None:
+        effort = "{} chains of {:,} draws".format(*chains.diverging.shape)
+        if (bumps := chains.ensemble.bumps) is None:
+            effort += f", {chains.diverging.sum():,} divergent"
+        else:
+            found = {"Local knots": f"in {len(bumps.partition.available)} regions"}
+            model = replaced(model, noise=jax.tree.map(np.mean, chains.ensemble.parts["noise"]))
+    facts, note = (_of_several if outcome.variables else _of_one)(outcome, model)
+    facts["Method"] = f"{outcome.method}, {'converged' if converged else 'NOT CONVERGED'} after {effort}"
+    sections = ["\n".join(f"{name:<16}{value}" for name, value in (facts | found).items())]
+    for title, table in (("Trend", coefficients), ("Variance parameters", parameters)):
+        if len(table):
+            sections.append(table.rename_axis(columns=title).to_string(float_format="{:.5g}".format))
+    return Summary("\n\n".join([*sections, textwrap.fill(note, 90)]))
+
+
+def _of_one(outcome: Outcome, model: AbstractModel) -> tuple[dict[str, str], str]:
+    encoding, data = outcome.encoding, outcome.data
+    frame, basis = encoding.support.frame, model.basis
+    where = f"({', '.join(frame.coords)}){' on the sphere' if frame.manifold.spherical else ''}"
+    areal = "" if data.footprints is None else f", {data.footprints.count:,} of them over polygons,"
+    sites = "from a stream" if isinstance(data, Summed) else f"at {len(data.coords):,} sites"
+    facts = {"Formula": encoding.formula, "Data": f"{int(data.count):,} rows{areal} {sites} in {where}"}
+    if frame.clock is not None:
+        facts["Time"] = frame.clock.describe()
+        facts["Form"] = model.form
+    if model.family is not None:
+        facts["Family"] = _family(model.family)
+    if isinstance(cells := encoding.support.cells, BAUs):
+        facts["Cells"] = f"{len(cells):,} BAUs"
+    elif cells.origin is not None:
+        facts["Cells"] = f"squares of {cells.spacing:.4g}"
+    facts |= _basis(model.bases, model.solver)
+    if (warped := find_warped(basis)) is not None:
+        layers = ", ".join(type(layer).__name__ for layer in warped.warp.layers)
+        learnt = any(np.any(leaf) for leaf in jax.tree.leaves(warped.warp))
+        facts["Warp"] = layers if learnt else "the identity, since the data favour no other"
+    if changes := _changes(model.prior):
+        facts["Varying"] = ", ".join(changes)
+    return facts, _identification(encoding, model, data)
+
+
+def _of_several(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
+    variables, data = outcome.variables, outcome.data
+    facts = {
+        "Form": "conditional" if isinstance(model.prior, Conditional) else "joint",
+        "Data": f"{len(data.response):,} rows",
+    }
+    for k, (name, encoding) in enumerate(variables.items()):
+        facts[f"  {name} "] = encoding.formula + (
+            "" if model.family is None else f"; {_family(model.family.families[k])}"
+        )
+    note = "Each variable has its own copy of the basis. A nugget that is estimated is counted as error."
+    return facts | _basis({"resolution": model.basis.space}, model.solver), note
+
+
+def _family(family: Family) -> str:
+    if isinstance(family, BoxCox):
+        return f"BoxCox of response / {family.scale:.5g}" + (
+            f", power {family.fixed:g}" if family.power is None else ""
+        )
+    return f"{type(family).__name__}, {family.link.name} link"
+
+
+def _basis(bases: dict[str, AbstractBasis], solver: str) -> dict[str, str]:
+    levels = {f"  {name} {k}": text for name, basis in bases.items() for k, text in enumerate(_resolutions(basis), 1)}
+    return {"Basis": f"{bases['resolution'].size:,} functions, {solver} solver"} | levels
+
+
+def _changes(prior: AbstractPrior) -> list[str]:
+    if isinstance(prior, VaryingVariance):
+        return ["variance", *_changes(prior.prior)]
+    if not isinstance(prior, VaryingRange):
+        return []
+    return ["range"] * bool(prior.log_stretch.weights.size) + ["a barrier"] * (not prior.linked.array.all())
+
+
+def _resolutions(basis: AbstractBasis) -> list[str]:
+    if isinstance(basis, AbstractWrapper):
+        return [f"{text}, {type(basis).__name__.lower()}" for text in _resolutions(basis.basis)]
+    if isinstance(basis, Tensor):
+        return [
+            text + (", lasting" if basis.lasting else f", at {basis.knots:,} times")
+            for text in _resolutions(basis.space)
+        ]
+    if isinstance(basis, Concatenated):
+        return [text for part in basis.parts for text in _resolutions(part)]
+    if isinstance(basis, Tents):
+        return [f"{basis.size:,} tents, {basis.mesh.spacing:.4g} apart"]
+    if not isinstance(basis, Splines):
+        shape = getattr(basis, "shape", None)
+        return [f"{size:,} {shape if isinstance(shape, str) else type(basis).__name__}" for size in basis.sizes]
+    return [
+        f"{grid.size:,} on cells of {' x '.join(f'{width * grid.stride:.4g}' for width in basis.spacing)}"
+        + ("" if grid.kept is None else ", near the sites only")
+        for grid in basis.grids
+    ]
+
+
+def _identification(encoding: Encoding, model: AbstractModel, data: Data) -> str:
+    if not jax.tree.leaves(model.noise) and model.basis.size == 1:
+        return "The response never varies, so that value is predicted everywhere, with no uncertainty."
+    if model.family is not None:
+        absent = ", with no fine-scale variation" if model.noise.log_fine_scale is None else ""
+        separated = (
+            " The trend could predict some counts perfectly, as at a level with no events. Jeffreys' prior keeps it"
+            " finite, by half an event for each such coefficient."
+        )
+        return f"The trend and the field are on the link scale{absent}." + separated * bool(
+            model.family.counts and np.any(np.asarray(data.response) % 1)
+        )
+    if data.identified:
+        several = len(encoding.datasets) > 1
+        return " ".join(
+            f"The measurement error{f' of data set {each.name!r}' if several else ''} is {_origin(each, data)}."
+            for each in encoding.datasets
+        )
+    text = "Without `std` or repeated sites, only the sum of the fine-scale and the error variance is identified."
+    if model.noise.log_fine_scale is None:
+        return f"{text} All of it is counted as error."
+    return (
+        f"{text} Judging by {judge(model)}, {math.exp(model.noise.log_fine_scale):.3g} of it is counted as part of"
+        " the process. Target 'mean' relies on that division; target 'observation' does not."
+    )
+
+
+def _origin(dataset: Dataset, data: Data) -> str:
+    if dataset.error == "column":
+        return f"known, from column {dataset.column!r}"
+    if dataset.error != "estimated":
+        source = "as given" if dataset.error == "constant" else "from the variogram"
+        return f"{math.sqrt(dataset.squared_std):.4g}, {source}"
+    if dataset.column is not None:
+        return f"estimated at the weight {dataset.unit_weight:g}. Its variance is inverse to {dataset.column!r}"
+    if repeats := 0 if data.site is None else len(data.site) - len(np.unique(data.site)):
+        return f"estimated from {repeats:,} repeated measurements"
+    return "estimated, but without repeated sites it is hard to tell from fine-scale variation; pass `std` if you can"

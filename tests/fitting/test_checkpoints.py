@@ -1,0 +1,77 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import jaxfrk
+from jaxfrk import JaxfrkWarning, core
+from jaxfrk.encoding import streams
+from jaxfrk.inference.checkpoints import Checkpoint
+from tests.problems import survey
+
+FORMULA, NEW = "z ~ depth + soil", survey(20, seed=1).assign(area=0)
+KILLED = f"""
+import os, signal, sys
+import jaxfrk
+from tests.problems import survey
+def progress(text):
+    if text.startswith("Step 2"):
+        os.kill(os.getpid(), signal.SIGKILL)
+jaxfrk.fit({FORMULA!r}, survey(), ("x", "y"), checkpoint=sys.argv[1], progress=progress)
+"""
+
+
+def test_a_killed_fit_resumes_to_the_same_result(fitted, tmp_path, request):
+    assert subprocess.run([sys.executable, "-c", KILLED, tmp_path], cwd=request.config.rootpath).returncode == -9
+    lines = []
+    resumed = jaxfrk.fit(FORMULA, survey(), ("x", "y"), checkpoint=tmp_path, progress=lines.append)
+    assert lines[1].startswith(("Step 3", "Step 4"))
+    assert resumed.summary() == fitted.summary()
+    assert_frame_equal(resumed.predict(NEW), fitted.predict(NEW), check_exact=True)
+
+    other = survey().assign(z=lambda table: table.z + table.x)
+    assert jaxfrk.fit(FORMULA, other, ("x", "y"), checkpoint=tmp_path).log_likelihood != fitted.log_likelihood
+    for path in tmp_path.iterdir():
+        path.write_bytes(path.read_bytes()[:500])
+    with pytest.warns(JaxfrkWarning, match="damaged"):
+        assert jaxfrk.fit(FORMULA, survey(), ("x", "y"), checkpoint=tmp_path).summary() == fitted.summary()
+
+
+@pytest.mark.filterwarnings("ignore:The chains cannot be trusted")
+@pytest.mark.parametrize(
+    ("work", "options"),
+    [
+        ("sums", {"stream": True}),
+        ("members", {"by": "area"}),
+        ("draws", {"method": core.NUTS(chains=1, warmup=50, draws=100)}),
+        ("jumps", {"method": core.Adaptive(chains=1, warmup=10, draws=20)}),
+        ("warp", {"warp": "auto"}),
+    ],
+)
+@pytest.mark.slow
+def test_other_long_work_resumes(work, options, tmp_path, monkeypatch):
+    monkeypatch.setattr(streams, "_CHUNK", 30)
+    monkeypatch.setattr("jaxfrk.fitting.streams._CHUNKS_PER_CHECKPOINT", 1)
+    table, saves, save = pd.concat([survey(60, seed=k).assign(area=k) for k in range(2)]), [], Checkpoint.save
+
+    def counted(self, progress):
+        saves.append(self.active and self._path.name.startswith(work))
+        if sum(saves) > allowed:
+            raise KeyboardInterrupt
+        save(self, progress)
+
+    def fit(folder):
+        saves.clear()
+        return jaxfrk.fit("z ~ depth", table, "x", resolution=0.1, checkpoint=tmp_path / folder, **options)
+
+    monkeypatch.setattr(Checkpoint, "save", counted)
+    allowed = 1
+    with pytest.raises(KeyboardInterrupt):
+        fit("stopped")
+    allowed = 1000
+    resumed, remaining = fit("stopped"), sum(saves)
+    whole = fit("whole")
+    assert remaining == sum(saves) - 1
+    assert_frame_equal(resumed.predict(NEW), whole.predict(NEW), check_exact=True)
