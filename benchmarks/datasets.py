@@ -2,9 +2,24 @@
 
 import os
 from pathlib import Path
+from typing import NamedTuple
 
-# Each file has two coordinates and then the response.
-DATASETS = {"heaton": "heaton_{}.csv.gz", "cloud": "cloud_{}.csv.gz", "sst": "sst_{}.csv"}
+
+class Dataset(NamedTuple):
+    """Files whose first columns are two coordinates and the response. The peer takes a time as a third coordinate."""
+
+    files: str
+    depth: str | None = None
+    time: str | None = None
+
+
+DATASETS = {
+    **{name: Dataset(name + "_{}.csv.gz") for name in ("heaton", "cloud", "smooth")},
+    "sst": Dataset("sst_{}.csv"),
+    "argo": Dataset("argo_{}.csv.gz", time="day"),
+    "babbitt": Dataset("babbitt_{}.csv.gz", depth="z"),
+    "gneiting": Dataset("gneiting_{}.csv.gz", time="t"),
+}
 
 
 def find(name: str) -> Path:
@@ -18,4 +33,4 @@ def find(name: str) -> Path:
 
 def locate(name: str) -> tuple[Path, Path]:
     """Return the training and the test file."""
-    return find(DATASETS[name].format("train")), find(DATASETS[name].format("test"))
+    return find(DATASETS[name].files.format("train")), find(DATASETS[name].files.format("test"))

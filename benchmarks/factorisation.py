@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from benchmarks.measure import Rows
 from jaxfrk import core
 from jaxfrk.fitting.solving import one_blas_thread
-from jaxfrk.inference.compiling import outermost_jit
+from jaxfrk.linalg.compiling import outermost_jit
 from jaxfrk.models.posterior import data_sums
 
 

@@ -1,11 +1,11 @@
 """Each method as a user runs it, from a training file and a test file to predictions.
 
-The files hold two coordinates and the response, and may have a column of groups after them.
+The files begin with two coordinates and the response. `depth`, `time` and `by` name further columns.
 """
 
 import json
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,22 +16,32 @@ from jaxfrk.results.scores import binary_scores, scores
 
 
 def run_jaxfrk(
-    train: Path, test: Path, out: Path, options: Mapping[str, Any], warm: bool = False, together: bool = False
+    train: Path,
+    test: Path,
+    out: Path,
+    depth: str | None = None,
+    warm: bool = False,
+    together: bool = True,
+    **options: Any,
 ) -> dict[str, float]:
-    """Fit a linear trend, or for binary data a constant, and predict: by two commands, or `together` by `run`."""
-    x, y, response, *groups = pd.read_csv(train, nrows=0).columns
-    settings = {"formula": f"{response} ~ {x} + {y}", "by": groups[0] if groups else None, **options}
+    """Fit a linear trend, or for binary data a constant, and predict: `together` by `run`, or by two commands."""
+    x, y, response = pd.read_csv(train, nrows=0).columns[:3]
+    coords = [x, y, *filter(None, [depth])]
+    settings = {"formula": f"{response} ~ {' + '.join(filter(None, [*coords, options.get('time')]))}", **options}
     settings |= {"formula": f"{response} ~ 1", "family": "bernoulli"} if is_binary(train) else {}
-    settings, model = {name: value for name, value in settings.items() if value}, out.with_name("model.jaxfrk")
+    settings, model = (
+        {name: value for name, value in settings.items() if value is not None},
+        out.with_name("model.jaxfrk"),
+    )
     if together:
-        lines = ["[fit]", *_toml(data=train.resolve(), coords=[x, y], **settings)]
+        lines = ["[fit]", *_toml(data=train.resolve(), coords=coords, **settings)]
         lines += ["[predict]", *_toml(data=test.resolve(), target="observation", out=out)]
         (config := out.with_name("run.toml")).write_text("\n".join(lines), encoding="utf-8")
         return run_cold(["-m", "jaxfrk", "run", config, "--quiet"], warm=warm)
     flags = [f"--{name}={value}" for name, value in settings.items()]
     devices = [flag for flag in flags if flag.startswith("--devices")]
     return run_cold(
-        ["-m", "jaxfrk", "fit", train, "--coords", x, y, "--out", model, "--quiet", *flags],
+        ["-m", "jaxfrk", "fit", train, "--coords", *coords, "--out", model, "--quiet", *flags],
         ["-m", "jaxfrk", "predict", model, test, "--target", "observation", "--out", out, "--quiet", *devices],
         warm=warm,
     )
@@ -41,10 +51,20 @@ def _toml(**values: Any) -> list[str]:
     return [f"{name} = {json.dumps(value, default=str)}" for name, value in values.items()]
 
 
-def run_gpboost(train: Path, test: Path, out: Path) -> dict[str, float]:
+def run_gpboost(
+    train: Path,
+    test: Path,
+    out: Path,
+    setting: str,
+    third: str | None = None,
+    by: str | None = None,
+    smoothness: float = 0.5,
+) -> dict[str, float]:
     """Run GPBoost in a process of its own."""
-    likelihood = "bernoulli_logit" if is_binary(train) else "gaussian"
-    return run_cold([Path(__file__).with_name("gpboost_run.py"), train, test, out, likelihood])
+    coords = [*pd.read_csv(train, nrows=0).columns[:2], *filter(None, [third])]
+    options = {"coords": coords, "setting": setting, "by": by, "smoothness": smoothness}
+    options["likelihood"] = "bernoulli_logit" if is_binary(train) else "gaussian"
+    return run_cold([Path(__file__).with_name("gpboost_run.py"), train, test, out, json.dumps(options)])
 
 
 def is_binary(path: Path) -> bool:

@@ -65,8 +65,8 @@ def run(config: Path, changes: Sequence[str], devices: str | None, dtype: str, o
             report["results"][name] = {key: float(value) for key, value in figures.items()}
             out.write_text(json.dumps(report, indent=2), encoding="utf-8")
     table = pd.DataFrame(report["results"]).T
-    if "GPBoost" in table.index:
-        table["time / GPBoost's"] = table.seconds / table.seconds["GPBoost"]
+    for peer in table.index[table.index.str.startswith("GPBoost")]:
+        table[f"time / {peer}"] = table.seconds / table.seconds[peer]
     print(table.to_string(float_format="{:.4g}".format), f"Saved to {out}", sep="\n")
 
 

@@ -4,21 +4,35 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks.datasets import locate
+from benchmarks.datasets import DATASETS, locate
 from benchmarks.measure import Rows, run_cold
 from benchmarks.methods import run_gpboost, run_jaxfrk, score
 from benchmarks.simulations import groups, rough_chunks
 from jaxfrk.io.writing import write_chunks
 
 
-def real_data(folder: Path, devices: str | None, dtype: str, data: str, variants: Sequence[str] = ()) -> Rows:
-    """Fit and predict a data set, beside GPBoost. A variant names any of "warm cache", "one process" and "float32"."""
-    files = locate(data)
+def real_data(
+    devices: str | None,
+    dtype: str,
+    data: str,
+    peers: Sequence[str],
+    variants: Sequence[str] = (),
+    smoothness: float = 0.5,
+) -> Rows:
+    """Fit and predict a data set, beside some settings of GPBoost, which is given the `smoothness`.
+
+    A variant names any of "warm cache", "two commands", "float32" and "lattice".
+    """
+    files, (_, depth, time) = locate(data), DATASETS[data]
     for name in ("cold", *variants):
-        options = {"devices": devices, "dtype": "float32" if "float32" in name else dtype}
-        how = {"warm": "warm cache" in name, "together": "one process" in name}
-        yield f"jaxfrk, {name}", score(run_jaxfrk, *files, options=options, **how)
-    yield "GPBoost", score(run_gpboost, *files)
+        options = {"dtype": "float32" if "float32" in name else dtype, "neighbours": 0 if "lattice" in name else None}
+        how = {"warm": "warm cache" in name, "together": "two commands" not in name}
+        yield f"jaxfrk, {name}", score(run_jaxfrk, *files, depth=depth, time=time, devices=devices, **options, **how)
+    for setting in peers:
+        yield (
+            f"GPBoost, {setting}",
+            score(run_gpboost, *files, setting=setting, third=depth or time, smoothness=smoothness),
+        )
 
 
 def batches(folder: Path, devices: str | None, dtype: str, fits: int, sites: int, held_out: int) -> Rows:
@@ -27,14 +41,17 @@ def batches(folder: Path, devices: str | None, dtype: str, fits: int, sites: int
     training = table.index % (sites + held_out) < sites
     write_chunks([table[training]], files[0])
     write_chunks([table[~training]], files[1])
-    for name, together in {"two commands": False, "one process": True}.items():
-        options = {"devices": devices, "dtype": dtype}
-        yield f"jaxfrk, {name}", score(run_jaxfrk, *files, options=options, together=together)
-    yield "GPBoost", score(run_gpboost, *files)
+    yield "jaxfrk", score(run_jaxfrk, *files, by="group", devices=devices, dtype=dtype)
+    yield "GPBoost, quick", score(run_gpboost, *files, setting="quick", by="group")
 
 
 def from_files(
-    folder: Path, devices: str | None, dtype: str, rows: Sequence[int], resolutions: Sequence[float] = (1,)
+    folder: Path,
+    devices: str | None,
+    dtype: str,
+    rows: Sequence[int],
+    resolutions: Sequence[float] = (1,),
+    neighbours: int | str = "auto",
 ) -> Rows:
     """Fit CSV files of a rough field, and predict 10,000 points."""
     train, test = folder / "train.csv", folder / "test.csv"
@@ -42,8 +59,8 @@ def from_files(
     for count in rows:
         write_chunks(rough_chunks(count, 0), train)
         for resolution in resolutions:
-            options = {"devices": devices, "dtype": dtype, "resolution": resolution}
-            yield f"{count:,} rows, resolution {resolution}", score(run_jaxfrk, train, test, options=options)
+            options = {"devices": devices, "dtype": dtype, "resolution": resolution, "neighbours": neighbours}
+            yield f"{count:,} rows, resolution {resolution}", score(run_jaxfrk, train, test, **options)
 
 
 def generated(folder: Path, devices: str | None, dtype: str, rows: Sequence[int]) -> Rows:

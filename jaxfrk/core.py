@@ -5,7 +5,7 @@ from jaxfrk.basis.custom import Custom
 from jaxfrk.basis.eof import EOF
 from jaxfrk.basis.fourier import Fourier
 from jaxfrk.basis.moran import Moran
-from jaxfrk.basis.predictive import PredictiveProcess
+from jaxfrk.basis.predictive import MultiResolution, PredictiveProcess
 from jaxfrk.basis.radial import Radial
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.stacked import Stacked
@@ -44,6 +44,8 @@ from jaxfrk.models.dynamic.model import Dynamic
 from jaxfrk.models.dynamic.statespace import Series
 from jaxfrk.models.footprints import Footprints
 from jaxfrk.models.model import Model
+from jaxfrk.models.neighbours.model import Vecchia
+from jaxfrk.models.neighbours.scales import Scales
 from jaxfrk.models.noise import Noise
 from jaxfrk.models.sums import sum_chunks
 from jaxfrk.models.targets import Points, Regions

@@ -22,7 +22,7 @@ import jax
 import pytest
 
 import jaxfrk
-from jaxfrk.inference.compiling import make_room
+from jaxfrk.linalg.compiling import make_room
 from tests.problems import survey
 
 jax.config.update("jax_enable_x64", True)
@@ -32,6 +32,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture(scope="session")
 def fitted():
     return jaxfrk.fit("z ~ depth + soil", survey(), ("x", "y"))
+
+
+@pytest.fixture(scope="session")
+def on_lattice():
+    return jaxfrk.fit("z ~ depth + soil", survey(), ("x", "y"), neighbours=0)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -85,5 +85,6 @@ import jaxfrk.core
 for name in jaxfrk.__all__:
     getattr(jaxfrk, name)
 assert before == ({name: jax.config.values[name] for name in before[0]}, dict(os.environ))
+assert not {"numpyro", "matplotlib", "sklearn"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,5 +1,6 @@
 """Fitting a model to tables, and opening a saved one."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, overload
 
@@ -58,6 +59,7 @@ def fit(  # type: ignore[misc]
     baus: BAUs | None = None,
     basis: AbstractBasis | str | None = None,
     prior: AbstractPrior | str | None = None,
+    neighbours: int | str = "auto",
     warp: Warp = None,
     varying: Varying = None,
     barrier: Any = None,
@@ -101,8 +103,10 @@ def fit(  # type: ignore[misc]
         manifold: `"line"`, `"plane"`, `"sphere"` for longitude and latitude in degrees, or an object. The
             default is the sphere for a GeoDataFrame in degrees, and otherwise follows the number of coordinates.
         baus: The cells on which the process is defined. A table of cells is read as `BAUs(table)`.
-        basis: A name, such as `"bisquare"`, or an object, in place of the default basis.
+        basis: A name, such as `"bisquare"`, `"mra"` or `"none"`, or an object, in place of the default basis.
         prior: A name, such as `"car"`, or an object with starting values, in place of the default prior.
+        neighbours: How many earlier sites the fine-scale term is conditioned on; 0 makes it independent. `"auto"` uses
+            neighbours, and no basis, for Gaussian points unless another option concerns the basis.
         warp: `"auto"`, or layers from `jaxfrk.warping`, to learn a deformation in which the field is stationary.
         varying: `"variance"`, `"range"` or a list of both, to let them vary smoothly over the map; or a dict from
             either to the columns that drive it.
@@ -120,7 +124,7 @@ def fit(  # type: ignore[misc]
         JaxfrkError: The input cannot be used, or the model would not fit in memory.
     """
     choices = Choices(
-        basis, prior, resolution, dynamics, conditional, warp, choose_method(method), is_wide(dtype), seed
+        basis, prior, resolution, dynamics, conditional, warp, choose_method(method), is_wide(dtype), seed, neighbours
     )
     baus = baus if baus is None or isinstance(baus, BAUs) else BAUs(baus, coords, manifold=manifold)
     measurement = Measurement(family, link, trials, exposure, std, weights, aggregate)
@@ -133,7 +137,9 @@ def fit(  # type: ignore[misc]
         if (chunks := as_chunks(data, stream, STREAM_SCOPE.allows(asked))) is not None:
             STREAM_SCOPE.check(asked)
             source = encode_stream(chunks, reading, report)
-            return fit_of(solve_stream(pose(source.training, choices), source, report))
+            return fit_of(
+                solve_stream(pose(source.training, dataclasses.replace(choices, neighbours=0)), source, report)
+            )
         tables = read_datasets(data, by)
         if by is None:
             return fit_of(solve(pose(encode(tables, reading), choices), report))

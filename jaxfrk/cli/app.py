@@ -53,8 +53,9 @@ def fit(
     dynamics: Annotated[str, Option(help="auto, descriptive, scalar, diagonal, full or advection.")] = "auto",
     method: Annotated[str, Option(help="auto, mle, em, laplace, nuts or adaptive.")] = "auto",
     manifold: Annotated[str | None, Option(help="line, plane or sphere (longitude, latitude).")] = None,
-    basis: Annotated[str | None, Option(help="In place of the default: bisquare, tents, fourier and others.")] = None,
+    basis: Annotated[str | None, Option(help="In place of the default: none, mra, bisquare, tents and others.")] = None,
     prior: Annotated[str | None, Option(help="In place of the default: independent, car, sar and others.")] = None,
+    neighbours: Annotated[str, Option(help="auto, or how many the fine scale is conditioned on; 0 for none.")] = "auto",
     warp: Annotated[str | None, Option(metavar="auto", help="Learn a deformation of space.")] = None,
     varying: Annotated[list[str] | None, Option(help="variance or range, to vary over the map. It may repeat.")] = None,
     by: Annotated[str | None, Option(metavar="COL", help="Fit one model to each group.")] = None,
@@ -67,6 +68,7 @@ def fit(
 ) -> None:
     """Fit a model to a table, save it and print its summary."""
     options = {name: x for name, x in locals().items() if name not in ("data", "formula", "coords", "out", "quiet")}
+    options["neighbours"] = int(neighbours) if neighbours.isdecimal() else neighbours
     with reporting(quiet) as progress:
         check_output(out, data)
         from jaxfrk.api.fit import fit as fit_table

@@ -30,6 +30,7 @@ _SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "barrier": _PATH,
         "stream": (bool,),
         "devices": (str, int),
+        "neighbours": (str, int),
         "checkpoint": _PATH,
         "seed": _WHOLE,
     },

@@ -11,7 +11,7 @@ from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.basis.fourier import Fourier
 from jaxfrk.basis.moran import Moran
-from jaxfrk.basis.predictive import PredictiveProcess
+from jaxfrk.basis.predictive import MultiResolution, PredictiveProcess
 from jaxfrk.basis.radial import Radial
 from jaxfrk.basis.shapes import SHAPES, shape_of
 from jaxfrk.basis.tents import Tents
@@ -27,9 +27,10 @@ from jaxfrk.geometry.mesh import Mesh
 from jaxfrk.geometry.placement import following, regular
 from jaxfrk.geometry.sites import label_sites, neighbours
 
-KINDS = ["splines", "tents", *SHAPES, "fourier", "wavelets", "moran", "predictive_process"]
+KINDS = ["splines", "tents", *SHAPES, "fourier", "wavelets", "moran", "predictive_process", "mra"]
 MOST_DENSE = 1000  # functions, where the basis or the prior is dense
 _MOST_COMPACT = 8000  # radial functions or wavelets
+_KNOTS = 12  # at least, in each region of a multi-resolution approximation
 _MOST_MORAN = 200
 _PER_SITE = 4
 _CROWDED_SITES, _CROWDED_SHARE = 30, 0.05
@@ -53,7 +54,13 @@ def named_basis(kind: str | None, geography: Geography, resolution: float, most:
         return Moran(geography.anchors, max(count, 1), geography.covariates, manifold=manifold)
     if kind == "predictive_process":
         knots = following(geography.sites, manifold, round(min(min(most, MOST_DENSE) * scale, geography.count)) + 1)
-        return PredictiveProcess("exponential", knots, manifold.distance(knots[:1], knots).max() / 5, manifold)
+        return PredictiveProcess("exponential", knots, manifold.distance(knots[:1], knots).max() / 5, manifold)  # type: ignore[arg-type]
+    if kind == "mra":
+        wanted = min(min(most, _MOST_COMPACT) * scale, len(sites := geography.sites))
+        check_functions(8 * wanted, resolution)
+        levels = max(math.floor(math.log2(wanted / _KNOTS + 1)), 1)
+        reach, each = manifold.distance(sites[:1], sites).max() / 5, max(int(wanted / (2**levels - 1)), 1)
+        return MultiResolution("exponential", sites, reach, manifold, levels=levels, knots=each)
     if (flat := geography.projected()) is not None:
         return Projected(named_basis(kind, flat[1], resolution, most if kind else math.inf), flat[0])
     if isinstance(manifold, Sphere) and kind in (None, "tents"):

@@ -1,12 +1,15 @@
 """Choosing the form of the model, which then builds it."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxfrk.basis.empty import Empty
 from jaxfrk.defaults.constant import constant_model
+from jaxfrk.defaults.neighbours import calm_model, neighbour_model, wants_neighbours
 from jaxfrk.defaults.problem import Choices, Problem
 from jaxfrk.defaults.spacetime import space_time_model
 from jaxfrk.defaults.spatial import global_model, spatial_model
@@ -15,6 +18,7 @@ from jaxfrk.encoding.training import Training
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.features import NONSTATIONARY, Feature, Features, Scope
 from jaxfrk.models.data import Data
+from jaxfrk.models.neighbours.model import Vecchia
 
 _COARSEST = 1e-4  # rounding that float32 may cause, as a share of a column's range
 
@@ -35,10 +39,14 @@ _FORMS = {
 }
 
 
-def choose_form(choices: Choices, asked: Features) -> _Form:
+def choose_form(choices: Choices, asked: Features, training: Training | None = None) -> _Form:
     """Return the form that serves these features, or raise if it or the method cannot."""
     asked |= choices.features
     form = next((form for feature, form in _FORMS.items() if feature in asked), _Form(spatial_model, _SPATIAL))
+    if wants_neighbours(training, choices, asked):
+        form = _Form(neighbour_model, Vecchia.scope)
+    elif Feature.TIME not in asked and wants_neighbours(None, choices, asked):
+        form = _Form(calm_model, _SPATIAL)
     form.scope.check(asked)
     if choices.method is not None:
         choices.method.scope.check(asked)
@@ -47,10 +55,12 @@ def choose_form(choices: Choices, asked: Features) -> _Form:
 
 def pose(training: Training, choices: Choices) -> Problem:
     """Complete the model from the training data."""
-    form, (_, sample, family) = choose_form(choices, training.features), training.responses[0]
+    form, (_, sample, family) = choose_form(choices, training.features, training), training.responses[0]
     for each in training.responses:
         if each.family is not None:
             each.family.scope.check(choices.features)
+    if isinstance(choices.basis, Empty):  # that of another fit's default, which stands for this one's
+        choices = dataclasses.replace(choices, basis=None)
     with jax.enable_x64(True):
         problem = (form.build if sample.constant(family) is None else constant_model)(training, choices)
     if not choices.wide:

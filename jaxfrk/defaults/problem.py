@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.custom import Custom
-from jaxfrk.basis.predictive import PredictiveProcess
+from jaxfrk.basis.empty import Empty
+from jaxfrk.basis.predictive import AbstractKriged
 from jaxfrk.defaults.warps import Warp
 from jaxfrk.encoding.columns import check_choice
 from jaxfrk.encoding.encoder import Encoding
@@ -23,6 +24,7 @@ from jaxfrk.inference.mle import MLE
 from jaxfrk.inference.sampling.adaptive import Adaptive
 from jaxfrk.inference.sampling.nuts import NUTS
 from jaxfrk.models.data import Data
+from jaxfrk.models.neighbours.model import MOST_NEIGHBOURS
 from jaxfrk.priors.abstract import AbstractPrior
 
 Method: TypeAlias = AbstractMethod | NUTS | Adaptive
@@ -47,6 +49,7 @@ class Choices:
     method: Method | None = None
     wide: bool = True
     seed: int = 0
+    neighbours: int | str = "auto"
 
     def __post_init__(self) -> None:
         if isinstance(self.warp, str):
@@ -55,20 +58,32 @@ class Choices:
             raise JaxfrkError(f"`resolution` must be a positive number, such as 0.5 or 2; got {self.resolution!r}.")
         if not isinstance(self.seed, numbers.Integral):
             raise JaxfrkError(f"`seed` must be an integer; got {self.seed!r}.")
+        count = self.neighbours
+        if not (
+            count == "auto"
+            if isinstance(count, str)
+            else isinstance(count, numbers.Integral) and 0 <= count <= MOST_NEIGHBOURS
+        ):
+            raise JaxfrkError(f"`neighbours` takes 'auto' or a number from 0 to {MOST_NEIGHBOURS}; got {count!r}.")
+        if self.basis == "none" and (count == 0 or self.prior is not None or self.resolution != 1):
+            raise JaxfrkError(
+                "With basis='none' the field needs `neighbours` above 0, and there is no `prior` or `resolution`."
+            )
 
     @property
     def manifold(self) -> AbstractManifold | None:
         """That of a basis that is given, if it knows where it lives."""
         given = self.basis
-        return given.manifold if isinstance(given, AbstractBasis) and not isinstance(given, Custom) else None
+        return given.manifold if isinstance(given, AbstractBasis) and not isinstance(given, Custom | Empty) else None
 
     @property
     def features(self) -> Features:
         """What these options ask for."""
-        predictive = self.basis == "predictive_process" or isinstance(self.basis, PredictiveProcess)
+        predictive = self.basis in ("predictive_process", "mra") or isinstance(self.basis, AbstractKriged)
         asked = {
             Feature.NAMED_BASIS: isinstance(self.basis, str),
             Feature.PREDICTIVE_PROCESS: predictive,
+            Feature.NEIGHBOURS: self.neighbours not in ("auto", 0) or self.basis == "none",
             Feature.PRIOR: self.prior is not None,
             Feature.UNSTRUCTURED: self.prior == "unstructured",
             Feature.DYNAMICS: self.dynamics != "auto",
@@ -80,7 +95,13 @@ class Choices:
 
 
 class Problem(NamedTuple):
-    """A model at its starting values, and its data. Only several variables have `names`, and a constant is `solved`."""
+    """A model at its starting values, and its data.
+
+    Attributes:
+        names: Those of several variables.
+        solved: The estimate of a constant, which needs no fit.
+        rivals: The same model at other starting values.
+    """
 
     model: Any
     data: Data
@@ -88,6 +109,7 @@ class Problem(NamedTuple):
     choices: Choices
     names: tuple[str, ...] = ()
     solved: Estimate | None = None
+    rivals: Sequence[Any] = ()
 
     @property
     def manifold(self) -> AbstractManifold:

@@ -26,6 +26,7 @@ from jaxfrk.encoding.times import Clock
 from jaxfrk.encoding.training import Training
 from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.families.abstract import Family
+from jaxfrk.features import Features
 from jaxfrk.geometry.drift import drift
 from jaxfrk.geometry.sites import label_sites
 from jaxfrk.linalg.static import Constant
@@ -99,13 +100,28 @@ def space_time_model(training: Training, choices: Choices) -> Problem:
         raise JaxfrkError("Too few rows: a fit with `time` needs three distinct places and two distinct times.")
     parts = _Parts(sample, geography, choices.resolution * detail(sample, family), choices.basis, choices.prior)
     asked = training.features | choices.features
-    if filters := dynamics == "auto" and Dynamic.scope.allows(asked):
-        counts = np.bincount(sample.anchors[:, -1].astype(int))
-        filters = len(counts) >= _MANY_PERIODS and counts.max() <= min(_MOST_PER_PERIOD, 8 * counts.mean())
+    filters = dynamics == "auto" and _filters(sample, asked)
     if dynamics in ("auto", "descriptive") and not filters:
         return Problem(*_descriptive(parts, frame.clock, family), [encoding], choices)
     Dynamic.scope.check(asked)
     return Problem(*_dynamic(parts, dynamics), [encoding], choices)
+
+
+def filter_resolves(sample: Sample, asked: Features) -> bool:
+    """Say whether the filter serves, and can afford a function for each row of a period. It then forecasts best."""
+    periods = sample.anchors[:, -1].max() + 1
+    return _filters(sample, asked) and len(sample.anchors) / periods <= _affordable(periods)
+
+
+def _filters(sample: Sample, asked: Features) -> bool:
+    if not Dynamic.scope.allows(asked):
+        return False
+    counts = np.bincount(sample.anchors[:, -1].astype(int))
+    return len(counts) >= _MANY_PERIODS and counts.max() <= min(_MOST_PER_PERIOD, 8 * counts.mean())
+
+
+def _affordable(periods: float) -> float:
+    return np.clip((_FILTER_OPERATIONS / periods) ** (1 / 3), _FEWEST_FUNCTIONS, _MOST_FILTERED)
 
 
 def _descriptive(parts: _Parts, clock: Clock, family: Family | None) -> tuple[Model, Data]:
@@ -137,7 +153,7 @@ def _dynamic(parts: _Parts, dynamics: str) -> tuple[Dynamic, Series]:
     plain = dataclasses.replace(sample.data(None), fine_scale_weight=None)
     series = Series.of(plain)
     periods = len(series.schedule)
-    functions = np.clip((_FILTER_OPERATIONS / periods) ** (1 / 3), _FEWEST_FUNCTIONS, _MOST_FILTERED)
+    functions = _affordable(periods)
     changing = parts.space(_MOST_FULL if dynamics == "full" else functions, periods)
     lasting = parts.lasting(0.6 * functions, parts.stations(int(5 * functions)))
     check_numbers(3 * periods * changing.size * (3 * changing.size + lasting.size), "Lower `resolution`.")

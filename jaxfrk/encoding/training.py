@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from numpyro.distributions import Normal
 
 from jaxfrk.encoding.baus import BAUs
 from jaxfrk.encoding.columns import select
@@ -24,8 +23,9 @@ from jaxfrk.encoding.times import Clock
 from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.binomial import Binomial
+from jaxfrk.families.normal import Normal
 from jaxfrk.features import Feature, Features, present
-from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean
+from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean, Metric
 
 
 class Measurement(NamedTuple):
@@ -94,6 +94,7 @@ class Response(NamedTuple):
                 Feature.FAMILY: self.family is not None,
                 Feature.STD: sample.source.min() < 0,
                 Feature.CURVED: not isinstance(frame.manifold, Euclidean),
+                Feature.OWN_METRIC: isinstance(frame.manifold, Metric),
                 Feature.FOOTPRINTS: not sample.at_point.all(),
                 Feature.DATASETS: len(sample.source) > 1,
                 Feature.FINE_SCALE_WEIGHTS: np.any(sample.fine_scale_weight != 1),

@@ -1,7 +1,10 @@
 """Fitting one model to each group of rows. Each gets the fit that it would get alone."""
 
+import collections
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -13,10 +16,13 @@ from jaxfrk.encoding.groups import by_group
 from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.features import Feature
 from jaxfrk.fitting.outcome import Groups, Outcome
-from jaxfrk.fitting.solving import ascent_of, concluded, one_blas_thread, solve
+from jaxfrk.fitting.solving import ascent_of, concluded, one_blas_thread, optimise, solve
 from jaxfrk.inference.batches import Member, estimate_each, padded_rows
+from jaxfrk.inference.loop import Estimate
+from jaxfrk.linalg.sharding import shard_count, workers
 
 _REPORTS = 20
+_AHEAD = 16  # fits with neighbours, each of which has a thread to itself
 
 
 def solve_groups(
@@ -25,6 +31,7 @@ def solve_groups(
     """Pose and fit every group that can be fitted, and name the others."""
     fits, failures = dict[str, Outcome](), dict[str, str]()
     waiting: dict[Any, Problem] = {}
+    threaded: collections.deque[tuple[str, Problem, Future[Estimate]]] = collections.deque()
 
     @contextlib.contextmanager
     def attempting(name: str) -> Iterator[None]:
@@ -39,24 +46,36 @@ def solve_groups(
         if len(fits) % max(len(groups) // _REPORTS, 1) == 0:
             report(f"Fitted {len(fits):,} of {count(len(groups), 'group')}")
 
+    def collect(most: int) -> None:
+        while len(threaded) > most:
+            name, problem, result = threaded.popleft()
+            with attempting(name):
+                done(name, concluded(problem, result.result()))
+
     def members() -> Iterator[Member]:
         for name, pose in groups.items():
             with attempting(name):
                 problem = pose()
-                if _batchable(problem):
+                if problem.model.correlated and shard_count() == 1:
+                    threaded.append(
+                        (name, problem, pool.submit(contextvars.copy_context().run, optimise, problem, lambda _: None))
+                    )
+                elif _batchable(problem):
                     waiting[name] = problem
                 else:
                     done(name, solve(problem, lambda _: None))
+            collect(_AHEAD if fits else 0)  # the first compiles for the others
             if name in waiting:
                 model, data = waiting[name][:2]
                 width = members_at_once(model.basis, model.solver, padded_rows(data), data.coords.shape[1])
                 yield Member(name, model, data, ascent_of(problem), width)
 
-    with by_group() as about, jax.enable_x64(wide), one_blas_thread():
+    with by_group() as about, jax.enable_x64(wide), one_blas_thread(), workers() as pool:
         with explaining("The models cannot be fitted."):
             for name, result in estimate_each(members()):
                 with attempting(str(name)):
                     done(str(name), concluded(waiting.pop(name), result))
+        collect(0)
         if not fits:
             name, cause = next(iter(failures.items()))
             raise JaxfrkError(f"No group can be fitted. Group {name!r}: {cause}")
@@ -74,4 +93,4 @@ def _batchable(problem: Problem) -> bool:
     model, staged = problem.model, {Feature.NUTS, Feature.ADAPTIVE, Feature.WARP, Feature.PREDICTIVE_PROCESS}
     if problem.solved is not None or problem.choices.features & staged or (problem.names and model.family is not None):
         return False
-    return not (model.stepwise or problem.data.footprints or ascent_of(problem).own_loop(model))
+    return not (model.stepwise or model.correlated or problem.data.footprints or ascent_of(problem).own_loop(model))

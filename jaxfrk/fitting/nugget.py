@@ -6,7 +6,6 @@ from one cell to the next. A basis without cells gives the error what the variog
 The likelihood and the posterior of the coefficients are the same for any division.
 """
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -16,17 +15,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfrk.basis.indicators import without_outposts
-from jaxfrk.basis.predictive import PredictiveProcess
+from jaxfrk.basis.predictive import AbstractKriged
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.warped import Warped
 from jaxfrk.basis.wrappers import Projected
 from jaxfrk.geometry.manifolds import AbstractManifold, Extended
 from jaxfrk.geometry.semivariance import intercept
 from jaxfrk.geometry.sites import typical_spacing
-from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.nuts import Chains
 from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.linalg.compiling import outermost_jit
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
@@ -46,7 +45,7 @@ _PROBES = 8  # sites; the roughness varies a little with the position within a c
 
 def judge(model: AbstractModel) -> str | None:
     """Name what the division goes by, or None where the basis leaves no variation unresolved."""
-    if isinstance(model.basis, PredictiveProcess):
+    if model.correlated or isinstance(model.basis, AbstractKriged):
         return None
     if model.stepwise:
         return _VARIOGRAM
@@ -56,8 +55,9 @@ def judge(model: AbstractModel) -> str | None:
 def divide_nugget(estimate: Estimate, data: Data, manifold: AbstractManifold) -> Estimate:
     """Move part of the error variance to the process, if nothing in the data tells the two apart."""
     model, sites = estimate.model, np.asarray(data.coords)
+    names = tuple(name.replace("error", "error + fine-scale") for name in estimate.names)
     if model.family is not None or data.identified or judge(model) is None:
-        return estimate
+        return replaced(estimate, names=names) if model.correlated and not data.identified else estimate
     nugget = float(estimate.parameters["error variance"])
     if model.stepwise or isinstance(model.basis.manifold, Extended):
         manifold = Extended.apart(manifold, sites)
@@ -66,11 +66,7 @@ def divide_nugget(estimate: Estimate, data: Data, manifold: AbstractManifold) ->
         unresolved = nugget - intercept(sites, np.asarray(data.response - trend), manifold)
     else:
         unresolved = _unresolved(model, sites)
-    return dataclasses.replace(
-        estimate,
-        model=eqx.tree_at(lambda model: model.noise, model, _divided(nugget, unresolved)),
-        names=tuple(name.replace("error", "error + fine-scale") for name in estimate.names),
-    )
+    return replaced(estimate, model=replaced(model, noise=_divided(nugget, unresolved)), names=names)
 
 
 def divide_draws(chains: Chains, divided: Noise) -> Chains:

@@ -8,12 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfrk.basis.predictive import PredictiveProcess
+from jaxfrk.basis.predictive import AbstractKriged
 from jaxfrk.basis.warped import Warped
 from jaxfrk.basis.wrappers import Projected
 from jaxfrk.defaults.constant import CONSTANT
 from jaxfrk.defaults.problem import Problem
 from jaxfrk.errors import JaxfrkError, explaining, warn
+from jaxfrk.fitting.neighbours import estimate_by_sample
 from jaxfrk.fitting.nugget import better_start, divide_bumps, divide_draws, divide_nugget
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.inference.estimate import default_method, estimate_in_stages
@@ -21,6 +22,7 @@ from jaxfrk.inference.loop import AbstractMethod, Estimate, Status
 from jaxfrk.inference.sampling.adaptive import Adaptive, sample_adaptive
 from jaxfrk.inference.sampling.nuts import NUTS, Chains, complaints, sample_posterior
 from jaxfrk.inference.warps import STEPS, learn_warp
+from jaxfrk.linalg.compiling import make_room
 from jaxfrk.linalg.sharding import unsharded
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
@@ -35,9 +37,10 @@ def solve(problem: Problem, report: Callable[[str], None]) -> Outcome:
     if problem.solved is not None:
         return Outcome.of(problem, problem.solved, None, CONSTANT)
     data, method = problem.data, problem.choices.method
-    report(f"Fitting {problem.model.basis.size:,} basis functions to {int(data.count):,} rows")
-    with jax.enable_x64(problem.choices.wide):
-        best = _optimise(problem, report)
+    report(f"Fitting {problem.model.extent} to {int(data.count):,} rows")
+    with jax.enable_x64(problem.choices.wide), one_blas_thread():
+        make_room()
+        best = optimise(problem, report)
         if not isinstance(method, NUTS | Adaptive):
             return concluded(problem, best)
         result = divide_nugget(checked(best), data, problem.manifold)
@@ -67,7 +70,7 @@ def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
     return threadpool_limits(1, "blas")
 
 
-def _optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
+def optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
     """Estimate the parameters, with the range of a predictive process and any warp."""
     method, choices = ascent_of(problem), problem.choices
 
@@ -78,13 +81,15 @@ def _optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
         return jax.device_get(estimate_in_stages(model, data, method, progress))
 
     def run(model: Model, data: Data) -> Estimate:
-        if isinstance(model.basis, PredictiveProcess):
+        if isinstance(model.basis, AbstractKriged):
             return _with_range(model, functools.partial(once, data=data))
         result = once(model, data)
         start = None if result.status == Status.NOT_FINITE else better_start(model, result, data)
         return result if start is None else once(start, data)
 
-    with one_blas_thread(), explaining("The model cannot be fitted."):
+    with explaining("The model cannot be fitted."):
+        if problem.model.correlated:
+            return estimate_by_sample([problem.model, *problem.rivals], problem.data, method, progress)
         if choices.warp is None:
             return run(problem.model, problem.data)
         return _with_warp(problem.model, problem.data, run, choices.seed, report)
@@ -116,7 +121,7 @@ def checked(result: Estimate) -> Estimate:
 def _run_chains(problem: Problem, fitted: Estimate, options: NUTS | Adaptive, report: Callable[[str], None]) -> Chains:
     data, mixing = problem.data, np.concatenate([each.whitening for each in problem.encodings])
     start, key = replaced(problem.model, basis=fitted.model.basis), jax.random.key(problem.choices.seed)
-    with one_blas_thread(), explaining("The posterior cannot be sampled."):
+    with explaining("The posterior cannot be sampled."):
         if isinstance(options, Adaptive):
             chains = sample_adaptive(fitted.model, data, fitted.posterior, key, options, report)
         else:

@@ -46,6 +46,26 @@ def following(sites: NDArray[np.floating], manifold: AbstractManifold, count: in
     return sites[picked]
 
 
+def nested_knots(points: NDArray[np.floating], levels: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Halve points again and again. Return the places of `count` for each region, and each cut's axis and position.
+
+    Each knot is the point of its region that lies farthest from all the knots before it.
+    """
+    regions, chosen, cuts = [(np.arange(len(points)), np.full(len(points), np.inf))], [], []
+    for members, distance in regions:
+        for _ in range(count):
+            chosen.append(members[farthest := distance.argmax()])
+            distance = np.minimum(distance, np.linalg.norm(points[members] - points[members[farthest]], axis=1))
+            distance[farthest] = -1
+        if len(regions) < 2**levels - 1:
+            members, distance = members[distance >= 0], distance[distance >= 0]
+            along = points[members, axis := np.ptp(points[members], axis=0).argmax()]
+            halves = np.array_split(np.argsort(along, kind="stable"), 2)
+            cuts.append((axis, (along[halves[0][-1]] + along[halves[1][0]]) / 2))
+            regions += [(members[half], distance[half]) for half in halves]
+    return np.array(chosen), np.reshape(cuts, (-1, 2))
+
+
 def _lattice(sites: NDArray[np.floating], across: int) -> NDArray[np.floating]:
     lower, upper = sites.min(axis=0), sites.max(axis=0)
     spacing = (upper - lower).max() / (across - 1)

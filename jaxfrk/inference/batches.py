@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from jaxfrk.inference.checkpoints import Checkpoint
-from jaxfrk.inference.compiling import make_room, outermost_jit
 from jaxfrk.inference.estimate import planned_estimate
 from jaxfrk.inference.loop import AbstractMethod, Estimate
+from jaxfrk.linalg.compiling import make_room, outermost_jit
 from jaxfrk.linalg.sharding import over_shards, shard_count
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data

@@ -1,5 +1,6 @@
 """Fit a model's parameters: as one pure function, or in stages that report progress."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,20 +12,22 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxfrk.inference.checkpoints import Checkpoint
-from jaxfrk.inference.compiling import make_room, outermost_jit
 from jaxfrk.inference.dynamic import DynamicObjective
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.laplace import LaplaceObjective
 from jaxfrk.inference.loop import AbstractMethod, Estimate, State, Status, iterate
 from jaxfrk.inference.mle import CORRECTED_SCORING, MLE
+from jaxfrk.inference.neighbours import VecchiaObjective
 from jaxfrk.inference.objective import MOST_PARAMETERS, AbstractObjective, Objective
 from jaxfrk.linalg.arrays import matmul
+from jaxfrk.linalg.compiling import outermost_jit
 from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
 from jaxfrk.models.dynamic.model import Dynamic
 from jaxfrk.models.model import Model
+from jaxfrk.models.neighbours.model import Vecchia
 from jaxfrk.models.plan import Plan
 
 # Every pause costs a fresh allocation of the solver's workspace, so pauses come some seconds apart.
@@ -46,6 +49,8 @@ def estimate(
             data barely inform. Zero gives the plain maximum of the likelihood, within wide bounds.
     """
     method = method or default_method(model)
+    if not model.scope.allows(method.needs):  # with no M-step, gradient steps find the same maximum
+        method = dataclasses.replace(default_method(model), tolerance=method.tolerance, max_steps=method.max_steps)
     if (own_loop := method.own_loop(model)) is not None:
         return own_loop(model, data)
     return jax.jit(planned_estimate)(method, model.plan(data), model, data, penalty)
@@ -58,6 +63,7 @@ def objective_class(model: AbstractModel) -> Any:
 
 
 objective_class.register(Dynamic, lambda _: DynamicObjective)
+objective_class.register(Vecchia, lambda _: VecchiaObjective)
 
 
 def default_method(model: AbstractModel) -> AbstractMethod:
@@ -73,7 +79,6 @@ def estimate_in_stages(
     """Do what `estimate` does, but return to the host to call `report(steps, log_likelihood)` on the way."""
     if method.own_loop(model) is not None:
         return estimate(model, data, method)
-    make_room()
     arguments, checkpoint = (method, model.plan(data), model, data, 1.0), Checkpoint("steps", method, model, data)
     unknowns = model.basis.size * data.periods
     stage, size = max(_FUNCTION_STEPS_PER_REPORT // unknowns, 2), unknowns + len(data.response)
@@ -128,6 +133,12 @@ def _begin(
 ) -> tuple[AbstractObjective, State]:
     objective = _objective(plan, model, data, penalty)
     return objective, method.init(objective)
+
+
+def estimate_from(method: AbstractMethod, objective: AbstractObjective, x: Array) -> tuple[Estimate, Array, Array]:
+    """Climb from a point, and also return where that ended and the objective's value there."""
+    state = iterate(method, objective, replaced(method.init(objective), x=x), method.max_steps)
+    return _finish(objective, state), state.x, state.best.value
 
 
 def _objective(plan: Plan, model: AbstractModel, data: Data, penalty: float) -> AbstractObjective:

@@ -21,7 +21,6 @@ from jaxfrk.models.data import Data
 _LONGEST_STEP = 2.0  # in any one parameter
 _SHRINK = 0.3  # of a step that did not improve the objective
 _SMALLEST_FRACTION = 1e-4
-_DOUBLING = 2000  # rows
 _ROUNDING = 16  # times the precision of the objective: what no comparison can resolve, which matters in float32
 
 
@@ -161,8 +160,7 @@ class AbstractMethod(eqx.Module):
         steps = state.steps + 1
         outcomes = {
             Status.NOT_FINITE: first & ~finite,
-            Status.CONVERGED: state.gain
-            < self.tolerance * (1 + objective.rows / _DOUBLING) + jnp.where(accept, rounding, 0),
+            Status.CONVERGED: state.gain < self.tolerance * objective.leeway + jnp.where(accept, rounding, 0),
             Status.STALLED: state.fraction < _SMALLEST_FRACTION,
             Status.MAX_STEPS: steps >= self.max_steps,
         }

@@ -24,6 +24,7 @@ from jaxfrk.models.sites import Sites, trend_columns
 from jaxfrk.priors.surface import Surface
 
 LIMIT = 6.0  # spreads that a parameter may move from its starting value
+_DOUBLING = 2000  # rows
 MOST_PARAMETERS = 2100  # of a prior, for a curvature matrix: an unstructured one on 64 functions
 ASCENT_STEPS = 12  # within one M-step
 
@@ -84,6 +85,11 @@ class AbstractObjective(eqx.Module):
     @abc.abstractmethod
     def unnamed(self) -> np.ndarray:
         """Mark those of the first parameters that the model does not describe."""
+
+    @property
+    def leeway(self) -> Array | float:
+        """What multiplies a method's tolerance."""
+        return 1 + self.rows / _DOUBLING
 
     def maximised(self, x: Float[Array, " k"], here: Evaluation) -> tuple[Array, Array]:
         """Return the result of an M-step, and how much the gradient of its function fell on the way."""

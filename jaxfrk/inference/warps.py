@@ -24,11 +24,11 @@ from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.warped import Warped
 from jaxfrk.inference.ascent import newton_step
 from jaxfrk.inference.checkpoints import Checkpoint
-from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.estimate import objective_class
 from jaxfrk.inference.loop import slope_at
 from jaxfrk.inference.objective import AbstractPlannedObjective, Pull
 from jaxfrk.linalg.arrays import einsum, like, matmul
+from jaxfrk.linalg.compiling import outermost_jit
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data

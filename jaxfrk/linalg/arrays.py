@@ -7,6 +7,7 @@ that are known to be in range, along the first axis.
 import functools
 from collections.abc import Callable
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,16 @@ def namespace(*values: object) -> ModuleType:
     Plain numbers then keep float64 whatever JAX's setting is, and nothing is compiled for them.
     """
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+def product(a: Any, b: Any) -> Any:
+    """Multiply matrices where they live."""
+    return np.matmul(a, b) if namespace(a, b) is np else matmul(a, b)
+
+
+def is_traced(*values: object) -> bool:
+    """Say whether any of these is known only to a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def like(values: object, point: AnyArray) -> jax.Array:

@@ -36,6 +36,28 @@ def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
     return inverse, -matmul((jnp.tril(symmetric) + jnp.tril(symmetric, -1)) / 2, inverse)
 
 
+@jax.custom_jvp
+def last_inverse_row(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    """Return the last row of `inverse_cholesky`, for a matrix that is symmetric, at a third of the cost."""
+
+    def decompose(matrix: Array) -> Array:
+        lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+        last = jnp.eye(len(lower), 1, 1 - len(lower), lower.dtype)
+        return lax.linalg.triangular_solve(lower, last, left_side=True, lower=True, transpose_a=True)[:, 0]
+
+    return _for_each(decompose, matrix)
+
+
+@last_inverse_row.defjvp
+def _last_inverse_row_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jax.jvp(lambda matrix: inverse_cholesky(matrix)[..., -1, :], primals, tangents)
+
+
+def solve_unit_lower(matrix: Float[Array, "n n"], columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Solve with the identity plus the part of a matrix below its diagonal."""
+    return lax.linalg.triangular_solve(matrix, columns, left_side=True, lower=True, unit_diagonal=True)
+
+
 def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """Return the eigenvalues and eigenvectors of a symmetric matrix."""
     return _for_each(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)

@@ -1,7 +1,9 @@
 """Spreading the first axis of arrays over several devices, which may belong to several processes."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -66,3 +68,15 @@ def over_shards(function: Callable[[Any], tuple[Any, Any]], arrays: Any) -> tupl
 def pad_rows(array: Any, count: int) -> jax.Array:
     """Append rows of zeros."""
     return jnp.pad(array, [(0, count)] + [(0, 0)] * (array.ndim - 1))
+
+
+def workers() -> ThreadPoolExecutor:
+    """Return threads that compute in this one's precision and on its device."""
+
+    def inherit(wide: bool, device: Any) -> None:
+        jax.enable_x64(wide).__enter__()  # for the life of the thread
+        jax.default_device(device).__enter__()
+
+    return ThreadPoolExecutor(
+        min(os.cpu_count() or 1, 8), initializer=inherit, initargs=(jax.enable_x64.value, jax.default_device.value)
+    )

@@ -21,6 +21,7 @@ class AbstractModel(eqx.Module):
     """A trend, a basis with random coefficients, and noise. Every leaf is an unconstrained floating-point parameter.
 
     Attributes:
+        correlated: Whether ξ is correlated, so that the basis need not resolve the field.
         stepwise: Whether a point's last coordinate is the number of its period, which the basis does not see.
     """
 
@@ -31,14 +32,20 @@ class AbstractModel(eqx.Module):
     family: eqx.AbstractVar[Family | None]
     solver: eqx.AbstractVar[str]
     scope: ClassVar[Scope] = Scope.all_but(
-        "This model", Feature.UPDATE, remedy="Only a dynamic model takes in new data. Pass `dynamics`, or fit again."
+        "This model", Feature.UPDATE, remedy="Only a dynamic model, or one with neighbours, takes in new data."
     )
+    correlated: ClassVar[bool] = False
     stepwise: ClassVar[bool] = False
 
     @property
     def form(self) -> str:
         """How it treats any time."""
         return "descriptive"
+
+    @property
+    def extent(self) -> str:
+        """How large it is, in words."""
+        return f"{self.basis.size:,} functions"
 
     @property
     def bases(self) -> dict[str, AbstractBasis]:
@@ -49,6 +56,10 @@ class AbstractModel(eqx.Module):
     def closed_form_em(self) -> bool:
         """Whether a formula gives the prior of an M-step."""
         return False
+
+    def prepared(self, data: Data) -> Data:
+        """Return the data with any index work that would be slow under a transformation."""
+        return data
 
     @abc.abstractmethod
     def describe(self) -> dict[str, Float[Array, ""]]:

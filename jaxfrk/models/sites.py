@@ -8,9 +8,10 @@ conditioned on those means, which accounts for the fine-scale terms that they sh
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfrk.linalg.arrays import AnyArray, add_at, einsum, take
+from jaxfrk.linalg.arrays import AnyArray, add_at, einsum, namespace, take
 from jaxfrk.models.data import Data
 from jaxfrk.models.noise import Noise
 
@@ -95,10 +96,11 @@ class Sites(eqx.Module):
         return square + einsum("na,nb->ab", deviations / self.error[: self.points, None], deviations)
 
 
-def trend_columns(data: Data, beta: Float[Array, " p"]) -> Float[Array, "n p+1"]:
+def trend_columns(data: Data, beta: Float[AnyArray, " p"]) -> Float[Array, "n p+1"]:
     """Return [X, Z − Xβ]. Subtracting a good trend first keeps later sums from cancelling."""
-    dtype = jnp.result_type(data.response, beta)
-    covariates = jnp.zeros((len(data.response), 0), dtype) if data.covariates is None else data.covariates
+    xp = namespace(data.response, data.covariates, beta)
+    covariates = xp.zeros((len(data.response), 0), beta.dtype) if data.covariates is None else data.covariates
     if covariates.shape[1] != len(beta):
         raise ValueError(f"The data has {covariates.shape[1]} covariates, but the model's beta has {len(beta)} values.")
-    return jnp.column_stack([covariates, data.response - einsum("np,p->n", covariates, beta)])
+    trend = covariates @ beta if xp is np else einsum("np,p->n", covariates, beta)
+    return xp.column_stack([covariates, data.response - trend])

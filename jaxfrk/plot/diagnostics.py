@@ -10,6 +10,7 @@ from jaxfrk.api.validation import Validation
 from jaxfrk.api.variogram import Variogram, of_fit
 from jaxfrk.encoding.columns import Table, as_table
 from jaxfrk.errors import JaxfrkError
+from jaxfrk.models.neighbours.blocks import Kernel, matern
 from jaxfrk.plot.layers import draw_values, one_fit
 from jaxfrk.results.fit import Fit
 
@@ -18,11 +19,13 @@ _FUNCTIONS_ACROSS = 30
 
 
 def basis(fit: Fit) -> Figure:
-    """Draw a few functions of each resolution among the sites, over a window in which they can be seen."""
+    """Draw a few functions of each resolution among the sites; with no basis, the correlation of each scale."""
     functions, d = one_fit(fit).model.basis, len(fit.coords)
     if d > 2:
         raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
-    sites, others = fit._stored.sites, np.asarray(fit.data.coords)[0, d:]
+    if not functions.size:
+        return _correlations(fit)
+    sites, others = fit._stored.sites, np.asarray(fit._stored.data.coords)[0, d:]
     evaluate = jax.jit(lambda points: jax.lax.map(functions, points, batch_size=1024))
 
     def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -50,6 +53,32 @@ def basis(fit: Fit) -> Figure:
             axes.plot(*np.random.default_rng(0).permutation(inside)[:1000].T, ".", color="black", markersize=1)
             axes.set(ylabel=fit.coords[1], aspect="equal")
         axes.set(title=f"Resolution {own + 1}: {len(set(chosen))} of {functions.sizes[own]:,}", xlabel=fit.coords[0])
+        axes.locator_params(nbins=5)
+    return figure
+
+
+def _correlations(fit: Fit) -> Figure:
+    scales, sites, d = fit.model.scales, fit._stored.sites, len(fit.coords)
+    kernel, centre = Kernel.of(scales, fit.model.noise), np.median(fit._stored.data.coords, axis=0)
+    centre[:d] = np.median(sites, axis=0)
+    figure = Figure(figsize=(4.6 * len(kernel.gram) + 0.6, 4.4), layout="compressed")
+    for k, axes in enumerate(figure.subplots(1, len(kernel.gram), squeeze=False)[0]):
+        half = np.full(d, np.ptp(sites, axis=0).max() / 2)
+        for _ in range(2):  # the second time, over a window in which it can be seen
+            grid = centre[:d] + np.stack(np.meshgrid(*np.linspace(-half, half, _ACROSS + 1).T), -1).reshape(-1, d)
+            steps = scales.embed(np.column_stack([grid, np.tile(centre[d:], (len(grid), 1))])) - scales.embed(
+                centre[None]
+            )
+            values = matern(
+                kernel.variances[k] / kernel.variances[k].sum(), np.linalg.norm(steps @ scales.metrics()[k], axis=1)
+            )
+            half = np.minimum(half, np.abs(grid - centre[:d])[values > 0.02].max() + half / 100)
+        if d == 1:
+            axes.plot(grid[:, 0], values)
+        else:
+            draw_values(axes, grid, values, cmap="Blues")
+            axes.set(ylabel=fit.coords[1], aspect="equal")
+        axes.set(title=f"Correlation of scale {k + 1}", xlabel=fit.coords[0])
         axes.locator_params(nbins=5)
     return figure
 

@@ -41,7 +41,7 @@ def draw_values(axes: Axes, places: Any, values: np.ndarray, **style: Any) -> An
 
 def measurements(fit: Fit, chosen: Any = True) -> tuple[np.ndarray, np.ndarray]:
     """Return the places and the values, per trial or unit of exposure, of some or all measurements at points."""
-    data, points = fit.data, fit.data.points
+    data, points = fit._stored.data, fit._stored.data.points
     site = np.arange(points) if data.site is None else np.asarray(data.site)
     rows = np.flatnonzero(np.broadcast_to(chosen, len(data.coords))[site])
     rows = np.random.default_rng(0).permutation(rows)[:_MOST_DOTS]

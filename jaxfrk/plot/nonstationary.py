@@ -87,7 +87,7 @@ def surfaces(fit: Fit) -> Figure:
     if not logs or centres is None:
         raise JaxfrkError("The fit has nothing that varies over its own map. Fit with `varying`, and with no warp.")
     figure, panels = _panels(fit, list(logs))
-    sites, centres = np.asarray(fit.data.coords), np.asarray(centres)
+    sites, centres = np.asarray(fit._stored.data.coords), np.asarray(centres)
     inside = np.flatnonzero(np.all((centres >= sites.min(axis=0)) & (centres <= sites.max(axis=0)), axis=1))
     for axes, values in zip(panels, logs.values(), strict=True):
         factors, reach = np.exp(values[inside]), np.exp(np.abs(values[inside]).max() + 0.01)

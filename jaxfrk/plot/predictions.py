@@ -44,11 +44,11 @@ def maps(
         variable: Which of several. By default the first.
         data: Whether to draw the measurements too. By default they are drawn if they are few.
     """
-    own = np.ones(len(one_fit(fit).data.coords), bool)
+    own = np.ones(len(one_fit(fit)._stored.data.coords), bool)
     if isinstance(fit, JointFit):
         fit = fit._one(variable or fit.variables[0])
     if fit._stored.encoding.variable is not None:
-        own = np.asarray(fit.data.coords)[:, -1] == fit._stored.encoding.variable.number
+        own = np.asarray(fit._stored.data.coords)[:, -1] == fit._stored.encoding.variable.number
     if len(fit.coords) > 2:
         raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
     table = _rows(fit, new, size or (200 if fit.time is None else 100), times)
@@ -59,7 +59,7 @@ def maps(
         raise JaxfrkError(f"A picture takes rows that can be predicted, at up to {_MOST_PANELS} times.")
     labels = [""] if clock is None else [_label(table[clock.column].iloc[np.argmax(steps == step)]) for step in panels]
     dots = [
-        measurements(fit, own if clock is None else own & np.isclose(np.asarray(fit.data.coords)[:, -1], step))
+        measurements(fit, own if clock is None else own & np.isclose(np.asarray(fit._stored.data.coords)[:, -1], step))
         for step in panels
     ]
     if not (max(len(values) for _, values in dots) <= _MOST_OVERLAID if data is None else data) or (
@@ -79,7 +79,7 @@ def _rows(fit: Fit, new: Table | None, size: int, times: Any) -> pd.DataFrame:
             return table
         return pd.concat([table.assign(**{clock.column: time}) for time in np.atleast_1d(times)])
     if clock is not None and times is None:
-        steps = np.unique(np.asarray(fit.data.coords)[:, -1])
+        steps = np.unique(np.asarray(fit._stored.data.coords)[:, -1])
         steps = steps[np.unique(np.linspace(0, len(steps) - 1, _PANELS).round().astype(int))]
         moments = clock.origin + steps * clock.step if clock.edges is None else clock.edges[steps.astype(int)]
         times = as_column(moments, clock.kind)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.encoding.columns import count
 from jaxfrk.encoding.columns import rows as name_rows
 from jaxfrk.encoding.encoder import NewRows
@@ -18,7 +17,6 @@ from jaxfrk.inference.batches import padded_rows
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
-from jaxfrk.models.design import coverage
 from jaxfrk.models.posterior import condition
 from jaxfrk.models.prediction import predict_points, predict_regions
 from jaxfrk.models.sums import Summed
@@ -76,13 +74,8 @@ def in_blocks(
         results[:, start:stop] = np.array(block(start))[:, : stop - start]
         report(f"Predicted {stop:,} of {n:,} rows")
     results[:, order] = results.copy()
-    _warn_beyond(rows, results[2])
+    check_reach(rows, results[2])
     return results[0], results[1]
-
-
-def check_reach(basis: AbstractBasis, rows: NewRows) -> None:
-    """Warn of rows that the basis does not reach."""
-    _warn_beyond(rows, np.bincount(rows.row, coverage(basis, rows.coords)) / np.bincount(rows.row))
 
 
 def as_points(data: Data, rows: NewRows, smooth: bool, labelled: bool) -> Points:
@@ -131,11 +124,13 @@ def power_of_two(least: int) -> int:
     return max(1 << (int(least) - 1).bit_length(), 8)
 
 
-def _warn_beyond(rows: NewRows, reach: np.ndarray) -> None:
+def check_reach(rows: NewRows, reach: Any) -> None:
+    """Warn of rows that the model does not reach, given its coverage of each row or of each of their sites."""
+    reach = reach if len(reach) == rows.number else np.bincount(rows.row, reach) / np.bincount(rows.row)
     beyond = rows.index[rows.complete][reach < _LEAST_COVERAGE]
     if len(beyond):
         warn(
-            f"The basis does not fully reach {count(len(beyond), 'point')} outside the region or the times of the"
+            f"The model does not fully reach {count(len(beyond), 'point')} outside the region or the times of the"
             f" training data ({name_rows(beyond)}). With distance, predictions there fall back to the trend and the"
             " prior's variance."
         )

@@ -1,6 +1,7 @@
 """The fitted model that users hold."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,13 +22,15 @@ from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.inference.loop import Status
 from jaxfrk.inference.sampling.nuts import complaints
 from jaxfrk.models.data import Data
+from jaxfrk.results import forecasting, neighbours  # noqa: F401  (each registers its class)
 from jaxfrk.results.abstract import AbstractFit
 from jaxfrk.results.bayes import posterior_table, to_arviz
-from jaxfrk.results.forecasting import updated
 from jaxfrk.results.grids import Mapper
 from jaxfrk.results.prediction import Certain, Predictive, predictive_class
 from jaxfrk.results.scores import PROBABILITIES, scored
 from jaxfrk.results.summary import Summary, summarise
+
+_FEW_SITES = 1024  # for which index work is quick anywhere, so that plain data serves
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -37,15 +40,16 @@ class Fit(AbstractFit):
     _stored: Outcome
 
     def __repr__(self) -> str:
-        return f"<jaxfrk.Fit {self.formula!r}: {int(self.data.count):,} rows, {self.model.basis.size:,} functions>"
+        return f"<jaxfrk.Fit {self.formula!r}: {int(self._stored.data.count):,} rows, {self.model.extent}>"
 
-    @property
+    @functools.cached_property
     def data(self) -> Data:
         """The training rows as a pytree for the pure core.
 
         Its covariates are orthonormal combinations of the formula's columns, and `model.beta` belongs to them.
         """
-        return self._stored.data
+        data = self._stored.data
+        return self.model.prepared(data) if len(data.coords) > _FEW_SITES else data
 
     @property
     def baus(self) -> BAUs | None:
@@ -106,10 +110,11 @@ class Fit(AbstractFit):
         return summarise(self._stored, self.converged, self.aic, self.coefficients, self.parameters)
 
     def update(self, new: Table) -> "Fit":
-        """Return a dynamic model that has also seen these measurements. Only the trend is estimated again."""
+        """Return a dynamic or neighbour model that has also seen these rows. Only the trend is estimated again."""
         self.model.scope.check(frozenset({Feature.UPDATE}))
         with self._stored.precision():
-            return Fit(updated(self._stored, self._stored.encoding.measurements(self._stored.encoding.complete(new))))
+            measured = self._stored.encoding.measurements(self._stored.encoding.complete(new))
+            return Fit(predictive_class(self.model).updated(self._stored, measured))
 
     def to_arviz(self) -> Any:
         """Return the draws of the parameters, the sampler's statistics and each row's log-likelihood, for ArviZ."""
@@ -119,7 +124,9 @@ class Fit(AbstractFit):
         draws = np.moveaxis(np.asarray(self._stored.chains.beta) @ whitening.T, 2, 0)
         names = (": ".join(np.atleast_1d(name)) for name in self.coefficients.index)
         with self._stored.precision():
-            return to_arviz(self._stored.chains, self._stored.estimate, self.data, dict(zip(names, draws, strict=True)))
+            return to_arviz(
+                self._stored.chains, self._stored.estimate, self._stored.data, dict(zip(names, draws, strict=True))
+            )
 
     def predict(
         self,
@@ -238,7 +245,7 @@ class Fit(AbstractFit):
         rows = self._stored.encoding.encode(new, like if observed else None, summed, family)
         squared_std = np.full(rows.number, like.squared_std * observed) if rows.std is None else rows.std**2
         ensemble = None if self._stored.chains is None else self._stored.chains.ensemble
-        data = self._stored.estimate.posterior.working or self.data
+        data = self._stored.estimate.posterior.working or self._stored.data
         smooth, own = fine_scale == "instrument" and not observed, self._stored.encoding.variable
         source = int(source_of(datasets)[place]) if own is None else own.source
         kind = Certain if self._stored.method == CONSTANT else predictive_class(self.model)

@@ -14,6 +14,7 @@ from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
+from jaxfrk.models.design import coverage
 from jaxfrk.models.dynamic.kalman import kalman_filter
 from jaxfrk.models.dynamic.model import Dynamic
 from jaxfrk.models.dynamic.smoothing import Smoothed, draw_smoothed, kalman_smoother, predict_smoothed
@@ -26,6 +27,33 @@ from jaxfrk.results.prediction import Predictive, predictive_class
 @dataclasses.dataclass(frozen=True)
 class Forecasting(Predictive):
     """What is asked of a dynamic model. A time counts as its nearest period."""
+
+    @staticmethod
+    def updated(outcome: Outcome, new: Data) -> Outcome:
+        """Add measurements. If all are in new periods, the filter goes on from where it stopped."""
+        series, estimate, least = (
+            as_series(outcome.data),
+            outcome.estimate,
+            outcome.encoding.datasets[0].squared_std ** 0.5,
+        )
+        coords, known = np.column_stack([new.coords[:, :-1], _periods(new.coords)]), series.periods
+        new = replaced(
+            new, coords=coords, std=None if series.std is None else np.maximum(np.asarray(new.std), 1e-6 * least)
+        )
+        old = Data(series.coords, series.response, series.covariates, series.std)
+        whole = Series.of(jax.tree.map(lambda *parts: np.concatenate(parts), old, new))
+        if coords[:, -1].min() < known:
+            filtered = kalman_filter(estimate.model, whole)
+        else:
+            # Sizes are rounded up, so that few programs are compiled.
+            padded = jax.tree.map(lambda leaf: leaf.take(np.arange(power_of_two(len(coords))), 0, mode="clip"), new)
+            schedule = np.where(whole.schedule[known:] < 0, -1, whole.schedule[known:] - len(series.response))
+            later = Series(padded.coords, padded.response, padded.covariates, padded.std, schedule=schedule)
+            filtered = kalman_filter(estimate.model, later, estimate.posterior)
+        filtered = jax.device_get(filtered)
+        model = replaced(estimate.model, beta=filtered.beta)
+        estimate = replaced(estimate, model=model, posterior=filtered, log_likelihood=filtered.log_likelihood)
+        return replaced(outcome, data=whole, estimate=estimate)
 
     def _kriged(self, rows: NewRows, report: Callable[[str], None]) -> tuple[np.ndarray, np.ndarray]:
         model, (smoothed, moved) = self.estimate.model, self._smoothed(rows)
@@ -45,7 +73,7 @@ class Forecasting(Predictive):
         return np.asarray(draw_smoothed(self.estimate.model, smoothed, where, key, number))
 
     def _check_reach(self) -> None:
-        check_reach(self.estimate.model.basis, self.rows._replace(coords=self.rows.coords[:, :-1]))
+        check_reach(self.rows, np.asarray(coverage(self.estimate.model.basis, self.rows.coords[:, :-1])))
 
     def _smoothed(self, rows: NewRows) -> tuple[Smoothed, NewRows]:
         """Smooth the periods of the rows, and number those from the first that is smoothed. Forecasts need no data."""
@@ -66,29 +94,6 @@ class Forecasting(Predictive):
 
 
 predictive_class.register(Dynamic, lambda _: Forecasting)
-
-
-def updated(outcome: Outcome, new: Data) -> Outcome:
-    """Add measurements. If all are in new periods, the filter goes on from where it stopped."""
-    series, estimate, least = as_series(outcome.data), outcome.estimate, outcome.encoding.datasets[0].squared_std ** 0.5
-    coords, known = np.column_stack([new.coords[:, :-1], _periods(new.coords)]), series.periods
-    new = replaced(
-        new, coords=coords, std=None if series.std is None else np.maximum(np.asarray(new.std), 1e-6 * least)
-    )
-    old = Data(series.coords, series.response, series.covariates, series.std)
-    whole = Series.of(jax.tree.map(lambda *parts: np.concatenate(parts), old, new))
-    if coords[:, -1].min() < known:
-        filtered = kalman_filter(estimate.model, whole)
-    else:
-        # Sizes are rounded up, so that few programs are compiled.
-        padded = jax.tree.map(lambda leaf: leaf.take(np.arange(power_of_two(len(coords))), 0, mode="clip"), new)
-        schedule = np.where(whole.schedule[known:] < 0, -1, whole.schedule[known:] - len(series.response))
-        later = Series(padded.coords, padded.response, padded.covariates, padded.std, schedule=schedule)
-        filtered = kalman_filter(estimate.model, later, estimate.posterior)
-    filtered = jax.device_get(filtered)
-    model = replaced(estimate.model, beta=filtered.beta)
-    estimate = replaced(estimate, model=model, posterior=filtered, log_likelihood=filtered.log_likelihood)
-    return replaced(outcome, data=whole, estimate=estimate)
 
 
 def _periods(coords: AnyArray) -> np.ndarray:

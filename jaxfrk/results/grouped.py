@@ -14,7 +14,7 @@ from jaxfrk.encoding.groups import by_group, group_names, split
 from jaxfrk.errors import warn
 from jaxfrk.fitting.devices import Devices, on_devices
 from jaxfrk.fitting.outcome import Groups
-from jaxfrk.inference.compiling import make_room
+from jaxfrk.linalg.compiling import make_room
 from jaxfrk.results.abstract import AbstractFit
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.grids import Mapper
@@ -64,7 +64,13 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
         found = [
             (False, 0, 0, np.nan, fit)
             if isinstance(fit, str)
-            else (fit.converged, len(fit.data.response), int(fit._stored.estimate.steps), fit.log_likelihood, "")
+            else (
+                fit.converged,
+                len(fit._stored.data.response),
+                int(fit._stored.estimate.steps),
+                fit.log_likelihood,
+                "",
+            )
             for fit in self._outcomes.values()
         ]
         columns = ["converged", "rows", "steps", "log_likelihood", "problem"]

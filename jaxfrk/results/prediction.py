@@ -11,9 +11,11 @@ import numpy as np
 from jaxfrk.encoding.encoder import NewRows
 from jaxfrk.families.abstract import Family
 from jaxfrk.fitting.nugget import widened
+from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
+from jaxfrk.models.design import coverage
 from jaxfrk.models.ensemble import Ensemble, predict_each
 from jaxfrk.models.simulation import draw
 from jaxfrk.models.targets import Regions, Scale
@@ -43,6 +45,11 @@ class Predictive:
     universal: bool
     squared_std: np.ndarray
     source: int
+
+    @staticmethod
+    def updated(outcome: Outcome, new: Data) -> Outcome:
+        """Add measurements, for a model whose scope has that feature."""
+        raise NotImplementedError
 
     def marginals(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
         """Yield the numbers of some complete rows, which may repeat, and their distributions."""
@@ -90,7 +97,7 @@ class Predictive:
                 yield block, Transformed(*parts, wider[block]) if self.target == "mean" else Compound(*parts)
 
     def _check_reach(self) -> None:
-        check_reach(self.estimate.model.basis, self.rows)
+        check_reach(self.rows, np.asarray(coverage(self.estimate.model.basis, self.rows.coords)))
 
     def _process(self, key: jax.Array, number: int) -> np.ndarray:
         """Draw the process, as number × rows, at the estimated parameters."""

@@ -16,6 +16,7 @@ from jaxfrk.basis.tents import Tents
 from jaxfrk.basis.warped import find_warped
 from jaxfrk.basis.wrappers import AbstractWrapper
 from jaxfrk.encoding.baus import BAUs
+from jaxfrk.encoding.columns import count
 from jaxfrk.encoding.datasets import Dataset
 from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.families.abstract import Family
@@ -63,7 +64,7 @@ def summarise(
     return Summary("\n\n".join([*sections, textwrap.fill(note, 90)]))
 
 
-def _of_one(outcome: Outcome, model: AbstractModel) -> tuple[dict[str, str], str]:
+def _of_one(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
     encoding, data = outcome.encoding, outcome.data
     frame, basis = encoding.support.frame, model.basis
     where = f"({', '.join(frame.coords)}){' on the sphere' if frame.manifold.spherical else ''}"
@@ -79,7 +80,9 @@ def _of_one(outcome: Outcome, model: AbstractModel) -> tuple[dict[str, str], str
         facts["Cells"] = f"{len(cells):,} BAUs"
     elif cells.origin is not None:
         facts["Cells"] = f"squares of {cells.spacing:.4g}"
-    facts |= _basis(model.bases, model.solver)
+    if model.correlated:
+        facts["Field"] = f"{count(len(model.scales.log_variance), 'Matérn scale')}, {model.neighbours} neighbours"
+    facts |= _basis(model.bases, model.solver) if model.basis.size else {"Basis": "none"}
     if (warped := find_warped(basis)) is not None:
         layers = ", ".join(type(layer).__name__ for layer in warped.warp.layers)
         learnt = any(np.any(leaf) for leaf in jax.tree.leaves(warped.warp))

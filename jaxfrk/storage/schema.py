@@ -26,12 +26,14 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
 # The kind, and then the path of its class within the package and its keys.
 _RECORDS = {
     "Concatenated": "basis.concatenated.Concatenated parts boxes",
+    "Empty": "basis.empty.Empty",
     "EOF": "basis.eof.EOF mesh table",
     "Fourier": "basis.fourier.Fourier lower upper frequencies",
     "Indicators": "basis.indicators.Indicators sites space",
     "Outposts": "basis.indicators.Outposts sites space",
     "Moran": "basis.moran.Moran mesh table",
     "PredictiveProcess": "basis.predictive.PredictiveProcess log_range shape knots space",
+    "MultiResolution": "basis.predictive.MultiResolution log_range shape knots space cuts",
     "Radial": "basis.radial.Radial shape balls",
     "Splines": "basis.splines.Splines origin spacing grids",
     "Stacked": "basis.stacked.Stacked space variables",
@@ -89,6 +91,9 @@ _RECORDS = {
     "Ensemble": "models.ensemble.Ensemble parts coefficients field bumps",
     "Footprints": "models.footprints.Footprints row site weight reach boxes",
     "Model": "models.model.Model basis prior noise beta family solver",
+    "Vecchia": "models.neighbours.model.Vecchia scales noise beta basis prior neighbours",
+    "Scales": "models.neighbours.scales.Scales log_variance logit_smoothness log_range shape units search manifold"
+    " timed",
     "Noise": "models.noise.Noise log_fine_scale log_error",
     "Areal": "models.posterior.Areal mean gain across own",
     "Posterior": "models.posterior.Posterior beta beta_covariance mean gain covariance areal working",

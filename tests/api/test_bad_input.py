@@ -136,7 +136,10 @@ def test_distant_clusters_warn():
     table = survey()
     with pytest.raises(JaxfrkWarning, match="100 of the 120 sites fall in one cell"):
         jaxfrk.fit(
-            "z ~ 1", table.assign(x=table.x + 1e9 * (table.index < 20), y=table.y + 1e9 * (table.index < 20)), XY
+            "z ~ 1",
+            table.assign(x=table.x + 1e9 * (table.index < 20), y=table.y + 1e9 * (table.index < 20)),
+            XY,
+            neighbours=0,
         )
 
 

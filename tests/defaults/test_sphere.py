@@ -23,9 +23,9 @@ def globe(n, seed, west=-180, east=180, south=-1.0):
     return pd.DataFrame({"lon": np.rad2deg(lon), "lat": np.rad2deg(lat), "z": truth + rng.normal(0, 0.2, n)})
 
 
-@pytest.fixture(scope="module")
-def world():
-    return jaxfrk.fit("z ~ 1", globe(500, 0), COORDS, manifold="sphere", std=0.2)
+@pytest.fixture(scope="module", params=["auto", pytest.param(0, marks=pytest.mark.slow)])
+def world(request):
+    return jaxfrk.fit("z ~ 1", globe(500, 0), COORDS, manifold="sphere", std=0.2, neighbours=request.param)
 
 
 def test_great_circle_distances():
@@ -39,7 +39,7 @@ def test_the_global_default_is_sparse_accurate_and_calibrated(world):
     held_out = globe(500, 1)
     predicted = world.predict(held_out, "observation")
     found = scores(held_out.z, predicted["mean"], predicted["sd"])
-    assert world.model.solver == "sparse"
+    assert world.model.correlated or world.model.solver == "sparse"
     assert found["RMSE"] < 0.28
     assert 0.92 < found["coverage"] < 0.98
 
@@ -54,10 +54,11 @@ def test_there_is_no_seam_at_the_date_line_or_the_poles(world):
 
 def test_longitudes_from_zero_and_a_geographic_geometry_give_the_same_fit(world, tmp_path):
     table, new = globe(500, 0), globe(50, 1)
-    shifted = jaxfrk.fit("z ~ 1", table.assign(lon=table.lon % 360), COORDS, manifold="sphere", std=0.2)
+    options = {"std": 0.2, "neighbours": "auto" if world.model.correlated else 0}
+    shifted = jaxfrk.fit("z ~ 1", table.assign(lon=table.lon % 360), COORDS, manifold="sphere", **options)
     assert_frame_equal(shifted.predict(new.assign(lon=new.lon % 360)), world.predict(new), rtol=1e-6)
     shapes = geopandas.GeoDataFrame(table[["z"]], geometry=shapely.points(table[list(COORDS)]), crs=4326)
-    jaxfrk.fit("z ~ 1", shapes, std=0.2).save(tmp_path / "model")
+    jaxfrk.fit("z ~ 1", shapes, **options).save(tmp_path / "model")
     assert_frame_equal(jaxfrk.load(tmp_path / "model").predict(new), world.predict(new), rtol=1e-6)
 
 
@@ -69,10 +70,12 @@ def test_regions_are_weighted_by_true_area(world):
     assert_allclose(world.predict({"geometry": boxes})["mean"], expected, atol=0.01)
 
 
-def test_a_polar_region_gets_a_local_map():
+@pytest.mark.parametrize(("neighbours", "sign"), [(0, "projected"), ("auto", "tilt, axes 1 and 2")])
+def test_a_polar_region_gets_a_local_map(neighbours, sign):
     table, held_out = globe(200, 0, south=0.7), globe(300, 1, south=0.7)
-    fitted = jaxfrk.fit("z ~ 1", table, COORDS, manifold="sphere")
-    assert "projected" in fitted.summary()
+    fitted = jaxfrk.fit("z ~ 1", table, COORDS, manifold="sphere", neighbours=neighbours)
+    assert sign in fitted.summary()
+    assert "axis 3" not in fitted.summary()
     assert np.std(fitted.predict(held_out)["mean"] - held_out.z) < 0.26
 
 

@@ -136,7 +136,8 @@ def test_weights_are_precisions_up_to_a_factor(weighed):
 
 
 def test_weights_work_in_a_stream(weighed):
-    table, fit = weighed
+    table = weighed[0]
+    fit = jaxfrk.fit(FORMULA, table, XY, weights="w", neighbours=0)
     assert_allclose(jaxfrk.fit(FORMULA, table, XY, weights="w", stream=True).predict(NEW), fit.predict(NEW), atol=0.03)
 
 

@@ -141,7 +141,7 @@ def test_by_on_the_command_line_with_numbers_for_names(grouped, tmp_path, monkey
 def test_compiled_programs_are_dropped_before_they_exhaust_the_mappings():
     program = """
 import jax
-from jaxfrk.inference import compiling
+from jaxfrk.linalg import compiling
 mappings = lambda: len(open("/proc/self/maps").readlines())
 double = jax.jit(lambda x: 2 * x)
 for size in range(1, 30):

@@ -19,24 +19,30 @@ from tests.problems import survey
 def progress(text):
     if text.startswith("Step 2"):
         os.kill(os.getpid(), signal.SIGKILL)
-jaxfrk.fit({FORMULA!r}, survey(), ("x", "y"), checkpoint=sys.argv[1], progress=progress)
+jaxfrk.fit({FORMULA!r}, survey(), ("x", "y"), neighbours=0, checkpoint=sys.argv[1], progress=progress)
 """
 
 
-def test_a_killed_fit_resumes_to_the_same_result(fitted, tmp_path, request):
+def test_a_killed_fit_resumes_to_the_same_result(on_lattice, tmp_path, request):
     assert subprocess.run([sys.executable, "-c", KILLED, tmp_path], cwd=request.config.rootpath).returncode == -9
     lines = []
-    resumed = jaxfrk.fit(FORMULA, survey(), ("x", "y"), checkpoint=tmp_path, progress=lines.append)
+    resumed = jaxfrk.fit(FORMULA, survey(), ("x", "y"), neighbours=0, checkpoint=tmp_path, progress=lines.append)
     assert lines[1].startswith(("Step 3", "Step 4"))
-    assert resumed.summary() == fitted.summary()
-    assert_frame_equal(resumed.predict(NEW), fitted.predict(NEW), check_exact=True)
+    assert resumed.summary() == on_lattice.summary()
+    assert_frame_equal(resumed.predict(NEW), on_lattice.predict(NEW), check_exact=True)
 
     other = survey().assign(z=lambda table: table.z + table.x)
-    assert jaxfrk.fit(FORMULA, other, ("x", "y"), checkpoint=tmp_path).log_likelihood != fitted.log_likelihood
+    assert (
+        jaxfrk.fit(FORMULA, other, ("x", "y"), neighbours=0, checkpoint=tmp_path).log_likelihood
+        != on_lattice.log_likelihood
+    )
     for path in tmp_path.iterdir():
         path.write_bytes(path.read_bytes()[:500])
     with pytest.warns(JaxfrkWarning, match="damaged"):
-        assert jaxfrk.fit(FORMULA, survey(), ("x", "y"), checkpoint=tmp_path).summary() == fitted.summary()
+        assert (
+            jaxfrk.fit(FORMULA, survey(), ("x", "y"), neighbours=0, checkpoint=tmp_path).summary()
+            == on_lattice.summary()
+        )
 
 
 @pytest.mark.filterwarnings("ignore:The chains cannot be trusted")
@@ -75,3 +81,9 @@ def test_other_long_work_resumes(work, options, tmp_path, monkeypatch):
     whole = fit("whole")
     assert remaining == sum(saves) - 1
     assert_frame_equal(resumed.predict(NEW), whole.predict(NEW), check_exact=True)
+
+
+def test_a_fit_with_neighbours_keeps_each_climb(fitted, tmp_path, monkeypatch):
+    jaxfrk.fit(FORMULA, survey(), ("x", "y"), checkpoint=tmp_path)
+    monkeypatch.setattr(Checkpoint, "save", lambda *_: pytest.fail("climbed again"))
+    assert jaxfrk.fit(FORMULA, survey(), ("x", "y"), checkpoint=tmp_path).summary() == fitted.summary()

@@ -40,14 +40,14 @@ def test_sums_of_chunks_stand_for_the_rows():
 
 
 @pytest.mark.parametrize("name", ["train.csv.gz", "train.parquet"])
-def test_a_long_file_is_streamed_to_the_same_fit(fitted, name, monkeypatch):
+def test_a_long_file_is_streamed_to_the_same_fit(on_lattice, name, monkeypatch):
     write_chunks([survey()[:70], survey()[70:]], name)
     monkeypatch.setattr(streams, "LARGE", 100)
     jaxfrk.fit(FORMULA, name, COORDS).save("model")
     streamed = jaxfrk.load("model")
     assert "120 rows from a stream" in streamed.summary()
-    assert streamed.log_likelihood == pytest.approx(fitted.log_likelihood, rel=1e-9)
-    assert_frame_equal(streamed.predict(NEW), fitted.predict(NEW), rtol=1e-7)
+    assert streamed.log_likelihood == pytest.approx(on_lattice.log_likelihood, rel=1e-9)
+    assert_frame_equal(streamed.predict(NEW), on_lattice.predict(NEW), rtol=1e-7)
 
 
 def test_every_row_counts_although_the_sample_is_small(monkeypatch):
@@ -69,7 +69,9 @@ def test_every_row_counts_although_the_sample_is_small(monkeypatch):
 
 def test_known_errors():
     table = survey().assign(error=np.linspace(0.05, 0.25, 120))
-    whole, streamed = (jaxfrk.fit(FORMULA, table, COORDS, std="error", stream=stream) for stream in (False, True))
+    whole, streamed = (
+        jaxfrk.fit(FORMULA, table, COORDS, std="error", neighbours=0, stream=stream) for stream in (False, True)
+    )
     assert_allclose(streamed.log_likelihood, oracle.log_likelihood(streamed.model, whole.data), rtol=1e-9)
     assert_frame_equal(streamed.predict(NEW), whole.predict(NEW), rtol=0.05)
 

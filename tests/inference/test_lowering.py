@@ -15,6 +15,7 @@ from jaxfrk.inference.sampling.posteriors import ByPrior, Marginal
 from jaxfrk.linalg.static import replaced
 from tests.models.test_kalman import dynamic
 from tests.models.test_laplace import case
+from tests.models.test_neighbours import problem as with_neighbours
 from tests.problems import FUSED, problem
 
 
@@ -58,6 +59,8 @@ PATHS = {
     "NUTS, Gaussian": (functools.partial(potential, Marginal), functools.partial(problem, "plane", "dense")),
     "NUTS, latent": (functools.partial(potential, ByPrior), lambda: case("negative binomial")),
     "warp": (gradient, warped),
+    "neighbours": (lambda *both: (core.estimate(*both), gradient(*both)), lambda: with_neighbours("globe and time", 5)),
+    "neighbours, prediction": (prediction, lambda: with_neighbours("plane, repeats, basis", 5)),
     "Kalman": (core.estimate, lambda: dynamic("advection")),
     "prediction": (prediction, functools.partial(problem, FUSED, "sparse")),
 }

@@ -26,20 +26,20 @@ def plain_design(table):
     return np.column_stack([np.ones(len(table)), table.depth, table.soil == "loam", table.soil == "sand"])
 
 
-def test_a_fit_is_the_oracle_at_its_parameters(fitted):
+def test_a_fit_is_the_oracle_at_its_parameters(on_lattice):
     table = survey()
     plain = jaxfrk.core.Data(table[["x", "y"]].to_numpy(), table.z.to_numpy(), plain_design(table))
-    beta, beta_covariance = oracle.gls(fitted.model, plain)
-    mean, covariance = oracle.kriging(fitted.model, plain, NEW[["x", "y"]].to_numpy(), plain_design(NEW))
+    beta, beta_covariance = oracle.gls(on_lattice.model, plain)
+    mean, covariance = oracle.kriging(on_lattice.model, plain, NEW[["x", "y"]].to_numpy(), plain_design(NEW))
     sd = np.sqrt(covariance.diagonal())
 
-    assert fitted.converged
-    assert list(fitted.coefficients.index) == ["Intercept", "depth", "soil[T.loam]", "soil[T.sand]"]
-    assert_allclose(fitted.coefficients, np.column_stack([beta, np.sqrt(beta_covariance.diagonal())]), rtol=1e-8)
-    assert_allclose(fitted.log_likelihood, oracle.log_likelihood(fitted.model, fitted.data), rtol=1e-10)
-    assert_allclose(fitted.aic, 2 * (4 + 4 + 1) - 2 * fitted.log_likelihood)
+    assert on_lattice.converged
+    assert list(on_lattice.coefficients.index) == ["Intercept", "depth", "soil[T.loam]", "soil[T.sand]"]
+    assert_allclose(on_lattice.coefficients, np.column_stack([beta, np.sqrt(beta_covariance.diagonal())]), rtol=1e-8)
+    assert_allclose(on_lattice.log_likelihood, oracle.log_likelihood(on_lattice.model, on_lattice.data), rtol=1e-10)
+    assert_allclose(on_lattice.aic, 2 * (4 + 4 + 1) - 2 * on_lattice.log_likelihood)
     expected = pd.DataFrame({"mean": mean, "sd": sd, "lower": mean - 1.959964 * sd, "upper": mean + 1.959964 * sd})
-    assert_frame_equal(fitted.predict(NEW), expected, rtol=1e-7)
+    assert_frame_equal(on_lattice.predict(NEW), expected, rtol=1e-7)
 
 
 def test_the_fit_feeds_the_pure_core_in_either_precision(fitted):
@@ -100,10 +100,10 @@ def test_units_do_not_matter(scale, offset):
     assert_allclose(converted.log_likelihood + 120 * np.log(scale), plain.log_likelihood, atol=1e-5)
 
 
-def test_em_gives_the_same_fit(fitted):
+def test_em_gives_the_same_fit(on_lattice):
     by_em = jaxfrk.fit(FORMULA, survey(), XY, method="em")
-    assert_allclose(by_em.log_likelihood, fitted.log_likelihood, atol=0.2)
-    assert np.abs(by_em.predict(NEW) - fitted.predict(NEW)).to_numpy().max() < 0.01
+    assert_allclose(by_em.log_likelihood, on_lattice.log_likelihood, atol=0.2)
+    assert np.abs(by_em.predict(NEW) - on_lattice.predict(NEW)).to_numpy().max() < 0.01
 
 
 def test_known_errors():

@@ -88,7 +88,7 @@ def test_a_truncated_file_is_refused(saved, length):
     [
         (f'"version": {VERSION}', '"version": 99', "Upgrade jaxfrk"),
         ('"format": "jaxfrk"', '"format": "other"', "not a jaxfrk model"),
-        ('"Lattice"', '"Popen"', "damaged"),
+        ('"Scales"', '"Popen"', "damaged"),
         ("arrays/0.npy", "arrays/1.npy", "damaged.*one row per site"),
         ('{"tuple": ["x", "y"]}', '{"tuple": ["x"]}', "do not match"),
         ("z ~ depth + soil", "z ~ print('hello')", "not allowed"),
@@ -181,6 +181,6 @@ def test_a_new_piece_is_saved_with_no_edit_elsewhere(monkeypatch):
     ],
 )
 def test_only_the_packages_own_pieces_are_built(saved, kind):
-    rewrite(saved, lambda text: text.replace('"Splines"', f'"{kind}"'), reseal=True)
+    rewrite(saved, lambda text: text.replace('"Empty"', f'"{kind}"'), reseal=True)
     with pytest.raises(JaxfrkError, match="damaged"):
         jaxfrk.load(saved)

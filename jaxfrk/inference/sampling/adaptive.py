@@ -16,10 +16,10 @@ from jaxfrk.features import Feature, Features, Scope
 from jaxfrk.geometry.partition import Partition
 from jaxfrk.geometry.sites import typical_spacing
 from jaxfrk.inference.checkpoints import Checkpoint
-from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.sampling.jumps import Knots
 from jaxfrk.inference.sampling.nuts import Chains, evenly_spaced
 from jaxfrk.inference.sampling.sweeps import Quadratic, State, Target
+from jaxfrk.linalg.compiling import outermost_jit
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.ensemble import Bumps, Ensemble

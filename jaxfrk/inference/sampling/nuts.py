@@ -17,13 +17,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxfrk.families.links import natural_name
 from jaxfrk.features import Feature, Features, Scope
 from jaxfrk.inference.checkpoints import Checkpoint
-from jaxfrk.inference.compiling import outermost_jit
 from jaxfrk.inference.estimate import estimate
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.diagnostics import diagnose
 from jaxfrk.inference.sampling.hyperpriors import leaves_of
-from jaxfrk.inference.sampling.posteriors import PARTS, AbstractTarget, ByLaplace, ByPrior, Marginal
+from jaxfrk.inference.sampling.posteriors import PARTS, AbstractTarget, ByLaplace, ByPrior, Correlated, Marginal
 from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.linalg.compiling import outermost_jit
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.ensemble import Ensemble
@@ -120,7 +120,8 @@ def sample_posterior(
         beta_map: A matrix from the model's β to the coefficients that the prior `"beta"` is about.
         progress: Called with a line of text after each round.
     """
-    options, plan = options or NUTS(), model.planner(data).plan
+    options, data = options or NUTS(), model.prepared(data)
+    plan = model.plan(data)
     _check_names(model, options.priors)
     beta_map = jnp.eye(len(model.beta)) if beta_map is None else jnp.asarray(beta_map)
     kind = _choose(model, plan, options.whitening)
@@ -174,7 +175,7 @@ def sample_posterior(
 
 def _choose(model: Model, plan: Plan, whitening: str | None) -> Callable[..., AbstractTarget]:
     if model.family is None:
-        return Marginal
+        return Correlated if model.correlated else Marginal
     if whitening == "laplace" and plan.links is not None:
         raise ValueError("Whitening by the Laplace posterior needs point data. Use whitening='prior'.")
     if whitening == "laplace" or (whitening is None and not model.prior.closed_form and plan.links is None):
@@ -198,7 +199,7 @@ def _kernel(
 
     begin, step = hmc(functools.partial(potential_energy, target, (), {}), algo="NUTS")
     few = tuple(sorted(name for name in first if name not in ("whitened", "fine")))
-    dense = [few] if isinstance(target, Marginal | ByLaplace) else False
+    dense = [few] if not isinstance(target, ByPrior) else False
     state = begin(
         first,
         settings[0],

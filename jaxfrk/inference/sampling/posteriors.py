@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.families.abstract import distributions
@@ -15,6 +16,7 @@ from jaxfrk.inference.sampling.hyperpriors import colour, sample_parameters, sta
 from jaxfrk.linalg.arrays import einsum, matmul, take
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import replaced
+from jaxfrk.models.abstract import log_likelihood
 from jaxfrk.models.data import Data, Working
 from jaxfrk.models.design import Design
 from jaxfrk.models.measurements import Measurements
@@ -85,6 +87,20 @@ class AbstractTarget(eqx.Module):
             change = model.beta - self.start.beta
             log_density -= jnp.sum(change[:, None] * self.beta_precision * change[None]) / 2
         numpyro.factor("data", log_density)
+
+
+class Correlated(AbstractTarget):
+    """For a model with neighbours, whose field is integrated out and is not drawn. Its scales have normal priors."""
+
+    def __call__(self) -> Drawn:
+        import numpyro
+
+        model: Any = replaced(self._parameters(), beta=self._trend())
+        origin, rebuild = ravel_pytree(model.scales.parameters())
+        moves = numpyro.sample("scales", distributions().Normal(0 * origin, ravel_pytree(model.scales.spread())[0]))
+        model = replaced(model, scales=replaced(model.scales, **rebuild(origin + moves)))
+        self._finish(model, log_likelihood(model, self.data))
+        return model, origin[:0], origin[:0]
 
 
 class Marginal(AbstractTarget):
