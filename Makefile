@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow check examples benchmark
+.PHONY: demo test test-slow gpu check examples benchmark
 
 demo: .venv/installed
 	$(BIN)/jaxfrk demo
@@ -11,6 +11,10 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -n 2 -m slow
+
+# Compiles for an H100, which needs no GPU.
+gpu: .venv/installed-dev .venv/cuda
+	PYTHONPATH=.venv/cuda JAX_PLATFORMS=cpu $(BIN)/pytest -n 2 tests/inference/test_h100.py
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -25,6 +29,11 @@ examples: .venv/installed-dev
 CONFIG ?= heaton
 benchmark: .venv/installed-benchmarks
 	$(BIN)/python -m benchmarks.run configs/benchmarks/$(CONFIG).toml $(OPTIONS)
+
+.venv/cuda: | .venv/installed-dev
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version \
+		nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12 nvidia-nvjitlink-cu12
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

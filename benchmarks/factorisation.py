@@ -1,7 +1,11 @@
-"""The sparse solver beside SciPy's, on the posterior precision of two lattices with two sites to a cell."""
+"""The sparse solver beside SciPy's and CHOLMOD, on the posterior precision of two lattices with two sites to a cell."""
 
+import json
+import subprocess
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import wait
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,17 +16,17 @@ from scipy.sparse.linalg import splu
 from benchmarks.measure import Rows
 from jaxfrk import core
 from jaxfrk.fitting.solving import one_blas_thread
-from jaxfrk.linalg.compiling import outermost_jit
+from jaxfrk.linalg.compiling import Program
 from jaxfrk.models.posterior import data_sums
 
 
-def sizes(dtype: str, cells: Sequence[int]) -> Rows:
-    """Factorise matrices of several sizes."""
+def sizes(folder: Path, dtype: str, cells: Sequence[int], cholmod: str = "") -> Rows:
+    """Factorise matrices of several sizes. `cholmod` is a Python that has scikit-sparse."""
     with one_blas_thread():
-        yield from ((f"{count} cells across", compare(count, dtype)) for count in cells)
+        yield from ((f"{count} cells across", compare(count, dtype, folder, cholmod)) for count in cells)
 
 
-def compare(cells: int, dtype: str) -> dict[str, float]:
+def compare(cells: int, dtype: str, folder: Path, cholmod: str) -> dict[str, float]:
     """Return the best of three times for each, and how far their log-determinants differ."""
     basis, sites = core.Splines.covering([0, 0], [1, 1], 1 / cells, (1, max(cells // 12, 4))), 2 * cells**2
     model = core.Model(
@@ -35,7 +39,8 @@ def compare(cells: int, dtype: str) -> dict[str, float]:
         results = {"functions": basis.size, "planning": time.perf_counter() - started}
         entries = data_sums(plan, model, data).system(plan, model.prior.coefficients())
         arguments, started = jax.device_put((plan.solver, entries)), time.perf_counter()
-        log_det, inverse = (outermost_jit(f, basis.size).lower(*arguments).compile() for f in (_log_det, _inverse))
+        log_det, inverse = (Program(f).prepare(*arguments) for f in (_log_det, _inverse))
+        wait([log_det.executable, inverse.executable])
         results["compiling"] = time.perf_counter() - started
         results["factor"], ours = _best(lambda: float(log_det(*arguments)))
         results["factor and selected inverse"], _ = _best(lambda: inverse(*arguments).block_until_ready())
@@ -44,7 +49,13 @@ def compare(cells: int, dtype: str) -> dict[str, float]:
     matrix = (upper + scipy.sparse.triu(upper, 1).T).tocsc()
     symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     results["SuperLU, with its ordering"], theirs = _best(lambda: splu(matrix, **symmetric))
-    return results | {"relative difference": abs(ours / np.log(theirs.U.diagonal()).sum() - 1)}
+    log_dets = [np.log(theirs.U.diagonal()).sum()]
+    if cholmod:
+        scipy.sparse.save_npz(path := folder / "matrix.npz", matrix, compressed=False)
+        command = [cholmod, "-I", str(Path(__file__).with_name("cholmod_run.py")), str(path)]
+        results["CHOLMOD"], *found = json.loads(subprocess.check_output(command))
+        log_dets += found
+    return results | {"relative difference": np.abs(ours / np.array(log_dets) - 1).max()}
 
 
 def _log_det(solver: Any, entries: jax.Array) -> jax.Array:

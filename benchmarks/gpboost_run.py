@@ -30,14 +30,24 @@ def main(train_path: str, test_path: str, out: str, options: str) -> None:
 
 
 def fit_and_predict(
-    train: pd.DataFrame, test: pd.DataFrame, coords: list[str], setting: str, likelihood: str, smoothness: float
+    train: pd.DataFrame,
+    test: pd.DataFrame,
+    coords: list[str],
+    setting: str,
+    likelihood: str,
+    smoothness: float,
+    trend: list[str] | None = None,
 ) -> pd.DataFrame:
-    """Return the mean and the standard deviation of the third column at the test rows."""
+    """Return the mean and the standard deviation of the third column at the test rows.
+
+    The `trend` is by default in the coordinates.
+    """
     sites, new_sites = train[coords].to_numpy(float), test[coords].to_numpy(float)
     covariance, neighbours, around, optimiser = SETTINGS[setting]
 
-    def covariates(points: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.ones(len(points)), (points - sites.mean(axis=0)) / sites.std(axis=0)])
+    def covariates(table: pd.DataFrame) -> np.ndarray:
+        values, known = (each[coords if trend is None else trend].to_numpy(float) for each in (table, train))
+        return np.column_stack([np.ones(len(table)), (values - known.mean(axis=0)) / known.std(axis=0)])
 
     model = gpboost.GPModel(
         gp_coords=sites,
@@ -47,12 +57,10 @@ def fit_and_predict(
         num_neighbors=neighbours,
         likelihood=likelihood,
     )
-    model.fit(train.iloc[:, 2].to_numpy(float), covariates(sites), params=optimiser)
+    model.fit(train.iloc[:, 2].to_numpy(float), covariates(train), params=optimiser)
     if around is not None:
         model.set_prediction_data(num_neighbors_pred=min(around, len(sites) - 1))
-    result = model.predict(
-        gp_coords_pred=new_sites, X_pred=covariates(new_sites), predict_var=True, predict_response=True
-    )
+    result = model.predict(gp_coords_pred=new_sites, X_pred=covariates(test), predict_var=True, predict_response=True)
     return pd.DataFrame({"mean": result["mu"], "sd": np.sqrt(result["var"])}, test.index)
 
 

@@ -15,16 +15,17 @@ from pathlib import Path
 Rows = Iterator[tuple[str, dict[str, float]]]  # what a task yields: named rows of figures
 
 
-def run_cold(*commands: Sequence[object], warm: bool = False) -> dict[str, float]:
-    """Run Python with each list of arguments in turn, from an empty compilation cache or one that they have filled."""
+def run_cold(*commands: Sequence[object], after: Sequence[Sequence[object]] = ()) -> dict[str, float]:
+    """Run Python with each list of arguments in turn, from an empty cache or `after` other commands have filled it."""
     with tempfile.TemporaryDirectory() as folder:
-        for _ in range(1 + warm):
-            seconds, compiling, peaks = zip(*(_run(arguments, Path(folder)) for arguments in commands), strict=True)
+        runs = [_run(arguments, Path(folder)) for arguments in (*after, *commands)]
+    seconds, compiling, peaks = zip(*runs[len(after) :], strict=True)
     return {"seconds": sum(seconds), "of which compiling": sum(compiling), "peak GB": max(peaks) / 1e9}
 
 
 def _run(arguments: Sequence[object], folder: Path) -> tuple[float, float, float]:
-    log, environment = folder / "compiling", os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
+    log, environment = folder / "compiling", os.environ | {"JAXFRK_CACHE": str(folder / "cache")}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     log.write_text("0")
     if arguments[0] == "-m":
         arguments = ["-m", "benchmarks.measure", log, *arguments[1:]]

@@ -4,6 +4,7 @@ The files begin with two coordinates and the response. `depth`, `time` and `by` 
 """
 
 import json
+import math
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from benchmarks.measure import run_cold
+from benchmarks.simulations import rough_chunks
 from jaxfrk.results.scores import binary_scores, scores
 
 
@@ -20,7 +22,6 @@ def run_jaxfrk(
     test: Path,
     out: Path,
     depth: str | None = None,
-    warm: bool = False,
     together: bool = True,
     **options: Any,
 ) -> dict[str, float]:
@@ -37,14 +38,23 @@ def run_jaxfrk(
         lines = ["[fit]", *_toml(data=train.resolve(), coords=coords, **settings)]
         lines += ["[predict]", *_toml(data=test.resolve(), target="observation", out=out)]
         (config := out.with_name("run.toml")).write_text("\n".join(lines), encoding="utf-8")
-        return run_cold(["-m", "jaxfrk", "run", config, "--quiet"], warm=warm)
+        return run_cold(["-m", "jaxfrk", "run", config, "--quiet"])
     flags = [f"--{name}={value}" for name, value in settings.items()]
     devices = [flag for flag in flags if flag.startswith("--devices")]
     return run_cold(
         ["-m", "jaxfrk", "fit", train, "--coords", *coords, "--out", model, "--quiet", *flags],
         ["-m", "jaxfrk", "predict", model, test, "--target", "observation", "--out", out, "--quiet", *devices],
-        warm=warm,
     )
+
+
+def run_script(train: Path, test: Path, out: Path, warm: bool = False) -> dict[str, float]:
+    """Do the same from a plain script. If it is `warm`, a simulated table with a tenth fewer rows came before."""
+    script, other = Path(__file__).with_name("everyday.py"), out.with_name("other.csv")
+    if warm:
+        next(rough_chunks(len(pd.read_csv(train)) * 9 // 10, 0, across=256)).to_csv(other, index=False)
+    return run_cold([script, train, test, out], after=[[script, other, other, out]] * warm) | {
+        "of which compiling": math.nan
+    }
 
 
 def _toml(**values: Any) -> list[str]:

@@ -82,9 +82,9 @@ def drifting(seed: int, velocity: tuple[float, ...], periods: int = 60, sites: i
     return table.assign(z=table.truth + 0.2 * rng.normal(size=len(table)))
 
 
-def groups(count: int, sites: int) -> pd.DataFrame:
+def groups(count: int, sites: int, seed: int = 0) -> pd.DataFrame:
     """Return fields on sites of their own, with the covariance exp(−d / ρ) for ρ from 0.05 to 0.4, and noise of 0.2."""
-    rng, parts = np.random.default_rng(0), []
+    rng, parts = np.random.default_rng(seed), []
     for group in range(count):
         points = rng.random((sites, 2))
         z = _matern(points, 0.05 * 8 ** rng.random(), 0.5, rng) + rng.normal(0, 0.2, sites)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks.datasets import DATASETS, locate
 from benchmarks.measure import Rows, run_cold
-from benchmarks.methods import run_gpboost, run_jaxfrk, score
+from benchmarks.methods import run_gpboost, run_jaxfrk, run_script, score
 from benchmarks.simulations import groups, rough_chunks
 from jaxfrk.io.writing import write_chunks
 
@@ -21,13 +21,16 @@ def real_data(
 ) -> Rows:
     """Fit and predict a data set, beside some settings of GPBoost, which is given the `smoothness`.
 
-    A variant names any of "warm cache", "two commands", "float32" and "lattice".
+    A variant names any of "two commands", "float32" and "lattice", or is "script" or "script, warm cache".
     """
     files, (_, depth, time) = locate(data), DATASETS[data]
     for name in ("cold", *variants):
+        if name.startswith("script"):
+            yield f"jaxfrk, {name}", score(run_script, *files, warm="warm" in name)
+            continue
         options = {"dtype": "float32" if "float32" in name else dtype, "neighbours": 0 if "lattice" in name else None}
-        how = {"warm": "warm cache" in name, "together": "two commands" not in name}
-        yield f"jaxfrk, {name}", score(run_jaxfrk, *files, depth=depth, time=time, devices=devices, **options, **how)
+        options |= {"together": "two commands" not in name}
+        yield f"jaxfrk, {name}", score(run_jaxfrk, *files, depth=depth, time=time, devices=devices, **options)
     for setting in peers:
         yield (
             f"GPBoost, {setting}",

@@ -1,11 +1,12 @@
 """Maps with honest uncertainty from noisy, gappy spatial data.
 
-`log_likelihood` and the names in `jaxfrk.core` are pure JAX. The others work with api.
+`log_likelihood` and the names in `jaxfrk.core` are pure JAX. The others work with tables.
 """
 
 import importlib
 from typing import TYPE_CHECKING
 
+from jaxfrk import collector
 from jaxfrk.errors import JaxfrkError, JaxfrkWarning
 
 if TYPE_CHECKING:
@@ -42,7 +43,8 @@ def __getattr__(name: str) -> object:
         return importlib.import_module(f"jaxfrk.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxfrk' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    with collector.paused():
+        return getattr(importlib.import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

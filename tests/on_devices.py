@@ -17,6 +17,7 @@ def results(devices):
         "stream": ("z ~ depth", table, ("x", "y"), {"stream": True, "resolution": 2}),  # on the sparse solver
         "rows in every step": ("z ~ depth", table, "x", {"std": "error", "resolution": 0.1}),
         "counts": ("z ~ 1", counts, "x", {"family": "poisson", "resolution": 0.1}),
+        "neighbours": ("z ~ depth", table, ("x", "y"), {}),
         "members": ("z ~ depth", groups, ("x", "y"), {"by": "area", "resolution": 0.3}),
     }
     return {

@@ -25,7 +25,7 @@ LAYERS = [
     {"geometry", "warping"},
     {"linalg"},
     {"features", "files"},
-    {"errors"},
+    {"errors", "collector"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 

@@ -24,7 +24,7 @@ from jaxfrk.files import FilePath
 from jaxfrk.fitting.devices import Devices, on_devices
 from jaxfrk.fitting.groups import solve_groups
 from jaxfrk.fitting.outcome import Groups
-from jaxfrk.fitting.solving import solve
+from jaxfrk.fitting.solving import one_blas_thread, solve
 from jaxfrk.fitting.streams import STREAM_SCOPE, solve_stream
 from jaxfrk.inference.checkpoints import checkpointing
 from jaxfrk.priors.abstract import AbstractPrior
@@ -133,7 +133,7 @@ def fit(  # type: ignore[misc]
     choose_form(choices, asked)  # so that options that do not combine fail before the data is read
     report = progress or (lambda _: None)
 
-    with on_devices(devices), checkpointing(checkpoint):
+    with on_devices(devices), checkpointing(checkpoint), one_blas_thread():
         if (chunks := as_chunks(data, stream, STREAM_SCOPE.allows(asked))) is not None:
             STREAM_SCOPE.check(asked)
             source = encode_stream(chunks, reading, report)

@@ -4,6 +4,7 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 
 from jaxfrk.geometry.boxes import Boxes, overlapping
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean
+from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.pattern import Pattern
 
 Row = tuple[Int[Array, " k"], Float[Array, " k"]]
@@ -94,3 +97,9 @@ def check_axes(point: Float[Array, " d"], axes: int) -> None:
     """Raise if a point has another number of coordinates."""
     if point.shape != (axes,):
         raise ValueError(f"The basis has {axes} axes, but a point has shape {point.shape}.")
+
+
+@program()
+def evaluated(basis: AbstractBasis, points: Float[AnyArray, "n d"]) -> Row:
+    """Return the row of each point."""
+    return jax.vmap(basis)(jnp.asarray(points))

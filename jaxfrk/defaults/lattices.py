@@ -28,6 +28,7 @@ _CELLS_PER_GAP = {1: 4.0, 2: 1.6, 3: 1.3}
 _BUDGET = {1: 60_000, 2: 40_000, 3: 6_000}  # cells, up to 100,000 sites
 _PADDING = {1: 24, 2: 3, 3: 1}
 _COARSEST_CELLS = {1: 12, 2: 12, 3: 4}
+_SMALL_CELLS = 64  # across a plane, up to which a fit is mostly compilation, so that there are fewer rungs
 _FEWEST_CELLS = 4  # across any axis
 _STRIDE_RATIOS = 4, 24  # the least and the most from one whole lattice to the next
 _EMPTIEST = 16  # times the cells that evenly spread sites would need
@@ -67,7 +68,8 @@ class Sizing:
 
     def scaled(self, resolution: float) -> "Sizing":
         """Divide the width of the cells by a factor."""
-        return dataclasses.replace(self, cells=max(round(self.cells * resolution), min(self.cells, _FEWEST_CELLS)))
+        cells = self.cells if resolution == 1 else rung(self.cells * resolution)
+        return dataclasses.replace(self, cells=max(cells, min(self.cells, _FEWEST_CELLS)))
 
     def check(self, resolution: float) -> None:
         """Raise if the basis would not fit in memory at this resolution."""
@@ -80,6 +82,8 @@ class Sizing:
         # Rounding up in steps lets similar data sets share a compiled program.
         step = max(self.cells // 16, 1) if self.cells * extent.min() > 16 * extent.max() else 1
         step = 4 if self.single else step
+        if len(extent) == 2 and not self.lean and 16 <= self.cells <= _SMALL_CELLS and 8 * extent.min() > extent.max():
+            step = self.cells // 4
         return np.clip(np.ceil(self.cells * extent / extent.max() / step - 1e-3) * step, _FEWEST_CELLS, self.cells)
 
     def basis(self) -> Splines:
@@ -144,6 +148,8 @@ def single_lattice(sites: NDArray[np.floating], gap: float) -> Sizing | None:
 
 def _finest_whole(sites: NDArray[np.floating], wanted: float, budget: float) -> Sizing:
     cells = rung(min(wanted, budget))
+    if sites.shape[1] == 2 and 8 < cells <= _SMALL_CELLS and cells % 3:  # the rungs 12, 16, 24, 32, 48 and 64
+        cells = min(each for each in (16, 24, 32, 48, 64) if each >= cells)
     while (sizing := Sizing(sites, cells)).shape().prod() > budget:
         cells = min(rung(cells * 0.85), cells - 1)
     return sizing

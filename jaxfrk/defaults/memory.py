@@ -9,11 +9,14 @@ import psutil
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.linalg.sharding import current_device
+from jaxfrk.linalg.arrays import ladder
+from jaxfrk.linalg.platforms import current_device
+from jaxfrk.linalg.sharding import least
 
 _BYTES_PER_ENTRY = 72  # of the factor: itself, its inverse, the workspace and the plan
 _DENSE_COPIES = 3  # of an r × r matrix, in such entries
 _MOST_MEMBERS = 1024
+_ASSUMED_BYTES = 2**33  # of a device that does not say
 _MOST_ENTRIES = 2**31  # that the solver's indices can address
 
 
@@ -25,7 +28,12 @@ def factor_entries(functions: float, axes: int) -> float:
 
 
 def available_bytes() -> int:
-    """Return the free memory of the default device, within any limit that a container or `ulimit` sets."""
+    """Return the free memory of the default device, and in a cluster the least, so that all its processes agree."""
+    return int(least(_free_bytes()))
+
+
+def _free_bytes() -> int:
+    """Keep within any limit that a container or `ulimit` sets."""
     statistics = current_device().memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
@@ -82,11 +90,15 @@ def check_basis(basis: AbstractBasis, sparse_prior: bool, axes: int) -> None:
 
 
 def members_at_once(basis: AbstractBasis, solver: str, rows: int, axes: int) -> int:
-    """Return how many such fits one device should take on together. On a CPU, threads with one each are quicker."""
+    """Return how many such fits one device should take on together: a power of two, by its whole memory.
+
+    On a CPU, threads with one each are quicker.
+    """
     if current_device().platform == "cpu":
         return 1
     entries = factor_entries(basis.size, axes) if solver == "sparse" else _DENSE_COPIES * basis.size**2
-    return int(min(max(_room() / 2 / (entries + rows * basis.width), 1), _MOST_MEMBERS))
+    whole = least((current_device().memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES))
+    return min(ladder(whole / 4 / _BYTES_PER_ENTRY / (entries + rows * basis.width) + 1, 2) // 2, _MOST_MEMBERS)
 
 
 def _room(coordinate_bytes: int = 0) -> float:

@@ -62,15 +62,23 @@ def is_calm(sample: Sample, manifold: AbstractManifold) -> bool:
         return False
     points, values = manifold.embed(sample.anchors), residuals(sample.response, sample.covariates)
     probes, wide = np.lexsort(points.T)[:: max(len(points) // _PROBES, 1)], _WIDE[len(points) > 2 * _CALM_SITES]
-    near = KDTree(points, balanced_tree=False).query(points[probes], max(wide), workers=-1)[1]
+    distances, near = KDTree(points, balanced_tree=False).query(points[probes], max(wide), workers=-1)
+    d, (first, second) = points.shape[1], np.triu_indices(points.shape[1])
+    degrees = np.repeat([0, 1, 2], [1, d, len(first)])
+    squares = {window: np.empty((len(probes), len(degrees), len(degrees) + 1)) for window in (*_NARROW, *wide)}
+    for part in np.array_split(np.arange(len(probes)), 16):  # which stay in the cache
+        others = near[part] != probes[part, None]
+        steps = [(axis[near[part]] - axis[probes[part], None]) * others for axis in points.T]
+        curves = (steps[i] * steps[j] for i, j in zip(first, second, strict=True))
+        terms = np.stack([others, *steps, *curves, values[near[part]]], axis=1)
+        for window, square in squares.items():
+            square[part] = terms[:, :-1, :window] @ terms[:, :, :window].mT
 
     def error(window: int, curved: bool) -> float:
-        steps = points[index := near[:, :window]] - points[probes, None]
-        steps /= np.abs(steps).max(axis=(1, 2), keepdims=True) + 1e-300
-        first, second = np.triu_indices(points.shape[1] * curved)
-        terms = np.concatenate([np.ones_like(steps[..., :1]), steps, steps[..., first] * steps[..., second]], axis=2)
-        terms *= (index != probes[:, None])[..., None]
-        fits = np.linalg.solve(terms.mT @ terms + 1e-3 * np.eye(terms.shape[2]), terms.mT @ values[index][..., None])
+        size = len(degrees) if curved else 1 + d
+        units = (distances[:, window - 1, None] + 1e-30) ** degrees[None, :size]
+        square = squares[window][:, :size, :size] / (units[:, None] * units[:, :, None]) + 1e-3 * np.eye(size)
+        fits = np.linalg.solve(square, squares[window][:, :size, -1:] / units[:, :, None])
         return float(np.mean((fits[:, 0, 0] - values[probes]) ** 2))
 
     return min(error(window, True) for window in wide) < min(error(window, False) for window in _NARROW)

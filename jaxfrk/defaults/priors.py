@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.basis.abstract import AbstractBasis, evaluated
 from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.basis.indicators import without_outposts
 from jaxfrk.basis.radial import Radial
@@ -112,7 +111,9 @@ def _pieces(basis: AbstractBasis) -> list[AbstractBasis]:
 def _squares(basis: AbstractBasis, sites: NDArray[np.floating]) -> NDArray[np.floating]:
     """Return each resolution's sum of squared values at an average site, or 1 if that is zero."""
     probes = sites[np.lexsort(sites.T)[:: math.ceil(len(sites) / _PROBES)]]
-    index, value = jax.device_get(jax.jit(jax.vmap(type(basis).__call__, (None, 0)))(basis, probes))
+    index, value = (
+        np.asarray(x)[: len(probes)] for x in evaluated(basis, np.resize(probes, (_PROBES, sites.shape[1])))
+    )
     level = np.searchsorted(np.cumsum(basis.sizes), index.ravel(), side="right")
     squares = np.bincount(level, value.ravel() ** 2, len(basis.sizes)) / len(probes)
     return np.where(squares > 0, squares, 1)

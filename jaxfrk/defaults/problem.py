@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxfrk.basis.abstract import AbstractBasis
@@ -115,6 +116,20 @@ class Problem(NamedTuple):
     def manifold(self) -> AbstractManifold:
         """Where the sites lie."""
         return self.encodings[0].support.frame.manifold
+
+    @property
+    def given(self) -> tuple[Any, ...]:
+        """What tells it from other problems, without the starting values and the sums, which a device computed."""
+        data = [getattr(self.data, field.name, None) for field in dataclasses.fields(Data)]
+        model, choices = self.model, self.choices
+        options = choices.prior, choices.warp, choices.resolution, choices.seed
+        return data, self.data.periods, jax.tree.map(np.shape, model), model.basis, model.family, options
+
+    @property
+    def paddable(self) -> bool:
+        """Whether masked rows can be added to its data."""
+        mixed = self.names and self.model.family is not None
+        return type(self.data) is Data and not (self.data.footprints or mixed or self.model.stepwise)
 
 
 def choose_method(method: str | Method) -> Method | None:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 
-import jax
 import numpy as np
 
 from jaxfrk.basis.abstract import AbstractBasis
@@ -22,7 +21,10 @@ from jaxfrk.encoding.training import Training
 from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.binomial import Binomial
+from jaxfrk.families.mixed import Mixed
 from jaxfrk.geometry.sites import label_sites
+from jaxfrk.inference.padding import padded_rows
+from jaxfrk.linalg.compiling import Program
 from jaxfrk.linalg.static import Constant, replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.design import coverage
@@ -128,7 +130,11 @@ def _gaussian_start(sample: Sample, data: Data) -> tuple[np.ndarray, float, Nois
 
 def _latent_start(sample: Sample, data: Data, family: Family) -> tuple[np.ndarray, float, Noise]:
     """Do the same on the link scale. There is a ξ where the data can tell it from the family's own scatter."""
-    rough = np.asarray(jax.jit(type(family).guess)(family, sample.response, sample.size))
+    rows = len(sample.response)
+    # A guess goes by the totals, which rows of no size leave alone.
+    extra = 0 if isinstance(family, Mixed) else padded_rows(data) - rows
+    both = (np.pad(np.asarray(x), (0, extra)) for x in (sample.response, sample.size))
+    rough = np.asarray(Program(type(family).guess)(family, *both))[:rows]
     beta, variance = _least_squares(sample.covariates, rough)
     variance = max(variance, 1e-3 * rough.var()) or 1e-2
     repeated = len(label_sites(sample.anchors)[0]) < 0.9 * len(rough)
@@ -148,7 +154,7 @@ def detail(sample: Sample, family: Family | None) -> float:
     """Return a factor on the resolution, since small counts cannot inform as fine a basis."""
     if family is None or not family.counts:
         return 1.0
-    return float(np.clip(np.sqrt(_events(sample, family) / _AMPLE_EVENTS), 0.5, 1))
+    return 2 ** (round(math.log2(np.clip(_events(sample, family) / _AMPLE_EVENTS, 0.25, 1))) / 2)
 
 
 def _check_reach(basis: AbstractBasis, sites: np.ndarray) -> None:

@@ -16,9 +16,11 @@ from jaxfrk.encoding.groups import by_group
 from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.features import Feature
 from jaxfrk.fitting.outcome import Groups, Outcome
-from jaxfrk.fitting.solving import ascent_of, concluded, one_blas_thread, optimise, solve
-from jaxfrk.inference.batches import Member, estimate_each, padded_rows
+from jaxfrk.fitting.solving import ascent_of, concluded, optimise, solve
+from jaxfrk.inference.batches import Member, estimate_each
+from jaxfrk.inference.checkpoints import identity, working_on
 from jaxfrk.inference.loop import Estimate
+from jaxfrk.inference.padding import padded_rows
 from jaxfrk.linalg.sharding import shard_count, workers
 
 _REPORTS = 20
@@ -57,20 +59,18 @@ def solve_groups(
             with attempting(name):
                 problem = pose()
                 if problem.model.correlated and shard_count() == 1:
-                    threaded.append(
-                        (name, problem, pool.submit(contextvars.copy_context().run, optimise, problem, lambda _: None))
-                    )
+                    threaded.append((name, problem, pool.submit(contextvars.copy_context().run, _alone, problem)))
                 elif _batchable(problem):
                     waiting[name] = problem
                 else:
                     done(name, solve(problem, lambda _: None))
-            collect(_AHEAD if fits else 0)  # the first compiles for the others
+            collect(_AHEAD)
             if name in waiting:
                 model, data = waiting[name][:2]
                 width = members_at_once(model.basis, model.solver, padded_rows(data), data.coords.shape[1])
-                yield Member(name, model, data, ascent_of(problem), width)
+                yield Member(name, model, data, ascent_of(waiting[name]), width, identity(waiting[name].given))
 
-    with by_group() as about, jax.enable_x64(wide), one_blas_thread(), workers() as pool:
+    with by_group() as about, jax.enable_x64(wide), workers() as pool:
         with explaining("The models cannot be fitted."):
             for name, result in estimate_each(members()):
                 with attempting(str(name)):
@@ -88,9 +88,14 @@ def solve_groups(
     return Groups(by, {name: fits[name] if name in fits else failures[name] for name in groups})
 
 
+def _alone(problem: Problem) -> Estimate:
+    with working_on(problem.given):
+        return optimise(problem, lambda _: None)
+
+
 def _batchable(problem: Problem) -> bool:
     """Say whether the whole fit is one call of `estimate`, on rows that can be padded."""
     model, staged = problem.model, {Feature.NUTS, Feature.ADAPTIVE, Feature.WARP, Feature.PREDICTIVE_PROCESS}
-    if problem.solved is not None or problem.choices.features & staged or (problem.names and model.family is not None):
+    if problem.solved is not None or problem.choices.features & staged:
         return False
-    return not (model.stepwise or model.correlated or problem.data.footprints or ascent_of(problem).own_loop(model))
+    return problem.paddable and not (model.correlated or ascent_of(problem).own_loop(model))

@@ -25,7 +25,7 @@ from jaxfrk.geometry.sites import typical_spacing
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.nuts import Chains
 from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.linalg.compiling import outermost_jit
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
@@ -129,9 +129,10 @@ def _unresolved(model: Model, sites: np.ndarray) -> float:
     probes = sites[np.lexsort(sites.T)[((np.arange(_PROBES) + 0.5) * len(sites) / _PROBES).astype(int)]]
     prior: Any = _stationary(model.prior)
     prior = prior if without_outposts(model.basis) is model.basis else prior.priors[0]
-    return float(outermost_jit(_roughness, 0)(_splines(model), prior, model.basis.manifold.embed(probes)))
+    return float(_roughness(_splines(model), prior, model.basis.manifold.embed(probes)))
 
 
+@program()
 def _roughness(basis: Splines, prior: AbstractPrior, probes: Float[AnyArray, "n d"]) -> Float[Array, ""]:
     """Return the variance of the white noise whose second differences over one cell match the prior field's."""
     offsets = jnp.diag(basis.spacing)[:, None] * np.array([-1, 0, 1])[None, :, None]

@@ -14,15 +14,18 @@ from jaxfrk.basis.wrappers import Projected
 from jaxfrk.defaults.constant import CONSTANT
 from jaxfrk.defaults.problem import Problem
 from jaxfrk.errors import JaxfrkError, explaining, warn
+from jaxfrk.fitting import pilot
 from jaxfrk.fitting.neighbours import estimate_by_sample
 from jaxfrk.fitting.nugget import better_start, divide_bumps, divide_draws, divide_nugget
 from jaxfrk.fitting.outcome import Outcome
+from jaxfrk.inference.checkpoints import working_on
 from jaxfrk.inference.estimate import default_method, estimate_in_stages
 from jaxfrk.inference.loop import AbstractMethod, Estimate, Status
+from jaxfrk.inference.padding import padded, unpadded
 from jaxfrk.inference.sampling.adaptive import Adaptive, sample_adaptive
 from jaxfrk.inference.sampling.nuts import NUTS, Chains, complaints, sample_posterior
 from jaxfrk.inference.warps import STEPS, learn_warp
-from jaxfrk.linalg.compiling import make_room
+from jaxfrk.linalg.compiling import Program, make_room
 from jaxfrk.linalg.sharding import unsharded
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
@@ -38,8 +41,7 @@ def solve(problem: Problem, report: Callable[[str], None]) -> Outcome:
         return Outcome.of(problem, problem.solved, None, CONSTANT)
     data, method = problem.data, problem.choices.method
     report(f"Fitting {problem.model.extent} to {int(data.count):,} rows")
-    with jax.enable_x64(problem.choices.wide), one_blas_thread():
-        make_room()
+    with jax.enable_x64(problem.choices.wide), working_on(problem.given):
         best = optimise(problem, report)
         if not isinstance(method, NUTS | Adaptive):
             return concluded(problem, best)
@@ -65,9 +67,14 @@ def concluded(problem: Problem, best: Estimate) -> Outcome:
 
 def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
     """Return a context for fits. XLA already spreads the work over the cores, and idle BLAS threads spin against it."""
-    from threadpoolctl import threadpool_limits  # not at the top: importing it sets an environment variable
+    return _thread_pools().limit(limits=1, user_api="blas")
 
-    return threadpool_limits(1, "blas")
+
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController  # not at the top: importing it sets an environment variable
+
+    return ThreadpoolController()
 
 
 def optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
@@ -78,7 +85,15 @@ def optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
         report(f"Step {steps}: log-likelihood {value:,.2f}")
 
     def once(model: Model, data: Data) -> Estimate:
-        return jax.device_get(estimate_in_stages(model, data, method, progress))
+        if not problem.paddable or method.own_loop(model):
+            return jax.device_get(estimate_in_stages(model, data, method, progress))
+
+        def first() -> Any:
+            if (own := pilot.window(model, data)) is None:
+                return None
+            return pilot.shift(model, jax.device_get(estimate_in_stages(*padded(*own), method, lambda *_: None)))
+
+        return unpadded(jax.device_get(estimate_in_stages(*padded(model, data), method, progress, first)), data)
 
     def run(model: Model, data: Data) -> Estimate:
         if isinstance(model.basis, AbstractKriged):
@@ -119,6 +134,7 @@ def checked(result: Estimate) -> Estimate:
 
 
 def _run_chains(problem: Problem, fitted: Estimate, options: NUTS | Adaptive, report: Callable[[str], None]) -> Chains:
+    make_room()
     data, mixing = problem.data, np.concatenate([each.whitening for each in problem.encodings])
     start, key = replaced(problem.model, basis=fitted.model.basis), jax.random.key(problem.choices.seed)
     with explaining("The posterior cannot be sampled."):
@@ -165,7 +181,7 @@ def _with_warp(
     flat = data if chart is None else replaced(data, coords=np.asarray(chart.projection.embed(data.coords)))
 
     def run_at(warped: Warped, start: Model) -> Estimate:
-        return run(start, replaced(flat, coords=np.asarray(jax.jit(Warped.move_within)(warped, flat.coords))))
+        return run(start, replaced(flat, coords=np.asarray(Program(Warped.move_within)(warped, flat.coords))))
 
     def progress(steps: int, value: float) -> None:
         report(f"Warping, step {steps} of {STEPS}: log-likelihood {value:,.2f}")

@@ -14,7 +14,7 @@ from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.features import Feature, Scope
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.fitting.solving import solve
-from jaxfrk.inference.checkpoints import Checkpoint
+from jaxfrk.inference.checkpoints import Checkpoint, working_on
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.noise import Noise
@@ -28,6 +28,11 @@ _CHUNKS_PER_CHECKPOINT = 16
 
 def solve_stream(problem: Problem, stream: Stream, report: Callable[[str], None]) -> Outcome:
     """Fit a Gaussian model to points. With known errors or weights, the sample settles the noise too."""
+    with working_on(problem.given, stream.fingerprint):
+        return _solve(problem, stream, report)
+
+
+def _solve(problem: Problem, stream: Stream, report: Callable[[str], None]) -> Outcome:
     model, dataset, chunks = problem.model, problem.encodings[0].datasets[0], stream.chunks
     if known := dataset.error != "estimated" or dataset.column is not None:
         report("Estimating the noise from the sample")
@@ -37,7 +42,7 @@ def solve_stream(problem: Problem, stream: Stream, report: Callable[[str], None]
     chunks = (replaced(chunk, std=_whole_error(noise, chunk.std) if known else None) for chunk in chunks)
 
     with jax.enable_x64(problem.choices.wide), explaining("The rows cannot be summed."):
-        summed = _sum(plain, chunks, Checkpoint("sums", plain, stream.fingerprint), report)
+        summed = _sum(plain, chunks, Checkpoint("sums", problem.choices.wide), report)
     if summed is None or not np.isclose(summed.count, stream.fingerprint[0], rtol=1e-7, atol=0):
         raise JaxfrkError("The second pass over the data gave other rows than the first. Give a source that repeats.")
     own = problem.data

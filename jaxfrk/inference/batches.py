@@ -2,9 +2,8 @@
 
 import collections
 import functools
-import os
-from collections.abc import Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -13,14 +12,15 @@ import numpy as np
 from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.estimate import planned_estimate
 from jaxfrk.inference.loop import AbstractMethod, Estimate
-from jaxfrk.linalg.compiling import make_room, outermost_jit
-from jaxfrk.linalg.sharding import over_shards, shard_count
+from jaxfrk.inference.padding import padded, padded_rows, unpadded
+from jaxfrk.linalg.arrays import ladder
+from jaxfrk.linalg.compiling import program
+from jaxfrk.linalg.sharding import over_shards, shard_count, workers
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
 from jaxfrk.models.plan import Plan
 
-_FEWEST_ROWS = 64
 _AHEAD = 1024  # members that wait for a thread, so that the host goes on while a program compiles
 _DESIGN = "coords", "covariates", "std", "site", "fine_scale_weight", "source", "mask"
 
@@ -30,6 +30,7 @@ class Member(NamedTuple):
 
     Attributes:
         width: How many like it a device should fit at once.
+        identity: What its checkpoint is named by.
     """
 
     name: Hashable
@@ -37,33 +38,23 @@ class Member(NamedTuple):
     data: Data
     method: AbstractMethod
     width: int
-
-
-class _Program(NamedTuple):
-    plan: Plan
-    shapes: Any
-    compiled: Future[Any]
-
-
-def padded_rows(data: Data) -> int:
-    """Round the length of point data up to one of a few."""
-    rows = max(len(data.response), len(data.coords), _FEWEST_ROWS)
-    return -(-rows // (step := min(1 << (rows - 1).bit_length(), 2**15))) * step
+    identity: str = ""
 
 
 def estimate_each(members: Iterable[Member]) -> Iterator[tuple[Hashable, Estimate]]:
     """Yield the name and the estimate of each member, in any order. The members are read as the work advances."""
-    programs: dict[Hashable, _Program] = {}
     running: collections.deque[tuple[list[Member], Future[Any]]] = collections.deque()
-    # Devices must meet their collectives in one order, so shards get one thread.
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 16) if shard_count() == 1 else 1)
+    pool = workers()
     try:
         for chunk in _chunks(members):
-            running.append((chunk, _start(chunk, programs, pool)))
+            if shard_count() > 1:  # devices must meet their collectives in one order
+                yield from _results(chunk, _prepared(chunk)())
+                continue
+            running.append((chunk, pool.submit(_prepared(chunk))))
             while running and (running[0][1].done() or len(running) > max(_AHEAD // len(chunk), 2)):
-                yield from _results(*running.popleft())
-        while running:
-            yield from _results(*running.popleft())
+                yield from _results(running[0][0], running.popleft()[1].result())
+        for chunk, stacked in running:
+            yield from _results(chunk, stacked.result())
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -79,35 +70,27 @@ def _chunks(members: Iterable[Member]) -> Iterator[list[Member]]:
     yield from waiting.values()
 
 
-def _start(chunk: list[Member], programs: dict[Hashable, _Program], pool: ThreadPoolExecutor) -> Future[Any]:
-    """Do here whatever depends on this thread's precision and devices, and leave the rest to the pool."""
+def _prepared(chunk: list[Member]) -> Callable[[], Estimate]:
+    """Do here whatever depends on this thread's devices and checkpoints, and return the rest."""
     first, count = chunk[0], shard_count()
-    size = min(1 << (-(-len(chunk) // count) - 1).bit_length(), first.width) * count
-    pairs = [(each.model, each.data.padded(padded_rows(each.data))) for each in chunk]
+    size = min(ladder(-(-len(chunk) // count), 1), first.width) * count
+    pairs = [padded(each.model, each.data) for each in chunk]
     models, datas = jax.tree.map(lambda *leaves: np.stack(leaves), *pairs, *pairs[-1:] * max(size - len(chunk), 0))
     design = {name: array for name in _DESIGN if (array := getattr(datas, name)) is not None}
     shared = {name: x[0] for name, x in design.items()} if all((x == x[0]).all() for x in design.values()) else {}
-    leaves, structure = jax.tree.flatten(
-        arrays := (first.method, models, replaced(datas, **dict.fromkeys(shared)), shared)
-    )
-    if (kind := (structure, *map(np.shape, leaves))) not in programs:
-        wait(each.compiled for each in list(programs.values())[:-2])  # so that they count towards the room
-        if make_room():
-            programs.clear()
-        plan = jax.device_put(first.model.planner().plan)
-        lowered = outermost_jit(_estimate_chunk, first.model.basis.size, crowded=True).lower(plan, *arrays)
-        programs[kind] = _Program(plan, lowered.out_info, pool.submit(lowered.compile))
-    program, checkpoint = programs[kind], Checkpoint("members", arrays)
-    saved, arrays = checkpoint.load(program.shapes), jax.device_put(arrays)
+    arrays = first.model.planner().plan, first.method, models, replaced(datas, **dict.fromkeys(shared)), shared
+    compiled = _estimate_chunk.prepare(*arrays)
+    checkpoint = Checkpoint("members", [each.identity for each in chunk], first.method, size)
+    saved = checkpoint.load(compiled.shapes)
 
     def run() -> Estimate:
-        found = jax.tree.map(np.array, program.compiled.result()(program.plan, *arrays))
-        checkpoint.save(found)
+        checkpoint.save(found := jax.tree.map(np.array, compiled(*arrays)))
         return found
 
-    return pool.submit(run if saved is None else lambda: saved)
+    return run if saved is None else lambda: saved
 
 
+@program(crowded=True)
 def _estimate_chunk(plan: Plan, method: AbstractMethod, models: Model, datas: Data, shared: dict[str, Any]) -> Estimate:
     """Fit stacked members. The arrays that they have in common are `shared`, so that `vmap` works on them once."""
 
@@ -122,10 +105,6 @@ def _estimate_chunk(plan: Plan, method: AbstractMethod, models: Model, datas: Da
     return (functools.partial(over_shards, all_of) if shard_count() > 1 else all_of)((models, datas))[1]
 
 
-def _results(chunk: list[Member], stacked: Future[Any]) -> Iterator[tuple[Hashable, Estimate]]:
+def _results(chunk: list[Member], stacked: Estimate) -> Iterator[tuple[Hashable, Estimate]]:
     for place, (name, _, data, *_) in enumerate(chunk):
-        found = jax.tree.map(lambda leaf, place=place: leaf[place, ...], stacked.result())
-        if (working := found.posterior.working) is not None:
-            working = working.head(len(data.response), len(data.coords))
-            found = replaced(found, posterior=replaced(found.posterior, working=working))
-        yield name, found
+        yield name, unpadded(jax.tree.map(lambda leaf, place=place: leaf[place, ...], stacked), data)

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import hashlib
+import itertools
 import re
 import zipfile
 from collections.abc import Iterator
@@ -15,9 +16,13 @@ import numpy as np
 from jaxfrk import __version__
 from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.files import FilePath, replacing
+from jaxfrk.linalg.sharding import least
 from jaxfrk.linalg.static import replaced
 
 _FOLDER: contextvars.ContextVar[Path | None] = contextvars.ContextVar("checkpoints", default=None)
+_WORK: contextvars.ContextVar[tuple[str, Iterator[int]]] = contextvars.ContextVar(
+    "work", default=("", itertools.repeat(0))
+)
 
 
 @contextlib.contextmanager
@@ -35,12 +40,25 @@ def checkpointing(folder: FilePath | None) -> Iterator[None]:
         _FOLDER.reset(token)
 
 
-class Checkpoint:
-    """The progress of one piece of work. Its file is named by a hash of the inputs, so other work never finds it."""
+@contextlib.contextmanager
+def working_on(*given: Any) -> Iterator[None]:
+    """Within this block, name checkpoints by these inputs and by their own order."""
+    token = _WORK.set((identity(_WORK.get()[0], given), itertools.count()))
+    try:
+        yield
+    finally:
+        _WORK.reset(token)
 
-    def __init__(self, work: str, *inputs: Any):
-        folder = _FOLDER.get()
-        self._path = None if folder is None else folder / f"{work}-{_digest(inputs)}.npz"
+
+class Checkpoint:
+    """The progress of one piece of work, under a name that no other work has.
+
+    That rests on what was `given`, never on what a device computed from it, whose last bits vary on a GPU.
+    """
+
+    def __init__(self, work: str, *given: Any):
+        folder, (outer, order) = _FOLDER.get(), _WORK.get()
+        self._path = None if folder is None else folder / f"{work}-{identity(outer, next(order), given)}.npz"
 
     @property
     def active(self) -> bool:
@@ -55,14 +73,18 @@ class Checkpoint:
 
     def load(self, like: Any) -> Any:
         """Return the pytree that was last saved, which has the structure of `like`, or None."""
-        if self._path is None or not self._path.exists():
+        if self._path is None:
             return None
-        blanks, structure = jax.tree.flatten(like)
+        (blanks, structure), mark, leaves = jax.tree.flatten(like), 0, []
         try:
             with np.load(self._path, allow_pickle=False) as saved:
                 leaves = [saved[f"arr_{place}"] for place in range(len(blanks))]
+            mark = 1 + int(_digest(leaves)[:5], 16)
+        except FileNotFoundError:
+            pass
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             warn(f"The checkpoint {self._path} is damaged, so that work starts again.")
+        if least(mark) + least(-mark) or not mark:  # the processes of a cluster must all hold the same
             return None
         pairs = zip(leaves, blanks, strict=True)
         return jax.tree.unflatten(structure, [jax.random.wrap_key_data(x) if _is_key(old) else x for x, old in pairs])
@@ -72,6 +94,11 @@ class Checkpoint:
         if self._path is not None:
             with replacing(self._path) as temporary:
                 np.savez(temporary, *map(_on_host, jax.tree.leaves(progress)))
+
+
+def identity(*inputs: Any) -> str:
+    """Return a hash of some pytrees, if checkpoints are kept."""
+    return "" if _FOLDER.get() is None else _digest(inputs)
 
 
 def _digest(inputs: Any) -> str:

@@ -18,8 +18,10 @@ from jaxfrk.inference.ascent import ascend, newton_step
 from jaxfrk.inference.loop import AbstractMethod, Estimate, Slope, Status
 from jaxfrk.inference.objective import LIMIT, AbstractObjective, Evaluation
 from jaxfrk.linalg.arrays import matmul
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.pattern import Pairs
+from jaxfrk.linalg.sharding import while_loop
 from jaxfrk.linalg.solver import AbstractSolver
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
@@ -83,7 +85,7 @@ class _Progress(NamedTuple):
     status: Int[Array, ""]
 
 
-@jax.jit
+@program()
 def textbook_em(
     method: AbstractMethod, plan: Plan, overlaps: AbstractSolver | None, start: Model, data: Data
 ) -> _Progress:
@@ -117,7 +119,7 @@ def textbook_em(
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(first_posterior, start))
     count = jnp.zeros((), jnp.int32)
     before = _Progress(start, blank, jnp.full((), -jnp.inf, blank.mean.dtype), count - 1, count)
-    return jax.lax.while_loop(lambda carry: carry[0].status == Status.RUNNING.value, advance, (before, start))[0]
+    return while_loop(lambda carry: carry[0].status == Status.RUNNING.value, advance, (before, start))[0]
 
 
 def _maximise(
@@ -165,7 +167,7 @@ def _maximise(
     return eqx.tree_at(lambda model: model.noise, model, rebuild(origin + x))
 
 
-@jax.jit
+@program()
 def _as_estimate(last: _Progress) -> Estimate:
     described = last.model.describe()
     values = jnp.stack(list(described.values()))

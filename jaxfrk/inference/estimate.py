@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -20,7 +19,7 @@ from jaxfrk.inference.mle import CORRECTED_SCORING, MLE
 from jaxfrk.inference.neighbours import VecchiaObjective
 from jaxfrk.inference.objective import MOST_PARAMETERS, AbstractObjective, Objective
 from jaxfrk.linalg.arrays import matmul
-from jaxfrk.linalg.compiling import outermost_jit
+from jaxfrk.linalg.compiling import Program, program
 from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
@@ -53,7 +52,7 @@ def estimate(
         method = dataclasses.replace(default_method(model), tolerance=method.tolerance, max_steps=method.max_steps)
     if (own_loop := method.own_loop(model)) is not None:
         return own_loop(model, data)
-    return jax.jit(planned_estimate)(method, model.plan(data), model, data, penalty)
+    return _estimate(method, model.plan(data), model, data, penalty)
 
 
 @functools.singledispatch
@@ -70,36 +69,40 @@ def default_method(model: AbstractModel) -> AbstractMethod:
     """Return gradient steps, unless the prior has too many parameters for them."""
     if model.closed_form_em:
         return EM()
-    return MLE() if objective_class(model).well_informed else MLE(CORRECTED_SCORING)
+    return MLE() if objective_class(model).well_informed else MLE(optimizer=CORRECTED_SCORING)
 
 
 def estimate_in_stages(
-    model: AbstractModel, data: Data, method: AbstractMethod, report: Callable[[int, float], None]
+    model: AbstractModel,
+    data: Data,
+    method: AbstractMethod,
+    report: Callable[[int, float], None],
+    first: Callable[[], Any] = lambda: None,
 ) -> Estimate:
-    """Do what `estimate` does, but return to the host to call `report(steps, log_likelihood)` on the way."""
+    """Do what `estimate` does, but return to the host to call `report(steps, log_likelihood)` on the way.
+
+    While its programs compile, `first` may find an x to start from.
+    """
     if method.own_loop(model) is not None:
         return estimate(model, data, method)
-    arguments, checkpoint = (method, model.plan(data), model, data, 1.0), Checkpoint("steps", method, model, data)
-    unknowns = model.basis.size * data.periods
-    stage, size = max(_FUNCTION_STEPS_PER_REPORT // unknowns, 2), unknowns + len(data.response)
-    with ThreadPoolExecutor(2) as pool:  # each program compiles while the next is traced
-        first = _begin.lower(*arguments)
-        begin, shapes = pool.submit(first.compile), first.out_info
-        advance = pool.submit(outermost_jit(iterate, size).lower(method, *shapes, 0).compile)
-        finish = pool.submit(outermost_jit(_finish, size if model.family else 0).lower(*shapes).compile)
-        objective, state = begin.result()(*arguments)
-        state = checkpoint.load(state) or state
-        while int(state.status) == Status.RUNNING:
-            state = advance.result()(method, objective, state, int(state.steps) + (2 if checkpoint.active else stage))
-            checkpoint.save(state)
-            report(int(state.steps), float(state.best.log_likelihood))
-    return finish.result()(objective, state)
+    arguments, checkpoint = (method, model.plan(data), model, data, 1.0), Checkpoint("steps", method)
+    stage = 2 if checkpoint.active else max(_FUNCTION_STEPS_PER_REPORT // (model.basis.size * data.periods), 2)
+    begin = _begin.prepare(*arguments)  # each program compiles while the next is traced
+    advance = iterate.prepare(method, *begin.shapes, 0)
+    finish = Program(finished, light=model.family is None).prepare(*begin.shapes)
+    x, (objective, state) = first(), begin(*arguments)
+    state = state if x is None else replaced(state, x=x.astype(state.x.dtype))
+    state = checkpoint.load(state) or state
+    while int(state.status) == Status.RUNNING:
+        checkpoint.save(state := advance(method, objective, state, int(state.steps) + stage))
+        report(int(state.steps), float(state.best.log_likelihood))
+    return finish(objective, state)
 
 
 @jax.custom_jvp
 def planned_estimate(method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty: float) -> Estimate:
     """Do what `estimate` does, with a plan at hand."""
-    return _finish(*_search(method, plan, model, data, penalty))
+    return finished(*_search(method, plan, model, data, penalty))
 
 
 @planned_estimate.defjvp
@@ -115,9 +118,14 @@ def _planned_estimate_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -
         moved = _objective(primals[1], model, data, penalty)
         gradient = moved.differentiable(state.x, state.best).gradient
         x = state.x - matmul(inverse, gradient - jax.lax.stop_gradient(gradient))
-        return _finish(moved, replaced(state, x=x, best=moved.differentiable(x, state.best)))
+        return finished(moved, replaced(state, x=x, best=moved.differentiable(x, state.best)))
 
-    return _finish(objective, state), jax.jvp(result, primals[2:], tangents[2:])[1]
+    return finished(objective, state), jax.jvp(result, primals[2:], tangents[2:])[1]
+
+
+@program()
+def _estimate(method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty: float) -> Estimate:
+    return planned_estimate(method, plan, model, data, penalty)
 
 
 def _search(
@@ -127,18 +135,12 @@ def _search(
     return objective, iterate(method, objective, state, method.max_steps)
 
 
-@jax.jit
+@program()
 def _begin(
     method: AbstractMethod, plan: Plan, model: AbstractModel, data: Data, penalty: float
 ) -> tuple[AbstractObjective, State]:
     objective = _objective(plan, model, data, penalty)
     return objective, method.init(objective)
-
-
-def estimate_from(method: AbstractMethod, objective: AbstractObjective, x: Array) -> tuple[Estimate, Array, Array]:
-    """Climb from a point, and also return where that ended and the objective's value there."""
-    state = iterate(method, objective, replaced(method.init(objective), x=x), method.max_steps)
-    return _finish(objective, state), state.x, state.best.value
 
 
 def _objective(plan: Plan, model: AbstractModel, data: Data, penalty: float) -> AbstractObjective:
@@ -147,20 +149,25 @@ def _objective(plan: Plan, model: AbstractModel, data: Data, penalty: float) -> 
     return objective_class(model)(plan, model, data, penalty)
 
 
-def _finish(objective: AbstractObjective, state: State) -> Estimate:
-    def values(x: Array) -> Array:
-        return jnp.stack(list(objective.model(x).describe().values()))
+def finished(objective: AbstractObjective, state: State) -> Estimate:
+    """Return the estimate at which a search has stopped."""
+    names: list[str] = []
+
+    def described(x: Array) -> tuple[Array, Array]:
+        names.extend(found := objective.model(x).describe())
+        return (jnp.stack(list(found.values())),) * 2
 
     best, (model, posterior, settled) = state.best, objective.concluded(state.x, state.best)
     root = inverse_cholesky(best.information)
-    whitened, hidden = matmul(root, jax.jacfwd(values)(state.x).T), objective.unnamed()
+    slopes, values = jax.jacfwd(described, has_aux=True)(state.x)
+    whitened, hidden = matmul(root, slopes.T), objective.unnamed()
     informed = 1 - objective.penalty * jnp.sum(root**2, axis=0) / objective.spread**2
     return Estimate(
         model=model,
         posterior=posterior,
         log_likelihood=best.log_likelihood,
-        names=tuple(model.describe()),
-        values=values(state.x),
+        names=tuple(names),
+        values=values,
         errors=jnp.linalg.norm(whitened, axis=0),
         unnamed=jnp.sum(jnp.where(hidden, informed[: len(hidden)], 0)) + model.prior.unnamed,
         steps=state.steps,

@@ -8,12 +8,15 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.features import Features, Scope
 from jaxfrk.inference.ascent import newton_step
 from jaxfrk.inference.objective import AbstractObjective, Evaluation
-from jaxfrk.linalg.arrays import AnyArray, matmul
+from jaxfrk.linalg.arrays import AnyArray, matmul, namespace
+from jaxfrk.linalg.compiling import program
+from jaxfrk.linalg.sharding import shared, while_loop
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
@@ -21,6 +24,7 @@ from jaxfrk.models.data import Data
 _LONGEST_STEP = 2.0  # in any one parameter
 _SHRINK = 0.3  # of a step that did not improve the objective
 _SMALLEST_FRACTION = 1e-4
+_DECISIVE = "value", "gradient", "information", "log_likelihood"
 _ROUNDING = 16  # times the precision of the objective: what no comparison can resolve, which matters in float32
 
 
@@ -99,6 +103,10 @@ class State(eqx.Module):
     status: Int[Array, ""]
     path: Float[Array, " max_steps"]
 
+    def next(self, objective: AbstractObjective) -> Float[Array, " k"]:
+        """Return the point to try."""
+        return objective.clip(self.x + self.safe + self.fraction * self.bold)
+
 
 class AbstractMethod(eqx.Module):
     """An ascent that factorises once per step, and never accepts a point that is worse by more than rounding.
@@ -133,16 +141,20 @@ class AbstractMethod(eqx.Module):
         """Return the state before the first evaluation."""
         x = jnp.zeros_like(objective.spread)
         shapes = _evaluate.eval_shape(objective, x, objective.warm_start(None))
-        blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-        one, count = jnp.ones((), x.dtype), jnp.zeros((), jnp.int32)
-        return State(
-            x, blank, x, x, one, one * jnp.inf, self.remember(x), count, count, jnp.zeros(self.max_steps, x.dtype)
-        )
+        return self.state_at(x, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes))
+
+    def state_at(self, x: Any, blank: Evaluation) -> State:
+        """Return the state that tries x first. It is on the host if x is."""
+        xp = namespace(x)
+        one, count, still = xp.ones((), x.dtype), xp.zeros((), np.int32), xp.zeros_like(x)
+        path, endless = xp.zeros(self.max_steps, x.dtype), xp.full((), np.inf, x.dtype)
+        return State(x, blank, still, still, one, endless, self.remember(x), count, count, path)
 
     def step(self, objective: AbstractObjective, state: State) -> State:
         """Try one point. Move there if it is no worse, and otherwise shorten the step."""
-        x = objective.clip(state.x + state.safe + state.fraction * state.bold)
+        x = state.next(objective)
         trial = _evaluate(objective, x, objective.warm_start(state.best))
+        trial = replaced(trial, **shared({name: getattr(trial, name) for name in _DECISIVE}))
         first = state.steps == 0
         finite = jnp.isfinite(trial.value + jnp.sum(trial.gradient) + jnp.sum(trial.information))
         rounding = _ROUNDING * jnp.finfo(x.dtype).eps * (jnp.abs(trial.value) + objective.rows)
@@ -168,12 +180,13 @@ class AbstractMethod(eqx.Module):
         for outcome, reached in reversed(outcomes.items()):
             status = jnp.where(reached, outcome.value, status)
         path = jnp.where(jnp.arange(self.max_steps) == state.steps, state.best.log_likelihood, state.path)
-        return replaced(state, steps=steps, status=status, path=path)
+        return replaced(state, steps=steps, status=shared(status), path=path)
 
 
+@program()
 def iterate(method: AbstractMethod, objective: AbstractObjective, state: State, until: Int[Array, ""] | int) -> State:
     """Step until the method stops, or pause once `until` steps have been taken in all."""
-    return jax.lax.while_loop(
+    return while_loop(
         lambda state: (state.status == Status.RUNNING.value) & (state.steps < until),
         lambda state: method.step(objective, state),
         state,

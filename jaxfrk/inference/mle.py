@@ -1,19 +1,26 @@
 """Maximum likelihood by gradient steps."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float
 
 from jaxfrk.inference.ascent import newton_step
 from jaxfrk.inference.loop import AbstractMethod, Slope
 from jaxfrk.inference.objective import AbstractObjective, Evaluation
-from jaxfrk.linalg.arrays import matmul
+from jaxfrk.linalg.arrays import matmul, namespace
 
 _MEMORY, _FLATTEST = 3, 0.25
 _FAR, _LONGEST = 1.0, 2.0  # twice the predicted gain, and the factor on a step
+
+
+class Scoring(NamedTuple):
+    """An optimiser in optax's form, whose `update` also takes the `curvature`."""
+
+    init: Callable[..., Any]
+    update: Callable[..., Any]
 
 
 def _scale_by_curvature(
@@ -23,13 +30,15 @@ def _scale_by_curvature(
     step, last = newton_step(curvature, updates), params - past[0][-1]
     before, after = matmul(past[1][-1], last), matmul(updates, last)
     remaining = jnp.where((before < 0) & (matmul(step, updates) > _FAR), after / before, 0)
-    return step / (1 - jnp.clip(remaining, 0, 1 - 1 / _LONGEST)), (params[None], updates[None])
+    return -step / (1 - jnp.clip(remaining, 0, 1 - 1 / _LONGEST)), (_no_past(params)[0], _no_past(updates)[0])
+
+
+def _no_past(x: Array) -> tuple[Array, Array]:
+    return (namespace(x).zeros((_MEMORY, len(x)), x.dtype) + x[None],) * 2
 
 
 # Fisher scoring with the average information: about a quarter of the evaluations of L-BFGS.
-_SCORING = optax.chain(
-    optax.GradientTransformationExtraArgs(lambda x: (x[None], x[None]), _scale_by_curvature), optax.scale(-1.0)
-)
+_SCORING = Scoring(_no_past, _scale_by_curvature)
 
 
 def _scale_by_corrected_curvature(
@@ -44,17 +53,11 @@ def _scale_by_corrected_curvature(
         change = trust * change + (1 - trust) * curved
         corrected = curvature + jnp.outer(change, change) / matmul(step, change) - jnp.outer(curved, curved) / expected
         curvature = jnp.where(expected > 0, corrected, curvature)
-    return newton_step(curvature, updates), (points[1:], gradients[1:])
-
-
-def _no_past(x: Array) -> tuple[Array, Array]:
-    return (jnp.broadcast_to(x, (_MEMORY, len(x))),) * 2
+    return -newton_step(curvature, updates), (points[1:], gradients[1:])
 
 
 # Under the Laplace approximation the average information overstates the curvature, for binary data several times over.
-CORRECTED_SCORING = optax.chain(
-    optax.GradientTransformationExtraArgs(_no_past, _scale_by_corrected_curvature), optax.scale(-1.0)
-)
+CORRECTED_SCORING = Scoring(_no_past, _scale_by_corrected_curvature)
 
 
 class MLE(AbstractMethod):
@@ -65,11 +68,11 @@ class MLE(AbstractMethod):
             gradients works too, such as `optax.lbfgs(linesearch=None)` or `optax.adam(0.1)`.
     """
 
-    optimizer: optax.GradientTransformation = eqx.field(static=True, default=_SCORING)
+    optimizer: Any = eqx.field(static=True, default=_SCORING)
     tolerance: float = eqx.field(static=True, default=0.01)
     max_steps: int = eqx.field(static=True, default=200)
 
-    def remember(self, x: Float[Array, " k"]) -> optax.OptState:
+    def remember(self, x: Float[Array, " k"]) -> Any:
         return self.optimizer.init(x)
 
     def propose(
@@ -78,9 +81,12 @@ class MLE(AbstractMethod):
         x: Float[Array, " k"],
         here: Evaluation,
         slope: Slope,
-        memory: optax.OptState,
-    ) -> tuple[Float[Array, " k"], Float[Array, " k"], optax.OptState]:
-        optimizer = optax.with_extra_args_support(self.optimizer)
+        memory: Any,
+    ) -> tuple[Float[Array, " k"], Float[Array, " k"], Any]:
+        if not isinstance(optimizer := self.optimizer, Scoring):
+            import optax  # slow to import
+
+            optimizer = optax.with_extra_args_support(optimizer)
         step, memory = optimizer.update(-slope.gradient, memory, x, curvature=slope.curvature)
         step = jnp.where(objective.free(x, here.gradient), step, 0)
         # Momentum can point downhill, where no shortening helps. The components that point uphill remain.

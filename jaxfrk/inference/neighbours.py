@@ -13,8 +13,10 @@ from jaxtyping import Array, Float
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.inference.objective import AbstractObjective, Evaluation
 from jaxfrk.linalg.arrays import AnyArray, einsum, matmul, namespace
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.linalg.sharding import over_shards, shard_count
+from jaxfrk.linalg.platforms import in_chunks
+from jaxfrk.linalg.sharding import over_shards, pad_rows, shard_count
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.neighbours.blocks import Kernel, Rows, chunk_size, combined
@@ -27,30 +29,37 @@ _NOISE_SPREAD = 5.0  # wide, so that the nugget can fall to rounding level
 _TOUCHING = 0.1  # of the root of the precision: a distance that counts as zero
 
 
+class Scores(NamedTuple):
+    """Sums over blocks: the totals, half the derivative of their square and that of log|D|, and the information.
+
+    The derivatives are in the variances and the upper triangle of the square metric of each scale, and then the noise.
+    """
+
+    totals: Totals
+    by_square: Float[AnyArray, "k c c"]
+    by_log_det: Float[AnyArray, " k"]
+    information: Float[AnyArray, "k k"]
+
+
 class Sampled(NamedTuple):
-    """Blocks in chunks, with the weight zero where they only pad. A chunk of such blocks costs nothing.
+    """Some blocks.
 
     Attributes:
+        blocks: Those, or their scores at the one point where the objective is evaluated next.
         reduced: Without its rows.
         share: The part of all the sites that they are.
     """
 
-    blocks: Rows
-    weight: Float[AnyArray, "chunks size"]
+    blocks: Rows | Scores
     reduced: Reduced
     share: Float[AnyArray, ""]
 
     @classmethod
-    def of(cls, reduced: Reduced, index: Any, room: int = 0) -> Self:
-        """Gather some blocks, and pad them to a number that others may share."""
-        xp, room = namespace(reduced, index), max(room, len(index))
-        size = min(chunk_size(index.shape[1]), room)
-        padding = room + -room % size - len(index)
-        blocks = reduced.rows.blocks(xp.pad(index, [(0, padding), (0, 0)], constant_values=-1))
-        weight = (blocks.label[:, -1] >= 0).astype(blocks.points.dtype)
-        blocks, weight = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), (blocks, weight))
-        share = (weight.sum() / reduced.used).astype(weight.dtype)
-        return cls(blocks, weight, reduced._replace(rows=None), share)  # type: ignore[arg-type]
+    def of(cls, reduced: Reduced, index: Any) -> Self:
+        """Gather them."""
+        blocks = reduced.rows.blocks(index)
+        share = ((blocks.label[:, -1] >= 0).sum() / reduced.used).astype(blocks.points.dtype)
+        return cls(blocks, reduced._replace(rows=None), share)  # type: ignore[arg-type]
 
 
 class VecchiaObjective(AbstractObjective):
@@ -74,8 +83,8 @@ class VecchiaObjective(AbstractObjective):
             (start.scales.spread(), [_NOISE_SPREAD for _ in jax.tree.leaves(start.noise)], start.prior.spread())
         )
         self.start, self.sampled, xp = start, data, namespace(penalty, spreads)
-        self.spread = xp.concatenate([xp.ravel(each) for each in spreads]).astype(data.weight.dtype)
-        self.penalty, self.slack = xp.asarray(penalty, data.weight.dtype), np.asarray(slack, data.weight.dtype)
+        self.spread = xp.concatenate([xp.ravel(each) for each in spreads]).astype(data.share.dtype)
+        self.penalty, self.slack = xp.asarray(penalty, data.share.dtype), np.asarray(slack, data.share.dtype)
 
     @property
     def leeway(self) -> Array | float:
@@ -83,7 +92,7 @@ class VecchiaObjective(AbstractObjective):
 
     @property
     def rows(self) -> Array | int:
-        return jnp.sum(self.sampled.weight)
+        return jnp.round(self.sampled.share * self.sampled.reduced.used).astype(self.spread.dtype)
 
     def model(self, x: Float[Array, " k"]) -> Any:
         origin, rebuild = ravel_pytree((self.start.scales.parameters(), self.start.noise, self.start.prior))
@@ -103,7 +112,9 @@ class VecchiaObjective(AbstractObjective):
             return jnp.append(jnp.concatenate([kernel.variances, upper], axis=1), kernel.noise), kernel
 
         slopes, kernel = jax.jacfwd(natural, has_aux=True)(x)
-        totals, by_square, by_log_det, information = _summed(self.start.basis, kernel, self.sampled)
+        totals, by_square, by_log_det, information = (
+            blocks if isinstance(blocks := self.sampled.blocks, Scores) else scored(self.start.basis, kernel, blocks)
+        )
 
         def likelihood(x: Array, totals: Totals) -> tuple[Array, Posterior]:
             model = self.model(x)
@@ -133,28 +144,30 @@ class VecchiaObjective(AbstractObjective):
         return jnp.pad(einsum("jab,kba->jk", learnt, learnt) / 2, (len(x) - own, 0))
 
 
-def _summed(basis: AbstractBasis, kernel: Kernel, sampled: Sampled) -> tuple[Totals, Array, Array, Array]:
-    """Return the totals, half the derivative of their square and that of log|D|, and the information.
+@program(crowded=True)
+def scored(basis: AbstractBasis, kernel: Kernel, blocks: Rows) -> Scores:
+    """Sum over blocks."""
 
-    The derivatives are in the variances and the upper triangle of the square metric of each scale, and then the noise.
-    """
-
-    def chunk(blocks: Rows, weight: Array) -> tuple[Totals, Array, Array, Array]:
+    def chunk(blocks: Rows) -> Scores:
         last, whitened, moved, g = jax.vmap(functools.partial(_scored, basis, kernel))(blocks)
+        weight = (blocks.label[:, -1] >= 0).astype(g.dtype)
         weighted = g * weight[:, None, None]
         information = einsum("bmj,bmk->jk", weighted, g) - einsum("bj,bk->jk", weighted[:, -1], g[:, -1]) / 2
         by_square = -einsum("bjc,be->jce", moved, whitened * weight[:, None])
-        return Totals.of(whitened, last, weight), by_square, weighted[:, -1].sum(axis=0), information
+        return Scores(Totals.of(whitened, last, weight), by_square, weighted[:, -1].sum(axis=0), information)
 
-    def share(parts: tuple[Rows, Array]) -> tuple[Any, None]:
-        def step(total: Any, part: tuple[Rows, Array]) -> tuple[Any, None]:
-            return lax.cond(part[1].any(), lambda: jax.tree.map(jnp.add, total, jitted(*part)), lambda: total), None
+    def share(blocks: Rows) -> tuple[Scores, None]:
+        def chunked(size: int) -> Scores:
+            own = jax.tree.map(lambda x: pad_rows(x, -len(x) % size).reshape(-1, size, *x.shape[1:]), blocks)
+            own = own._replace(label=own.label - 1)
+            if len(own.label) == 1:
+                return chunk(jax.tree.map(lambda leaf: leaf[0], own))
+            return jax.tree.map(lambda parts: parts.sum(axis=0), lax.map(chunk, own))
 
-        shapes = jitted.eval_shape(*jax.tree.map(lambda leaf: leaf[0], parts))
-        return lax.scan(step, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes), parts)
+        return in_chunks(chunked, len(blocks.label), chunk_size(blocks.label.shape[1])), None
 
-    jitted, parts = jax.jit(chunk), jax.tree.map(jnp.asarray, sampled[:2])
-    return (over_shards(share, parts) if shard_count() > 1 else share(parts))[0]
+    blocks = blocks._replace(label=blocks.label + 1)  # so that zeros pad
+    return (over_shards(share, blocks) if shard_count() > 1 else share(blocks))[0]
 
 
 def _scored(basis: AbstractBasis, kernel: Kernel, block: Rows) -> tuple[Array, Array, Array, Array]:

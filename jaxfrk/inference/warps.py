@@ -28,7 +28,7 @@ from jaxfrk.inference.estimate import objective_class
 from jaxfrk.inference.loop import slope_at
 from jaxfrk.inference.objective import AbstractPlannedObjective, Pull
 from jaxfrk.linalg.arrays import einsum, like, matmul
-from jaxfrk.linalg.compiling import outermost_jit
+from jaxfrk.linalg.compiling import Program, program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
@@ -147,11 +147,11 @@ def learn_warp(warped: Warped, model: Model, data: Data, key: Array, report: Cal
     sides = np.subtract(warped.upper, warped.lower)
     cell = inner.spacing if isinstance(inner, Splines) else 0 * sides + (sides.prod() / inner.size) ** (1 / len(sides))
     ascent, state = _begin(model.planner().plan, warped, model, data, cell)
-    advance, checkpoint = outermost_jit(_advance, inner.size + len(data.response)), Checkpoint("warp", ascent, key)
+    checkpoint = Checkpoint("warp", key)
     blank = state, np.zeros((0, len(state.w)), state.w.dtype), np.zeros((0, len(state.x)), state.x.dtype)
     state, *path = checkpoint.load(blank) or blank
     for done in range(len(path[0]), STEPS, _STAGE):
-        state, (*visited, values) = advance(ascent, state, key, done)
+        state, (*visited, values) = _advance(ascent, state, key, done)
         path = [np.concatenate(both) for both in zip(path, visited, strict=True)]
         checkpoint.save((state, *path))
         report(done + _STAGE, float(values[-1]))
@@ -159,11 +159,11 @@ def learn_warp(warped: Warped, model: Model, data: Data, key: Array, report: Cal
     deviations = np.sqrt(np.asarray(state.variances))
     values = np.maximum(np.linalg.eigvalsh(np.asarray(state.information) * np.outer(deviations, deviations)), 0)
     cost = (np.sum((w / deviations) ** 2) + np.log1p(values).sum()) / 2
-    warp, model = jax.device_get((origin[1](origin[0] + w), jax.jit(type(ascent.objective).model)(ascent.objective, x)))
+    warp, model = jax.device_get((origin[1](origin[0] + w), Program(type(ascent.objective).model)(ascent.objective, x)))
     return Learnt(replaced(warped, warp=warp), model, float(np.sum(values / (1 + values))), float(cost))
 
 
-@jax.jit
+@program()
 def _begin(plan: Plan, warped: Warped, model: Model, data: Data, cell: Array) -> tuple[_Ascent, _State]:
     objective = objective_class(model)(
         plan, model, replaced(data, coords=warped.move_within(jnp.asarray(data.coords))), 1.0
@@ -174,6 +174,7 @@ def _begin(plan: Plan, warped: Warped, model: Model, data: Data, cell: Array) ->
     return _Ascent(objective, warped, data, cell), state
 
 
+@program()
 def _advance(ascent: _Ascent, state: _State, key: Array, done: Array) -> tuple[_State, tuple[Array, ...]]:
     def step(state: _State, done: Array) -> tuple[_State, tuple[Array, ...]]:
         state, value = ascent.step(state, key, done)

@@ -40,6 +40,28 @@ def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_tracing(*values: object) -> bool:
+    """Say the same, or whether a transformation would record even work on known values."""
+    return is_traced(values, jax.device_put(0))
+
+
+def nonsingular(square: Array) -> Array:
+    """Put ones on the diagonal of X'WX, for the columns of zeros that pad X."""
+    return square + jnp.diag(jnp.diagonal(square) == 0).astype(square.dtype)
+
+
+def ladder(size: float, least: int) -> int:
+    """Round a size up to a power of two, so that few programs are compiled."""
+    return max(1 << (int(size) - 1).bit_length(), least)
+
+
+def resized(array: Any, count: int) -> np.ndarray:
+    """Cut the last axis to a length, or pad it with zeros, on the host."""
+    found = np.zeros((*array.shape[:-1], count), array.dtype)
+    found[..., : array.shape[-1]] = np.asarray(array)[..., :count]
+    return found
+
+
 def like(values: object, point: AnyArray) -> jax.Array:
     """Return constants in the floating-point precision of an array."""
     return jnp.asarray(values, jnp.result_type(point, 1.0))

@@ -15,6 +15,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
 from jaxfrk.linalg.arrays import matmul
+from jaxfrk.linalg.platforms import by_platform
 
 
 @jax.custom_jvp
@@ -67,4 +68,4 @@ def _for_each(decompose: Callable[[Array], Any], matrices: Array) -> Any:
     in_turn, at_once = sequential_vmap(decompose), decompose
     for _ in matrices.shape[:-2]:
         in_turn, at_once = jax.vmap(in_turn), jax.vmap(at_once)
-    return lax.platform_dependent(matrices, cpu=in_turn, default=at_once)
+    return by_platform(in_turn, at_once, matrices)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxfrk.linalg.pattern import Pairs
 
 Indices = NDArray[np.int64]
+SMALL_LEAF = 48
 
 
 def dissect(
@@ -29,7 +30,8 @@ def dissect(
     box = np.ones(len(lower), np.int64)
     inside = np.flatnonzero(np.isfinite(lower).all(axis=1))
     leaf_depth = 0
-    while len(inside) > leaf_size << leaf_depth:
+    # A split that completes a merged level needs no other level, so smaller leaves are worth it.
+    while len(inside) > (min(leaf_size, SMALL_LEAF) if leaf_depth % merge else leaf_size) << leaf_depth:
         inside = inside[np.argsort(box[inside], kind="stable")]
         left, right = _split(box[inside], lower[inside], upper[inside])
         if not (left.any() and right.any()):

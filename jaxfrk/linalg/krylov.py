@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfrk.linalg.sharding import while_loop
+
 Vector = TypeVar("Vector")
 
 _MOST_ITERATIONS = 50
@@ -49,4 +51,4 @@ def conjugate_gradients(
     def unfinished(state: _State) -> Array:
         return (state.length > jnp.finfo(one.dtype).eps * state.first) & (state.iterations < _MOST_ITERATIONS)
 
-    return jax.lax.while_loop(unfinished, advance, _State(zeros, b, zeros, one, one, jnp.zeros((), jnp.int32))).x
+    return while_loop(unfinished, advance, _State(zeros, b, zeros, one, one, jnp.zeros((), jnp.int32))).x

@@ -1,6 +1,7 @@
 """Spreading the first axis of arrays over several devices, which may belong to several processes."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 _AXIS = "jaxfrk"
 
@@ -31,12 +32,6 @@ def sharded(devices: Sequence[Any]) -> Iterator[None]:
 def unsharded() -> contextlib.AbstractContextManager[Any]:
     """Within this block, use only the first device of this process."""
     return jax.set_mesh(None)
-
-
-def current_device() -> Any:
-    """Return the device on which work that is not sharded runs."""
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
 def shard_count() -> int:
@@ -63,6 +58,37 @@ def over_shards(function: Callable[[Any], tuple[Any, Any]], arrays: Any) -> tupl
     mapped = jax.shard_map(local, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
     totals, results = mapped(arrays)
     return totals, jax.tree.map(lambda array: array[:n], results)
+
+
+def shared(values: Any) -> Any:
+    """Give every device the first one's copy of some arrays.
+
+    Each works out for itself what is not sharded, and on a GPU the last bits vary. So whatever a decision rests on
+    passes through here, or the devices could part ways and wait for each other for ever.
+    """
+    if shard_count() == 1:
+        return values
+    first = functools.partial(jax.tree.map, lambda array: jax.lax.all_gather(array, _AXIS)[0])
+    return jax.shard_map(first, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)(values)
+
+
+def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    """Do what `lax.while_loop` does, with one decision to stop for all the devices."""
+    if shard_count() == 1:
+        return jax.lax.while_loop(going, step, state)
+
+    def judged(state: Any) -> tuple[Any, Any]:
+        return shared(going(state)), state
+
+    return jax.lax.while_loop(lambda both: both[0], lambda both: judged(step(both[1])), judged(state))[1]
+
+
+def least(number: float) -> float:
+    """Return the least of the numbers that the processes of a cluster give here, to seven digits."""
+    if shard_count() == 1 or not (mesh := jax.sharding.get_mesh()).is_multi_process:
+        return number
+    own, places = np.full(1, number, np.float32), NamedSharding(mesh, PartitionSpec(_AXIS))
+    return float(jax.jit(jnp.min)(jax.make_array_from_callback((mesh.size,), places, lambda _: own)))
 
 
 def pad_rows(array: Any, count: int) -> jax.Array:

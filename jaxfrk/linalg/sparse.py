@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxfrk.linalg.arrays import add_at, einsum, subtract_at, take
 from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.linalg.dissection import dissect
+from jaxfrk.linalg.dissection import SMALL_LEAF, dissect
 from jaxfrk.linalg.fronts import Layout, Level, analyse
 from jaxfrk.linalg.pattern import Pairs
 from jaxfrk.linalg.solver import AbstractFactor, AbstractSolver
@@ -43,7 +43,7 @@ class SparseSolver(AbstractSolver):
             # Merged levels halve the compilation and add arithmetic, which pays only while fronts are small.
             merge = 2 if lower.shape[1] == 1 or (lower.shape[1] == 2 and pattern.size < _MERGE_LIMIT) else 1
         if leaf_size is None:
-            leaf_size = 96 if merge > 1 and lower.shape[1] == 2 and pattern.size > _LARGE_LEAVES else 48
+            leaf_size = SMALL_LEAF * (2 if merge > 1 and lower.shape[1] == 2 and pattern.size > _LARGE_LEAVES else 1)
         self.layout = analyse(pattern, *dissect(pattern, lower, upper, leaf_size, merge), negative)
 
     def factor(self, entries: Float[Array, " entries"]) -> "SparseFactor":

@@ -6,12 +6,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfrk.linalg.arrays import AnyArray, namespace
+from jaxfrk.linalg.arrays import AnyArray, ladder, namespace, resized
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.footprints import Footprints
 
 _BY_ROW = "response", "covariates", "std", "site", "source", "size"
 _BY_SITE = "coords", "fine_scale_weight"
+
+
+def padded_columns(count: int) -> int:
+    """Round a number of covariates up to one of a few."""
+    return ladder(count, 4) if count <= 32 else count + -count % 32
 
 
 class Data(eqx.Module):
@@ -95,6 +100,18 @@ class Data(eqx.Module):
         fields = {name: array[:n] for name, n in lengths.items() if (array := getattr(self, name)) is not None}
         return replaced(self, **fields, mask=None)
 
+    def taken(self, rows: np.ndarray) -> Self:
+        """Return some rows of point data, and their sites, on the host."""
+        sites, site = (rows, None) if self.site is None else np.unique(self.site[rows], return_inverse=True)
+        chosen = dict.fromkeys(_BY_ROW, rows) | dict.fromkeys(_BY_SITE, sites)
+        fields = {name: array[at] for name, at in chosen.items() if (array := getattr(self, name)) is not None}
+        return replaced(self, **fields | {"site": site})
+
+    def with_columns(self, count: int) -> Self:
+        """Pad the covariates with zeros, or undo that, on the host."""
+        names = (name for name in ("covariates", "footprint_covariates") if getattr(self, name) is not None)
+        return replaced(self, **{name: resized(getattr(self, name), count) for name in names})
+
     @property
     def count(self) -> Any:
         """The number of measurements, without the masked ones."""
@@ -136,3 +153,6 @@ class Working(Data):
 
     slopes: Float[AnyArray, " nonzeros"] = eqx.field(kw_only=True)
     ridge: Float[AnyArray, "p p"] = eqx.field(kw_only=True)
+
+    def with_columns(self, count: int) -> Self:
+        return replaced(super().with_columns(count), ridge=resized(resized(self.ridge, count).T, count))

@@ -11,7 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.linalg.arrays import AnyArray, add_at, take
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.pattern import Pattern
+from jaxfrk.linalg.platforms import in_chunks
 from jaxfrk.linalg.sharding import over_shards, pad_rows, shard_count
 
 _CHUNK = 2048  # rows; their pairs of functions stay in a processor's cache
@@ -92,21 +94,24 @@ def scan_rows(
     if len(coords) >= shard_count() > 1:
         added, results = over_shards(own_share, (coords, *rows))
         return jax.tree.map(jnp.add, total, added), results
-    n, chunk = len(coords), min(_CHUNK, max(_NUMBERS // max(cost, basis.width), 16))
-    if n <= chunk:
-        return step(total, (coords, *rows))
-    count = -(-n // chunk)
-    size = -(-n // count)
-    chunks = tuple(pad_rows(x, count * size - n).reshape(count, size, *x.shape[1:]) for x in (coords, *rows))
-    total, results = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), total, chunks)
-    return total, jax.tree.map(lambda array: array.reshape(count * size, *array.shape[2:])[:n], results)
+    n = len(coords)
+
+    def chunked(size: int) -> tuple[Total, Any]:
+        count, light = -(-n // size), jax.checkpoint(step, prevent_cse=False)
+        if count <= 1:
+            return (light if n > most else step)(total, (coords, *rows))
+        chunks = tuple(pad_rows(x, count * size - n).reshape(count, size, *x.shape[1:]) for x in (coords, *rows))
+        added, results = jax.lax.scan(light, total, chunks)
+        return added, jax.tree.map(lambda array: array.reshape(count * size, *array.shape[2:])[:n], results)
+
+    return in_chunks(chunked, n, most := min(_CHUNK, max(_NUMBERS // max(cost, basis.width), 16)))
 
 
 def _combine(coefficients: Array, index: Array, value: Array) -> Array:
     return jnp.sum(take(coefficients, index) * value[:, :, None], axis=1)
 
 
-@jax.jit
+@program()
 def coverage(basis: AbstractBasis, coords: np.ndarray) -> jax.Array:
     """Return how well the basis reaches each point, from 0 to 1."""
     return scan_rows(basis, coords, lambda _, *row: (None, jax.vmap(basis.shortfall)(row[2]).coverage), None, coords)[1]

@@ -1,6 +1,5 @@
 """A posterior that is held as draws: prediction from it, and each measurement's density under it."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfrk.geometry.partition import Partition
 from jaxfrk.linalg.arrays import AnyArray, add_at, like, matmul, take
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.quadrature import normal_nodes
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
@@ -68,7 +68,7 @@ class Ensemble(eqx.Module):
     bumps: Bumps | None = None
 
 
-@functools.partial(jax.jit, static_argnames="scale")
+@program("scale")
 def predict_each(
     model: AbstractModel, ensemble: Ensemble, where: Points | Regions, key: Array, scale: Scale = "latent"
 ) -> Float[Array, "draws n"]:
@@ -97,7 +97,7 @@ def predict_each(
     return jax.lax.map(one, (ensemble, jax.random.split(key, count)), batch_size=min(count, DRAWS_AT_ONCE))
 
 
-@jax.jit
+@program()
 def row_log_densities(
     plan: Plan, model: AbstractModel, data: Data, gaussian: Data, ensemble: Ensemble
 ) -> Float[Array, "draws n"]:

@@ -14,14 +14,13 @@ S and D are, and a large footprint lands near the root of the dissection by itse
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.typing import NDArray
 
-from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.basis.abstract import AbstractBasis, evaluated
 from jaxfrk.linalg.arrays import AnyArray, add_at, take
 from jaxfrk.linalg.pattern import Pairs, SortedRows
 from jaxfrk.linalg.static import Static, static_record
@@ -84,15 +83,10 @@ def _incidence(basis: AbstractBasis, sites: NDArray[np.float64]) -> scipy.sparse
     """Mark the functions that are non-zero at each site."""
     step, blocks = min(max(_VALUES_AT_ONCE // basis.width, 1), len(sites)), []
     for start in range(0, len(sites), step):
-        index, value = map(np.asarray, _evaluate(basis, sites.take(np.arange(start, start + step), 0, mode="clip")))
+        index, value = map(np.asarray, evaluated(basis, sites.take(np.arange(start, start + step), 0, mode="clip")))
         row, place = value.nonzero()
         blocks.append(scipy.sparse.csr_array((np.ones(len(row)), (row, index[row, place])), (step, basis.size)))
     return scipy.sparse.vstack(blocks, format="csr")[: len(sites)]
-
-
-@jax.jit
-def _evaluate(basis: AbstractBasis, sites: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(basis)(sites)
 
 
 class Links(eqx.Module):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfrk.linalg.krylov import conjugate_gradients, inner
+from jaxfrk.linalg.sharding import while_loop
 from jaxfrk.linalg.solver import AbstractFactor, log_det_and_quadratic
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.curvature import Curvature, Latent
@@ -138,7 +139,7 @@ def find_mode(joint: Joint, start: tuple[Latent, Array], tolerance: float) -> Mo
             enough = (gain > 0.1 * fraction * decrement) | ((decrement < _CLOSE) & (gain > -1))
             return valid & ~enough & (fraction > _SHORTEST)
 
-        fraction = jax.lax.while_loop(too_long, lambda fraction: fraction / 2, jnp.ones_like(value))
+        fraction = while_loop(too_long, lambda fraction: fraction / 2, jnp.ones_like(value))
         stalled = (decrement < _CLOSE) & (decrement > 0.9 * search.mode.decrement) & (search.steps > 0)
         return _Search(
             Mode(latent, smooth, curvature, factor, step, smooth_step, decrement),
@@ -154,7 +155,7 @@ def find_mode(joint: Joint, start: tuple[Latent, Array], tolerance: float) -> Mo
     no, zeros = jnp.zeros((), bool), jnp.zeros_like(start[1])
     blank = Mode(*start, joint.curvature(zeros), joint.plan.solver.blank(zeros.dtype), *start, zeros[0])
     search = _Search(blank, start, no, no, no, jnp.zeros((), jnp.int32))
-    search = jax.lax.while_loop(lambda search: ~(search.found | search.failed), advance, search)
+    search = while_loop(lambda search: ~(search.found | search.failed), advance, search)
     return search.mode._replace(decrement=jnp.where(search.found, search.mode.decrement, math.nan))
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.families.abstract import Family
 from jaxfrk.linalg.arrays import namespace
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.solver import log_det_and_quadratic
 from jaxfrk.models.abstract import AbstractModel, Expected
 from jaxfrk.models.data import Data, Working
@@ -100,7 +101,7 @@ def by_resolution(prior: AbstractPrior) -> dict[str, Float[Array, ""]]:
     return {f"resolution {level}: {name}": value for level, parameters in levels for name, value in parameters.items()}
 
 
-@jax.jit
+@program()
 def planned_log_likelihood(plan: Plan, model: Model, data: Data) -> Float[Array, ""]:
     """Do what `log_likelihood` does, with a plan at hand."""
     # Under an outer jit the plan is a constant; this keeps the compiler from folding its large gathers.

@@ -1,12 +1,12 @@
 """The distribution of the coefficients given the data."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
-import jax
 from jaxtyping import Array, Float
 
-from jaxfrk.linalg.arrays import AnyArray, matmul
+from jaxfrk.linalg.arrays import AnyArray, matmul, nonsingular, resized
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.solver import AbstractFactor
 from jaxfrk.linalg.static import replaced
@@ -46,6 +46,13 @@ class Posterior(eqx.Module):
     areal: Areal | None
     working: Working | None = None
 
+    def with_columns(self, count: int) -> Self:
+        """Pad β with zeros, or undo that, on the host."""
+        beta, gain, square = (resized(x, count) for x in (self.beta, self.gain, resized(self.beta_covariance, count).T))
+        areal = self.areal and replaced(self.areal, gain=resized(self.areal.gain, count))
+        working = self.working and self.working.with_columns(count)
+        return replaced(self, beta=beta, beta_covariance=square.T, gain=gain, areal=areal, working=working)
+
 
 class Solution(NamedTuple):
     """What one factorisation yields, at the best β.
@@ -71,7 +78,7 @@ def solve(plan: Plan, model: AbstractModel, sums: Sums, coords: Float[AnyArray, 
     factor = plan.solver.factor(sums.system(plan, model.prior.coefficients()))
     whitened = factor.forward(sums.cross)
     square = sums.square - factor.inner(whitened)
-    root = inverse_cholesky(square[:-1, :-1])
+    root = inverse_cholesky(nonsingular(square[:-1, :-1]))
     beta_covariance = matmul(root.T, root)
     shift = matmul(beta_covariance, square[:-1, -1])
     quadratic = square[-1, -1] - matmul(shift, square[:-1, -1])
@@ -96,7 +103,7 @@ def data_sums(plan: Plan, model: AbstractModel, data: Data) -> Sums:
     return replaced(sums, square=sums.square.at[:-1, :-1].add(data.ridge)) if isinstance(data, Working) else sums
 
 
-@jax.jit
+@program()
 def condition(plan: Plan, model: AbstractModel, data: Data) -> tuple[Posterior, AbstractFactor]:
     """Return the posterior of β and η at the model's variance parameters, and the factor behind it."""
     plan = plan.for_data(data)

@@ -1,6 +1,5 @@
 """Kriging of the process Y = x'β + φ'η + ξ, at points and over regions."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfrk.basis.abstract import Shortfall
 from jaxfrk.linalg.arrays import AnyArray, add_at, matmul
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.pattern import Pattern
 from jaxfrk.linalg.solver import AbstractFactor
 from jaxfrk.models.abstract import AbstractModel
@@ -90,7 +90,7 @@ def _shares(basis: tuple[int, ...], prior: tuple[int, ...]) -> np.ndarray:
     return np.maximum(np.minimum(a[1:], b[:, 1:]) - np.maximum(a[:-1], b[:, :-1]), 0) / np.diff(a, axis=0)
 
 
-@functools.partial(jax.jit, static_argnames=("universal", "beyond"))
+@program("universal", "beyond")
 def predict_points(
     pattern: Pattern,
     model: AbstractModel,
@@ -129,7 +129,7 @@ def with_beta(
     return mean + matmul(loading, model.beta - posterior.beta), variance
 
 
-@functools.partial(jax.jit, static_argnames="universal")
+@program("universal")
 def predict_regions(
     plan: Plan,
     model: AbstractModel,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfrk.linalg.arrays import matmul
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
@@ -22,7 +23,7 @@ from jaxfrk.models.targets import Points, Regions, Scale
 DRAWS_AT_ONCE = 32
 
 
-@functools.partial(jax.jit, static_argnames=("draws", "scale", "universal"))
+@program("draws", "scale", "universal")
 def draw(
     plan: Plan,
     model: AbstractModel,

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.geometry.sites import nearby_order
 from jaxfrk.linalg.arrays import AnyArray, matmul
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
@@ -160,6 +161,6 @@ def _blocks(chunk: Data) -> Iterator[Data]:
         yield jax.tree.map(lambda leaf, rows=rows: leaf.take(rows, axis=0), chunk).padded(size)
 
 
-@jax.jit
+@program()
 def _sums(plan: Plan, model: AbstractModel, data: Data) -> Sums:
     return accumulate(model.basis, plan, data, Sites(Noise(), data), trend_columns(data, model.beta))

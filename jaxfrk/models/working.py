@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfrk.linalg.arrays import einsum, matmul, take
+from jaxfrk.linalg.arrays import einsum, matmul, nonsingular, take
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.quadrature import normal_mean, normal_nodes
+from jaxfrk.linalg.sharding import while_loop
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data, Working
 from jaxfrk.models.laplace import Joint, find_mode
@@ -48,10 +50,11 @@ def trend_metric(measured: Measurements) -> Float[Array, "p p"]:
     variance = jnp.var(measured.family.guess(share * measured.response, share * measured.size), where=measured.mask)
     covariates = measured.covariates if measured.mask is None else measured.covariates * measured.mask[:, None]
     count = len(covariates) if measured.mask is None else jnp.sum(measured.mask, dtype=variance.dtype)
-    return einsum("na,nb->ab", covariates, covariates) / (count * jnp.where(variance > 1e-20, variance, 1))
+    square = einsum("na,nb->ab", covariates, covariates)
+    return nonsingular(square / (count * jnp.where(variance > 1e-20, variance, 1)))
 
 
-@jax.jit
+@program()
 def approximate(plan: Plan, model: AbstractModel, data: Data) -> Posterior:
     """Return the posterior at the model's parameters, from a cold start. It is NaN if it cannot be found."""
     joint = jax.lax.stop_gradient(Joint(plan, model, data))
@@ -74,7 +77,7 @@ def _settle(plan: Plan, model: AbstractModel, data: Data, field: Float[Array, " 
     start = mean, jnp.zeros_like(mean), jnp.zeros_like(measured.response)
     shapes = jax.eval_shape(_observe, plan, model, data, *start)[0]
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    return jax.lax.while_loop(
+    return while_loop(
         lambda state: (state.change > _TOLERANCE) & (state.steps < _MOST_STEPS),
         lambda state: _advance(plan, model, data, state),
         _State(*start, blank, one * jnp.inf, one, jnp.zeros((), jnp.int32)),

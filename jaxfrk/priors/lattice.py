@@ -14,9 +14,8 @@ import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfrk.linalg.arrays import matmul, namespace
+from jaxfrk.linalg.cosines import cosine_transform
 from jaxfrk.priors.abstract import AbstractPrior, Terms
-
-_SHORT = 128
 
 
 class Lattice(AbstractPrior):
@@ -93,7 +92,7 @@ class Lattice(AbstractPrior):
             spectrum = scales[level] * spectra[(level, *map(slice, shape))]
             part = v[start : start + spectrum.size].reshape(*shape, -1)
             for axis in range(len(shape)):
-                part = _cosine_transform(part, axis)
+                part = cosine_transform(part, axis)
             parts.append((part * jax.lax.rsqrt(spectrum)[..., None]).reshape(spectrum.size, -1))
             start += spectrum.size
         return jnp.concatenate(parts)
@@ -161,15 +160,3 @@ def _laplacian(shape: tuple[int, ...], axis: int) -> scipy.sparse.csr_array:
     difference = scipy.sparse.eye_array(count - 1, count, k=1) - scipy.sparse.eye_array(count - 1, count)
     before, after = (scipy.sparse.eye_array(math.prod(part)) for part in (shape[:axis], shape[axis + 1 :]))
     return scipy.sparse.kron(scipy.sparse.kron(before, difference.T @ difference, format="coo"), after, format="csr")
-
-
-def _cosine_transform(x: Array, axis: int) -> Array:
-    """Apply the orthonormal DCT-II: as a product if it is short, or by one real FFT, which compiles quickly."""
-    count = x.shape[axis]
-    k = np.arange(count)
-    phase = np.exp(-0.5j * np.pi * k / count) * np.sqrt(np.where(k == 0, 1, 2) / count)
-    if count <= _SHORT:
-        matrix = np.real(phase[:, None] * np.exp(-1j * np.pi * np.outer(k, k) / count)).astype(x.dtype)
-        return jnp.moveaxis(matmul(jnp.moveaxis(x, axis, -1), matrix.T), -1, axis)
-    spectrum = jax.lax.slice_in_dim(jnp.fft.rfft(x, 2 * count, axis), 0, count, axis=axis)
-    return jnp.real(spectrum * phase.reshape([-1 if j == axis else 1 for j in range(x.ndim)]).astype(spectrum.dtype))

@@ -13,17 +13,20 @@ from jaxfrk.encoding.columns import rows as name_rows
 from jaxfrk.encoding.encoder import NewRows
 from jaxfrk.errors import warn
 from jaxfrk.geometry.sites import hash_sites, label_sites, nearby_order
-from jaxfrk.inference.batches import padded_rows
 from jaxfrk.inference.loop import Estimate
+from jaxfrk.inference.padding import padded_rows, with_columns
+from jaxfrk.linalg.arrays import ladder, resized
+from jaxfrk.linalg.platforms import chunk_scale
 from jaxfrk.linalg.static import replaced
-from jaxfrk.models.data import Data
+from jaxfrk.models.data import Data, padded_columns
 from jaxfrk.models.posterior import condition
 from jaxfrk.models.prediction import predict_points, predict_regions
 from jaxfrk.models.sums import Summed
 from jaxfrk.models.targets import Points, Prediction, Regions
 
-_BLOCK_SIZES = [2**k for k in range(9, 18)]  # few, so that few programs are compiled
+_BLOCK_SIZES = 2**9, 2**12, 2**15, 2**17  # few, so that few programs are compiled
 _NUMBERS = 2**24  # in the largest array of a block
+_MOST_BLOCKS = 16  # before the next size serves
 _MOST_REGIONS = 256  # in a block
 _FEWEST_SORTED = 2**13
 _MOST_PADDED = 2**13  # training rows
@@ -36,9 +39,13 @@ def moments(
     """Return the mean and the variance of the process, or of its `smooth` part, a block of rows at a time."""
     model, points = estimate.model, as_points(data, rows, smooth, data.identified)
     if rows.at_points:
-        data, points = _common_shape(data, points)
-        at_points = functools.partial(predict_points, model.planner().pattern, model, data)
-        at_points = functools.partial(at_points, posterior=estimate.posterior, universal=universal)
+        (data, points), columns = _common_shape(data, points), padded_columns(len(model.beta))
+        points = replaced(points, covariates=resized(rows.covariates, columns))
+        posterior = replaced(estimate.posterior, working=None).with_columns(columns)
+        *known, posterior = jax.device_put(
+            (model.planner().pattern, with_columns(model, columns), data.with_columns(columns), posterior)
+        )
+        at_points = functools.partial(predict_points, *known, posterior=posterior, universal=universal)
         order = nearby_order(rows.coords) if rows.number > _FEWEST_SORTED else slice(None)
         points = jax.tree.map(lambda column: column[order], points)
         return in_blocks(rows, *point_blocks(at_points, points, model.basis.width), report, order)
@@ -93,8 +100,8 @@ def point_blocks(
     function: Callable[[Points], Prediction], points: Points, cost: int
 ) -> tuple[int, Callable[[int], Prediction]]:
     """Return the arguments of `in_blocks`, for a function that holds `cost` numbers for each point."""
-    sizes = [size for size in _BLOCK_SIZES if size * cost <= _NUMBERS] or _BLOCK_SIZES[:1]
-    size = next((size for size in sizes if size >= len(points.coords)), sizes[-1])
+    sizes = [size for size in _BLOCK_SIZES if size * cost <= _NUMBERS * chunk_scale()] or _BLOCK_SIZES[:1]
+    size = next((size for size in sizes if _MOST_BLOCKS * size >= len(points.coords)), sizes[-1])
     return size, lambda start: function(_padded(points, start, size))
 
 
@@ -103,9 +110,9 @@ def region_blocks(
 ) -> tuple[int, Callable[[int], Prediction]]:
     """Do the same for regions."""
     longest = max(cost, int(np.bincount(rows.row).max()) * 8)
-    size = min(power_of_two(rows.number), _MOST_REGIONS, power_of_two(_NUMBERS // longest))
+    size = min(ladder(rows.number, 8), _MOST_REGIONS, ladder(_NUMBERS // longest, 8))
     bounds = np.searchsorted(rows.row, np.arange(0, rows.number + size, size))
-    entries = power_of_two(np.diff(bounds).max())
+    entries = ladder(np.diff(bounds).max(), 8)
 
     def block(start: int) -> Prediction:
         members, region, weight = _padded((points, rows.row - start, rows.weight), bounds[start // size], entries)
@@ -117,11 +124,6 @@ def region_blocks(
 
 def _padded(columns: Any, start: int, size: int) -> Any:
     return jax.tree.map(lambda column: column.take(np.arange(start, start + size), 0, mode="clip"), columns)
-
-
-def power_of_two(least: int) -> int:
-    """Round a size up, so that few programs are compiled."""
-    return max(1 << (int(least) - 1).bit_length(), 8)
 
 
 def check_reach(rows: NewRows, reach: Any) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jaxfrk.families.abstract import Family
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.quadrature import normal_mean
 
 _REACH = 5.5  # standard deviations of the latent value that an integral covers
@@ -141,17 +142,17 @@ class Compound(AbstractMarginals):
         return np.clip(np.sum(weights * self.family.cdf(value[None], means, self.size[None]), axis=0), 0, 1)
 
 
-@jax.jit
+@program()
 def _expectation(family: Family, latent: jax.Array) -> jax.Array:
     return family.expectation(latent)
 
 
-@jax.jit
+@program()
 def _process_moments(family: Family, mean: jax.Array, variance: jax.Array) -> tuple[jax.Array, jax.Array]:
     return family.process_moments(mean, variance)
 
 
-@jax.jit
+@program()
 def _measurement_moments(
     family: Family, mean: jax.Array, variance: jax.Array, size: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -162,7 +163,7 @@ def _measurement_moments(
     )
 
 
-@jax.jit
+@program()
 def _nodes(
     family: Family, mean: jax.Array, variance: jax.Array, size: jax.Array, value: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

@@ -19,6 +19,7 @@ from jaxfrk.families.binomial import Binomial
 from jaxfrk.features import Feature
 from jaxfrk.fitting.devices import Devices, on_devices
 from jaxfrk.fitting.outcome import Outcome
+from jaxfrk.fitting.solving import one_blas_thread
 from jaxfrk.inference.loop import Status
 from jaxfrk.inference.sampling.nuts import complaints
 from jaxfrk.models.data import Data
@@ -173,7 +174,7 @@ class Fit(AbstractFit):
         names += [f"above_{t:g}" for t in thresholds]
         values = np.empty((asked.rows.number, len(names)))
         probabilities = [(1 - level) / 2, (1 + level) / 2, *probabilities]
-        with on_devices(devices), self._stored.precision():
+        with on_devices(devices), self._stored.precision(), one_blas_thread():
             for block, found in asked.marginals(self._stored.seed, progress or (lambda _: None)) if len(values) else ():
                 mean, variance = found.moments()
                 extras = *map(found.quantile, probabilities), *map(found.above, thresholds)

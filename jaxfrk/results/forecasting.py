@@ -11,7 +11,7 @@ from jaxfrk.defaults.memory import check_numbers
 from jaxfrk.encoding.encoder import NewRows
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.fitting.outcome import Outcome
-from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.linalg.arrays import AnyArray, ladder
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.design import coverage
@@ -20,7 +20,7 @@ from jaxfrk.models.dynamic.model import Dynamic
 from jaxfrk.models.dynamic.smoothing import Smoothed, draw_smoothed, kalman_smoother, predict_smoothed
 from jaxfrk.models.dynamic.statespace import Series, as_series
 from jaxfrk.models.targets import Regions
-from jaxfrk.results.blocks import as_points, check_reach, in_blocks, point_blocks, power_of_two, region_blocks
+from jaxfrk.results.blocks import as_points, check_reach, in_blocks, point_blocks, region_blocks
 from jaxfrk.results.prediction import Predictive, predictive_class
 
 
@@ -46,7 +46,7 @@ class Forecasting(Predictive):
             filtered = kalman_filter(estimate.model, whole)
         else:
             # Sizes are rounded up, so that few programs are compiled.
-            padded = jax.tree.map(lambda leaf: leaf.take(np.arange(power_of_two(len(coords))), 0, mode="clip"), new)
+            padded = jax.tree.map(lambda leaf: leaf.take(np.arange(ladder(len(coords), 8)), 0, mode="clip"), new)
             schedule = np.where(whole.schedule[known:] < 0, -1, whole.schedule[known:] - len(series.response))
             later = Series(padded.coords, padded.response, padded.covariates, padded.std, schedule=schedule)
             filtered = kalman_filter(estimate.model, later, estimate.posterior)
@@ -80,7 +80,7 @@ class Forecasting(Predictive):
         series, period, model = as_series(self.data), _periods(rows.coords), self.estimate.model
         known, last = len(series.schedule), int(period.max())
         first = known if period.min() >= known else 0
-        count = power_of_two(last - known + 1) if first else known + (power_of_two(last - known) if last > known else 0)
+        count = ladder(last - known + 1, 8) if first else known + (ladder(last - known, 8) if last > known else 0)
         check_numbers(count * model.basis.size * 12 * model.basis.size, "Predict fewer periods ahead.")
         if first:
             empty = jax.tree.map(lambda leaf: leaf[:1], series)

@@ -14,7 +14,6 @@ from jaxfrk.encoding.groups import by_group, group_names, split
 from jaxfrk.errors import warn
 from jaxfrk.fitting.devices import Devices, on_devices
 from jaxfrk.fitting.outcome import Groups
-from jaxfrk.linalg.compiling import make_room
 from jaxfrk.results.abstract import AbstractFit
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.grids import Mapper
@@ -22,7 +21,6 @@ from jaxfrk.results.joint import fit_of
 from jaxfrk.results.summary import Summary
 
 _MOST_LINES = 30
-_BETWEEN_CHECKS = 16  # groups, each of which may compile a program
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -142,8 +140,6 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
         with by_group() as about:
             for name, places in groups.items():
                 if isinstance(fit := self._outcomes.get(self._name(name)), Fit):
-                    if len(found) % _BETWEEN_CHECKS == 0:
-                        make_room()
                     with about(name):
                         found.append(function(fit, table.take(places)))
                     used.append(places)

@@ -13,17 +13,20 @@ from jaxfrk.families.abstract import Family
 from jaxfrk.fitting.nugget import widened
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.inference.loop import Estimate
+from jaxfrk.linalg.compiling import Program, program
+from jaxfrk.linalg.platforms import in_chunks
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
 from jaxfrk.models.design import coverage
 from jaxfrk.models.ensemble import Ensemble, predict_each
 from jaxfrk.models.simulation import draw
 from jaxfrk.models.targets import Regions, Scale
-from jaxfrk.results.blocks import as_points, check_reach, moments, power_of_two
+from jaxfrk.results.blocks import as_points, check_reach, moments
 from jaxfrk.results.distributions import AbstractMarginals, Compound, Empirical, Gaussian, Transformed
 
 _DRAWS = 2000  # behind a distribution that has no formula
-_BLOCK = 4096  # rows
+_MEASURED = 16  # rows at once, on a CPU
+_BLOCKS = 256, 4096  # rows
 _SCALES: dict[str, Scale] = {"latent": "latent", "mean": "mean", "observation": "measured"}
 
 
@@ -68,22 +71,22 @@ class Predictive:
 
     def _of_one_kind(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
         """Do what `marginals` does, for rows that are all points or all regions."""
-        rows, model, key = self.rows, self.estimate.model, jax.random.key(seed)
+        rows, model = self.rows, self.estimate.model
         family = None if self.target == "latent" else model.family
         if self.ensemble is not None:
             self._check_reach()
             for block in self._blocks():
-                yield block, self._take(block)._empirical(key, len(self.ensemble.field))
+                yield block, self._take(block)._empirical(jax.random.key(seed), len(self.ensemble.field))
                 report(f"Predicted {block[-1] + 1:,} of {rows.number:,} rows")
         elif family is None:
             mean, variance = self._kriged(rows, report)
             variance = self._widened(variance) if len(rows.row) == rows.number else variance
             yield np.arange(rows.number), Gaussian(mean, variance + self._error(model.noise.log_error))
         elif len(rows.row) > rows.number or (self.target == "observation" and not _has_cdf(family)):
-            found = self._empirical(key, _DRAWS)
+            found = self._empirical(jax.random.key(seed), _DRAWS)
             if self.target == "mean":
                 means = np.asarray(
-                    jax.jit(type(family).process_moments)(family, *self._kriged(rows.entries(), report))[0]
+                    Program(type(family).process_moments)(family, *self._kriged(rows.entries(), report))[0]
                 )
                 found = dataclasses.replace(found, mean=rows.size * np.bincount(rows.row, rows.weight * means))
             else:
@@ -121,7 +124,7 @@ class Predictive:
 
     def _blocks(self) -> Iterator[np.ndarray]:
         """Pad the blocks to few sizes, so that few programs are compiled."""
-        size = min(_BLOCK, power_of_two(max(self.rows.number, 64)))
+        size = _BLOCKS[self.rows.number > 8 * _BLOCKS[0]]
         if len(self.rows.row) > self.rows.number:
             size = self.rows.number
         for start in range(0, self.rows.number, size):
@@ -189,7 +192,7 @@ def predictive_class(model: AbstractModel) -> type[Predictive]:
     return Predictive
 
 
-@jax.jit
+@program()
 def _measure(families: Family, latent: jax.Array, size: jax.Array, keys: jax.Array) -> tuple[jax.Array, ...]:
     """Draw a measurement for each of draws × rows latent values, and return its conditional moments too."""
 
@@ -200,7 +203,10 @@ def _measure(families: Family, latent: jax.Array, size: jax.Array, keys: jax.Arr
         latent, size, key = inputs
         return jax.vmap(one, (0, 0, None, 0))(families, latent, size, jax.random.split(key, len(latent)))
 
-    return jax.tree.map(jnp.transpose, jax.lax.map(row, (latent.T, size, keys)))
+    found = in_chunks(
+        lambda at_once: jax.lax.map(row, (latent.T, size, keys), batch_size=at_once), len(size), _MEASURED
+    )
+    return jax.tree.map(jnp.transpose, found)
 
 
 def _has_cdf(family: Family) -> bool:

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import jax
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
@@ -9,6 +10,7 @@ import jaxfrk
 from jaxfrk import JaxfrkWarning, core
 from jaxfrk.encoding import streams
 from jaxfrk.inference.checkpoints import Checkpoint
+from jaxfrk.linalg.compiling import Compiled
 from tests.problems import survey
 
 FORMULA, NEW = "z ~ depth + soil", survey(20, seed=1).assign(area=0)
@@ -87,3 +89,17 @@ def test_a_fit_with_neighbours_keeps_each_climb(fitted, tmp_path, monkeypatch):
     jaxfrk.fit(FORMULA, survey(), ("x", "y"), checkpoint=tmp_path)
     monkeypatch.setattr(Checkpoint, "save", lambda *_: pytest.fail("climbed again"))
     assert jaxfrk.fit(FORMULA, survey(), ("x", "y"), checkpoint=tmp_path).summary() == fitted.summary()
+
+
+@pytest.mark.parametrize("options", [{}, pytest.param({"family": "gamma", "resolution": 0.2}, marks=pytest.mark.slow)])
+def test_names_do_not_depend_on_the_last_bits_from_a_device(options, tmp_path, monkeypatch):
+    def names(folder):
+        jaxfrk.fit(FORMULA, survey(), ("x", "y"), checkpoint=tmp_path / folder, **options)
+        return sorted(path.name for path in (tmp_path / folder).iterdir())
+
+    def nudged(x):
+        return x * (1 + 1e-15) if x.dtype == float else x
+
+    steady, call = names("steady"), Compiled.__call__
+    monkeypatch.setattr(Compiled, "__call__", lambda *given: jax.tree.map(nudged, call(*given)))
+    assert names("nudged") == steady != []

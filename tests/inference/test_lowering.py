@@ -78,3 +78,12 @@ def test_it_lowers_for_cuda_and_tpu(path):
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products or path == "basis"
         assert all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize("cells", [(200, 3), (1500,)])
+def test_long_lattices_need_no_complex_numbers(cells):
+    basis = core.Splines.covering(np.zeros(len(cells)), cells, 1, padding=0)
+    model = core.Model(basis, core.Lattice([basis.grids[0].shape]), core.Noise(error=0.1))
+    data = core.Data(np.ones((5, len(cells))), np.ones(5))
+    fit = jax.jit(lambda response: core.estimate(model, replaced(data, response=response)).values)
+    assert "complex<" not in jax.export.export(fit, platforms=["tpu"])(data.response).mlir_module()

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfrk.basis.abstract import evaluated
 from jaxfrk.families.normal import Normal
 from jaxfrk.features import Feature, Features, Scope
 from jaxfrk.geometry.partition import Partition
@@ -19,7 +20,7 @@ from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.sampling.jumps import Knots
 from jaxfrk.inference.sampling.nuts import Chains, evenly_spaced
 from jaxfrk.inference.sampling.sweeps import Quadratic, State, Target
-from jaxfrk.linalg.compiling import outermost_jit
+from jaxfrk.linalg.compiling import Program, program
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.ensemble import Bumps, Ensemble
@@ -88,16 +89,16 @@ def sample_adaptive(
     fine = None if log_fine is None else (np.zeros(len(data.coords)), np.maximum(log_fine / 2, -2.0))
     start = State._make((knots, coefficients, target.scales / _GLOBAL_SHARE, target.family, fine))
     start = jax.tree.map(jnp.asarray, start)
-    near = jax.jit(Target.quadratic)(target, start.family, target.offset + coefficients @ target.design)
+    near = Program(Target.quadratic)(target, start.family, target.offset + coefficients @ target.design)
     target = jax.device_put(target)  # here, since other threads do not share the precision of this one
-    advance = outermost_jit(_advance, 0).lower(target, key, start, near).compile()
+    advance = _advance.prepare(target, key, start, near)
     warmup, rounds = -(-options.warmup // _ROUND), -(-options.draws // _ROUND)
-    whole, wide = Checkpoint("jumps", target, start, key, warmup), jax.enable_x64.value
+    whole, wide = Checkpoint("jumps", repr(dataclasses.replace(options, chains=1, draws=1)), key), jax.enable_x64.value
 
     def run(chain: int) -> Any:
         state, guide, found = start, near, []
         for done, own in enumerate(jax.random.split(jax.random.fold_in(key, chain), warmup + rounds)):
-            if (results := (checkpoint := whole.part(chain, done)).load(advance.out_info)) is None:
+            if (results := (checkpoint := whole.part(chain, done)).load(advance.shapes)) is None:
                 checkpoint.save(results := advance(target, own, state, guide))
             with jax.enable_x64(wide):
                 state, average, trace = jax.device_put(results)
@@ -112,6 +113,7 @@ def sample_adaptive(
     return _chains(model, partition, states, fitted)
 
 
+@program()
 def _advance(target: Target, key: Array, state: State, near: Quadratic) -> tuple[State, Quadratic, tuple[State, Array]]:
     """Return the state after a round, the average expansion of the log-likelihood, and the draws."""
     gram = target.gram(near)
@@ -132,9 +134,9 @@ def _target(
     covariates = np.zeros((n, 0)) if data.covariates is None else np.asarray(data.covariates)
     family = model.family or Normal(jnp.asarray(model.noise.error + model.noise.fine_scale))
     size = np.ones(n) if data.size is None else np.asarray(data.size)
-    rough = np.asarray(jax.jit(type(family).guess)(family, data.response, size))
+    rough = np.asarray(Program(type(family).guess)(family, data.response, size))
     count = options.regions or int(np.clip(round(len(data.coords) / _SITES_PER_REGION), 1, _MOST_REGIONS))
-    index, value = jax.device_get(jax.jit(jax.vmap(model.basis))(points))
+    index, value = jax.device_get(evaluated(model.basis, points))
     functions, variances = np.zeros((model.basis.size, n)), np.asarray(model.prior.variance())
     np.add.at(functions, (index, np.arange(n)[:, None]), value)
     # The trend's residuals, smoothed. Borders drawn on raw ones follow the noise, which the bumps then take for signal.

@@ -23,7 +23,7 @@ from jaxfrk.inference.sampling.diagnostics import diagnose
 from jaxfrk.inference.sampling.hyperpriors import leaves_of
 from jaxfrk.inference.sampling.posteriors import PARTS, AbstractTarget, ByLaplace, ByPrior, Correlated, Marginal
 from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.linalg.compiling import outermost_jit
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.ensemble import Ensemble
@@ -125,19 +125,18 @@ def sample_posterior(
     _check_names(model, options.priors)
     beta_map = jnp.eye(len(model.beta)) if beta_map is None else jnp.asarray(beta_map)
     kind = _choose(model, plan, options.whitening)
-    target = jax.jit(kind)(plan, model, data, fitted or estimate(model, data), dict(options.priors), beta_map)
+    target = _target(kind, plan, model, data, fitted or estimate(model, data), dict(options.priors), beta_map)
     settings = -(-options.warmup // ROUND) * ROUND, options.target_accept
     for_chains, for_fields = jax.random.split(key)
-    begin, advance = (outermost_jit(function, model.basis.size, ("settings",)) for function in (_begin, _advance))
-    states = tuple(begin(target, key, settings) for key in jax.random.split(for_chains, options.chains))
-    advance = advance.lower(target, states[0], settings).compile()
+    states = tuple(_begin(target, key, settings) for key in jax.random.split(for_chains, options.chains))
+    advance = _advance.prepare(target, states[0], settings)
     traces: list[Any] = []
     members: list[Any] = []
-    stride, whole = 1, Checkpoint("draws", target, states, settings)
+    stride, whole = 1, Checkpoint("draws", kind.__name__, dict(options.priors), options.chains, key, settings)
     with ThreadPoolExecutor(min(options.chains, os.cpu_count() or 1)) as pool:
         for done in range(ROUND - settings[0], (options.draws or _MOST) + ROUND, ROUND):
             checkpoint = whole.part(done)
-            if (results := checkpoint.load([advance.out_info] * options.chains)) is None:
+            if (results := checkpoint.load([advance.shapes] * options.chains)) is None:
                 results = list(pool.map(lambda state: jax.block_until_ready(advance(target, state)), states))
                 checkpoint.save(results)
             states, found = zip(*jax.device_put(results), strict=True)
@@ -212,6 +211,7 @@ def _kernel(
     return state, step
 
 
+@program("settings")
 def _begin(target: AbstractTarget, key: Array, settings: tuple[int, float]) -> Any:
     """Start near the middle of the priors."""
     from numpyro import handlers
@@ -224,6 +224,7 @@ def _begin(target: AbstractTarget, key: Array, settings: tuple[int, float]) -> A
     return _kernel(target, first, key, settings)[0]
 
 
+@program("settings")
 def _advance(target: AbstractTarget, state: Any, settings: tuple[int, float]) -> Any:
     from numpyro import handlers
     from numpyro.infer.util import constrain_fn
@@ -239,7 +240,7 @@ def _advance(target: AbstractTarget, state: Any, settings: tuple[int, float]) ->
     return jax.lax.scan(transition, state, length=ROUND)
 
 
-@jax.jit
+@program()
 def _with_fields(target: AbstractTarget, parts: dict[str, Any], keys: Array) -> Ensemble:
     """Give the draws of a Gaussian model their fields."""
     data = target.data
@@ -267,3 +268,8 @@ def complaints(chains: Chains) -> list[str]:
         f"{divergent:.1%} of the transitions diverged": divergent > _MOST_DIVERGENT,
     }
     return [text for text, failed in checks.items() if failed]
+
+
+@program("kind")
+def _target(kind: Any, plan: Any, model: Any, data: Data, fitted: Estimate, priors: Any, beta_map: Array) -> Any:
+    return kind(plan, model, data, fitted, priors, beta_map)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfrk.linalg.arrays import einsum, matmul
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.models.dynamic.statespace import AbstractStateSpace, Series
 from jaxfrk.models.sites import trend_columns
@@ -194,13 +195,13 @@ def forward(
     return filtered, Factor._make((*stacked, root, mixing)), at_centre
 
 
-@jax.jit
+@program()
 def kalman_filter(model: AbstractStateSpace, series: Series, past: Filtered | None = None) -> Filtered:
     """Take in the periods of a series. With `past`, its period 0 is the one after those already taken in."""
     return forward(model, series, None if past is None else past.state)[0]
 
 
-@jax.jit
+@program()
 def dynamic_log_likelihood(model: AbstractStateSpace, series: Series) -> Float[Array, ""]:
     """Return the log-density of a series."""
     return forward(model, series)[2]

@@ -1,6 +1,5 @@
 """Prediction and simulation from a dynamic model. A point's last coordinate is the number of its period."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfrk.linalg.arrays import einsum, matmul
+from jaxfrk.linalg.compiling import program
 from jaxfrk.models.design import scan_rows
 from jaxfrk.models.dynamic.kalman import Factor, Filtered, forward
 from jaxfrk.models.dynamic.statespace import AbstractStateSpace, Series
@@ -24,7 +24,7 @@ class Smoothed(NamedTuple):
     covariance: Float[Array, "T+1 r r"]
 
 
-@jax.jit
+@program()
 def kalman_smoother(model: AbstractStateSpace, series: Series, past: Filtered | None = None) -> Smoothed:
     """Condition every period of a series, and the one after it, on all the data. `past` is as in `kalman_filter`."""
     filtered, factor, _ = forward(model, series, None if past is None else past.state)
@@ -32,7 +32,7 @@ def kalman_smoother(model: AbstractStateSpace, series: Series, past: Filtered | 
     return Smoothed(filtered, factor, *moments)
 
 
-@functools.partial(jax.jit, static_argnames="universal")
+@program("universal")
 def predict_smoothed(
     model: AbstractStateSpace, smoothed: Smoothed, where: Points | Regions, universal: bool = True
 ) -> Prediction:
@@ -63,7 +63,7 @@ def predict_smoothed(
     return Prediction(offset + loading[:, -1], variance + own + jnp.sum(loading[:, :known] ** 2, axis=1), coverage)
 
 
-@functools.partial(jax.jit, static_argnames="draws")
+@program("draws")
 def draw_smoothed(
     model: AbstractStateSpace, smoothed: Smoothed, where: Points | Regions, key: Array, draws: int
 ) -> Array:

@@ -9,15 +9,18 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.basis.abstract import AbstractBasis
-from jaxfrk.linalg.arrays import AnyArray, add_at, is_traced, namespace
-from jaxfrk.linalg.compiling import outermost_jit
+from jaxfrk.linalg.arrays import AnyArray, add_at, is_tracing, ladder, namespace
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import last_inverse_row
-from jaxfrk.linalg.sharding import current_device, over_shards, pad_rows, shard_count, workers
+from jaxfrk.linalg.platforms import chunk_scale, in_chunks
+from jaxfrk.linalg.sharding import over_shards, pad_rows, shard_count, workers
+from jaxfrk.models.data import padded_columns
 from jaxfrk.models.neighbours.scales import Scales
 from jaxfrk.models.noise import Noise
 
 _CACHED = 2**17  # entries of the covariances of a chunk, on a CPU
-_CHUNKS_PER_CALL = 4
+_CHUNKS_PER_CALL = 2
+_FEWEST_BLOCKS = 2048  # in a call, where a chunk could hold more
 _NARROWEST = 22  # narrower blocks get no longer chunks, which small data would not fill
 
 
@@ -74,14 +77,16 @@ class Kernel(NamedTuple):
         return max(500 * eps, eps**0.7)
 
     def distances(self, a: Rows, b: Rows) -> list[Float[AnyArray, "a b"]]:
-        """Return those between two sets, by each metric. None is quite zero, so that derivatives are finite."""
+        """Return those between two sets, by each metric. On a device none is quite zero, for finite derivatives."""
+        if namespace(self, a, b) is np:
+            from scipy.spatial.distance import cdist  # slow to import
+
+            roots = (vectors * np.sqrt(np.abs(values)) for values, vectors in map(np.linalg.eigh, self.gram))
+            return [cdist((a.points - b.points[:1]) @ root, (b.points - b.points[:1]) @ root) for root in roots]
         steps = [x[:, None] - y[None] for x, y in zip(a.points.T, b.points.T, strict=True)]
-        xp, pairs = (
-            namespace(self, steps),
-            [(i, j, 1 if i == j else 2) for j in range(len(steps)) for i in range(j + 1)],
-        )
+        pairs = [(i, j, 1 if i == j else 2) for j in range(len(steps)) for i in range(j + 1)]
         squares = (sum(k * gram[i, j] * steps[i] * steps[j] for i, j, k in pairs) for gram in self.gram)
-        return [xp.sqrt(xp.maximum(square, jnp.finfo(a.points.dtype).tiny ** 0.5)) for square in squares]
+        return [jnp.sqrt(jnp.maximum(square, jnp.finfo(a.points.dtype).tiny ** 0.5)) for square in squares]
 
     def between(self, a: Rows, b: Rows) -> Float[AnyArray, "a b"]:
         """Return the covariance of ξ between two sets. It is zero for entries that pad."""
@@ -92,9 +97,13 @@ class Kernel(NamedTuple):
 
     def covariance(self, block: Rows) -> Float[AnyArray, "m m"]:
         """Return that of ξ + ε in one block. Entries that pad are independent."""
-        xp, own = namespace(self, block), self.variances.sum() + self.noise[0] * block.fine
-        diagonal = xp.where(block.label < 0, 1, self.noise[1] * block.error + self.jitter * own)
-        return self.between(block, block) + xp.eye(len(own), dtype=diagonal.dtype) * diagonal[None]
+        diagonal = self.nugget(block)
+        return self.between(block, block) + jnp.eye(len(diagonal), dtype=diagonal.dtype) * diagonal[None]
+
+    def nugget(self, rows: Rows) -> Float[AnyArray, " m"]:
+        """Return what that adds to the diagonal of ξ's."""
+        own = self.variances.sum() + self.noise[0] * rows.fine
+        return namespace(self, rows).where(rows.label < 0, 1, self.noise[1] * rows.error + self.jitter * own)
 
 
 def matern(variances: Float[AnyArray, " 3"], h: Any) -> Any:
@@ -114,9 +123,21 @@ def combined(basis: AbstractBasis, block: Rows, weights: Float[Array, "m k"]) ->
 
 
 def chunk_size(width: int) -> int:
-    """Return how many blocks of this width to work on together: a power of two."""
-    entries = _CACHED * (1 if current_device().platform == "cpu" else 256)
-    return max(1 << (entries // max(width, _NARROWEST) ** 2).bit_length() >> 1, 1)
+    """Return how many blocks of this width a CPU works on together: a power of two."""
+    return max(1 << (_CACHED // max(width, _NARROWEST) ** 2).bit_length() >> 1, 1)
+
+
+def call_size(width: int, count: int, chunks: int = _CHUNKS_PER_CALL) -> int:
+    """Return how many of these blocks the host hands to one call. On a CPU that is the same for any count."""
+    return min(chunks * chunk_size(width) * chunk_scale(), ladder(count, _FEWEST_BLOCKS))
+
+
+def padded_trend(columns: Any, axes: tuple[int, ...] = (-1,)) -> np.ndarray:
+    """Put zeros between X and the last column, so that other numbers of covariates have the same shape."""
+    for axis in axes:
+        p = columns.shape[axis] - 1
+        columns = np.insert(columns, [p] * (padded_columns(p) - p), 0, axis)
+    return columns
 
 
 def whiten(
@@ -126,20 +147,28 @@ def whiten(
 
     Outside any transformation one compiled program serves all sizes, and the host gathers for it on a few threads.
     """
-    if is_traced(basis, kernel, rows, index, jax.device_put(0)) or shard_count() > 1:
+    if is_tracing(basis, kernel, rows, index) or shard_count() > 1:
         return _whiten_all(basis, kernel, rows, index, kept)
     basis, kernel, rows, index = jax.device_get((basis, kernel, rows, index))
-    size = _CHUNKS_PER_CALL * chunk_size(index.shape[1])
+    size, own = call_size(index.shape[1], len(index)), basis.size + rows.columns.shape[1] - 1
+    rows = rows._replace(columns=padded_trend(rows.columns))
 
     def call(start: int) -> tuple[np.ndarray, np.ndarray]:
         blocks = rows.blocks(index.take(np.arange(start, start + size), axis=0, mode="clip"))
-        return jax.device_get(outermost_jit(_whiten_blocks, 0, ("kept",), True)(basis, kernel, blocks, kept=kept))
+        return jax.device_get(_whiten_blocks(basis, kernel, blocks, kept))
 
-    parts = [call(0)]  # alone, since it may compile
     with workers() as pool:
-        parts += pool.map(call, range(size, len(index), size))
+        parts = list((pool.map if len(index) > 2 * size else map)(call, range(0, len(index), size)))
     whitened, weights = (np.concatenate(part)[: len(index)] for part in zip(*parts, strict=True))
-    return whitened, weights
+    return np.c_[whitened[:, :own], whitened[:, -1]], weights
+
+
+def prepare_whitening(basis: AbstractBasis, kernel: Kernel, rows: Rows, width: int) -> None:
+    """Begin to compile what `whiten` will need for a few blocks of this width."""
+    if shard_count() == 1:
+        one = Rows._make(leaf[:1] for leaf in rows)
+        blocks = one._replace(columns=padded_trend(one.columns)).blocks(np.zeros((call_size(width, 1), width), int))
+        _whiten_blocks.prepare(basis, kernel, blocks, 1)
 
 
 def _whiten_one(basis: AbstractBasis, kernel: Kernel, kept: int, block: Rows) -> tuple[Array, Array]:
@@ -147,21 +176,25 @@ def _whiten_one(basis: AbstractBasis, kernel: Kernel, kept: int, block: Rows) ->
     return combined(basis, block, weights[:, None])[0], weights[-kept:]
 
 
+@program("kept", crowded=True)
 def _whiten_blocks(basis: AbstractBasis, kernel: Kernel, blocks: Rows, kept: int) -> tuple[Array, Array]:
     one = functools.partial(_whiten_one, basis, kernel, kept)
-    return jax.lax.map(one, blocks, batch_size=chunk_size(blocks.label.shape[1]))
+    count, width = blocks.label.shape
+    return in_chunks(lambda size: jax.lax.map(one, blocks, batch_size=size), count, chunk_size(width))
 
 
-@functools.partial(jax.jit, static_argnames="kept")
+@program("kept")
 def _whiten_all(basis: AbstractBasis, kernel: Kernel, rows: Rows, index: Array, kept: int) -> tuple[Array, Array]:
     def chunk(index: Array) -> tuple[Array, Array]:
         return jax.vmap(functools.partial(_whiten_one, basis, kernel, kept))(rows.blocks(index))
 
     def share(index: Array) -> tuple[None, Any]:
-        count = -(-len(index) // chunk_size(index.shape[1]))
-        padded = pad_rows(index + 1, -len(index) % count) - 1
-        found = jax.lax.map(jax.checkpoint(chunk, prevent_cse=False), padded.reshape(count, -1, index.shape[1]))
-        return None, tuple(jnp.concatenate(each)[: len(index)] for each in found)
+        def chunked(size: int) -> Any:
+            padded = pad_rows(index + 1, -len(index) % size) - 1
+            found = jax.lax.map(jax.checkpoint(chunk, prevent_cse=False), padded.reshape(-1, size, index.shape[1]))
+            return tuple(each.reshape(-1, each.shape[2])[: len(index)] for each in found)
+
+        return None, in_chunks(chunked, len(index), chunk_size(index.shape[1]))
 
     index = jax.lax.optimization_barrier(index)
     return (over_shards(share, index) if len(index) >= shard_count() > 1 else share(index))[1]

@@ -5,6 +5,7 @@ order, and the error of each is also regressed on those of its earlier neighbour
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +16,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.empty import Empty
-from jaxfrk.linalg.arrays import AnyArray, namespace, product, take
+from jaxfrk.linalg.arrays import AnyArray, matmul, namespace, product, take
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky, solve_unit_lower
+from jaxfrk.linalg.platforms import by_platform
 from jaxfrk.linalg.sharding import pad_rows
-from jaxfrk.models.neighbours.blocks import Kernel, Rows, whiten
+from jaxfrk.models.neighbours.blocks import Kernel, Rows, prepare_whitening, whiten
 from jaxfrk.models.neighbours.likelihood import Reduced
 from jaxfrk.models.neighbours.scales import Scales
 from jaxfrk.models.neighbours.search import around, earlier
@@ -26,9 +29,10 @@ from jaxfrk.models.simulation import DRAWS_AT_ONCE
 from jaxfrk.models.targets import Points
 
 FEWEST_AROUND = 47  # neighbours of a new point
-ALL_SITES = 1024  # up to which every site is one
+ALL_SITES = 1536  # up to which every site is one
 _NUDGE = 1e-5
-_CHAIN = 128  # new points that one solve takes
+_STRIP = 64  # rows
+_CHAIN, _WIDE_CHAIN = 128, 2048  # new points that one solve takes, on a CPU and elsewhere
 _REACH = 0.25  # of the longest side of the box of the sites: half the way to no coverage
 
 
@@ -74,35 +78,38 @@ class Kriging(NamedTuple):
         whitened, last = whiten(self.basis, self.kernel, rows, namespace(near).column_stack([near, own]))
         return whitened / last, last[:, 0] ** -2
 
+    def prepare(self) -> None:
+        """Begin to compile what points need, on another thread."""
+        prepare_whitening(self.basis, self.kernel, self.reduced.rows, self._around + 1)
+
+    @property
+    def _around(self) -> int:
+        return max(2 * self.earlier + 1, FEWEST_AROUND)
+
     def _near(self, rows: Rows) -> Int[AnyArray, "n k"]:
-        sites, count = self.reduced.rows.points, max(2 * self.earlier + 1, FEWEST_AROUND)
-        return around(sites, self.scales.search, self.reduced.used, rows.points[len(sites) :], count)
+        sites = self.reduced.rows.points
+        return around(sites, self.scales.search, self.reduced.used, rows.points[len(sites) :], self._around)
 
     def _from_all(self, new: Rows) -> tuple[Any, Any]:
         """Krige exactly, with one factorisation for all the points."""
-        sites, kernel, xp = self.reduced.rows, self.kernel, namespace(self.reduced.rows, self.kernel, new)
-        if xp is np:
-            sites, kernel, new = jax.tree.map(
-                lambda x: x.astype(float) if x.dtype.kind == "f" else x, (sites, kernel, new)
+        sites, kernel = self.reduced.rows, self.kernel
+        if namespace(sites, kernel, new) is not np:
+            return _kriged_exactly(
+                kernel, sites, new, functools.partial(matmul, inverse_cholesky(kernel.covariance(sites)))
             )
-            root = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(kernel.covariance(sites)), lower=1)[0]
-        else:
-            root = inverse_cholesky(kernel.covariance(sites))
-        columns = product(root, sites.columns)
-
-        def some(new: Rows) -> tuple[Any, Any]:
-            across, own = (
-                product(kernel.between(new, sites), root.T),
-                kernel.variances.sum() + kernel.noise[0] * new.fine,
-            )
-            return new.columns - product(across, columns), xp.maximum(
-                own - xp.sum(across**2, axis=1), kernel.jitter * own
-            )
-
-        if xp is not np:
-            return some(new)
-        parts = (Rows._make(leaf[start : start + _CHAIN] for leaf in new) for start in range(0, len(new.label), _CHAIN))
-        found = [np.concatenate(each).astype(self.kernel.noise.dtype) for each in zip(*map(some, parts), strict=True)]
+        sites, kernel, new = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, (sites, kernel, new))
+        lower = np.zeros((len(sites.label),) * 2)
+        for start in range(0, len(lower), _STRIP):  # a triangle, in strips that stay in the cache
+            strip, before = _some(sites, start, start + _STRIP), _some(sites, 0, start + _STRIP)
+            lower[start : start + _STRIP, : start + _STRIP] = kernel.between(strip, before)
+        lower[np.diag_indices_from(lower)] += kernel.nugget(sites)
+        upper = scipy.linalg.cho_factor(lower.T, overwrite_a=True, check_finite=False)[0]
+        whitened = functools.partial(scipy.linalg.solve_triangular, upper, trans="T", check_finite=False)
+        parts = (
+            _kriged_exactly(kernel, sites, _some(new, at, at + _CHAIN), whitened)
+            for at in range(0, len(new.label), _CHAIN)
+        )
+        found = [np.concatenate(each).astype(self.kernel.noise.dtype) for each in zip(*parts, strict=True)]
         return found[0], found[1]
 
     def errors(self, rows: Rows, group: Int[AnyArray, " n"] | None) -> Errors:
@@ -128,6 +135,17 @@ class Kriging(NamedTuple):
         return Errors(order, index, -weights[:, :-1] / weights[:, -1:], 1 / weights[:, -1])
 
 
+def _some(rows: Rows, start: int, stop: int) -> Rows:
+    return Rows._make(leaf[start:stop] for leaf in rows)
+
+
+def _kriged_exactly(kernel: Kernel, sites: Rows, new: Rows, whitened: Callable[[Any], Any]) -> tuple[Any, Any]:
+    xp, own = namespace(kernel, sites, new), kernel.variances.sum() + kernel.noise[0] * new.fine
+    both = whitened(xp.concatenate([kernel.between(new, sites), sites.columns.T]).T)
+    across, columns = both[:, : len(own)], both[:, len(own) :]
+    return new.columns - product(across.T, columns), xp.maximum(own - xp.sum(across**2, axis=0), kernel.jitter * own)
+
+
 def box_coverage(scales: Scales, sites: Float[AnyArray, "sites axes"], coords: Float[AnyArray, "n axes"]) -> Any:
     """Return 1 for a point within the box of the sites in space, and less beyond."""
     xp, axes = namespace(scales, sites, coords), slice(-1 if scales.timed else None)
@@ -139,7 +157,11 @@ def box_coverage(scales: Scales, sites: Float[AnyArray, "sites axes"], coords: F
 
 def chained(errors: Errors, shocks: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """Return (I − B)⁻¹ times columns, with both in the points' own order. It solves for many points at a time."""
-    n, size = len(shocks), min(_CHAIN, len(shocks))
+    return by_platform(*(functools.partial(_chained, size) for size in (_CHAIN, _WIDE_CHAIN)), errors, shocks)
+
+
+def _chained(size: int, errors: Errors, shocks: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    n, size = len(shocks), min(size, len(shocks))
     index, weights, columns = (
         pad_rows(x, -n % size).reshape(-1, size, x.shape[1])
         for x in (jnp.maximum(errors.index, 0), jnp.where(errors.index < 0, 0, errors.weights), shocks[errors.order])
@@ -161,14 +183,14 @@ def _in_own_order(errors: Errors) -> Array:
     return jnp.asarray(errors.sd)[jnp.argsort(errors.order)]
 
 
-@jax.jit
+@program()
 def summed_variances(errors: Errors, weight: Float[AnyArray, " n"]) -> Float[Array, " n"]:
     """Return what each point's own ε adds to the variance of the weighted sum of its group."""
     column = jnp.asarray(weight, errors.sd.dtype)[:, None]
     return (jax.vjp(functools.partial(chained, errors), column)[1](column)[0][:, 0] * _in_own_order(errors)) ** 2
 
 
-@functools.partial(jax.jit, static_argnames="draws")
+@program("draws")
 def drawn_errors(errors: Errors, key: Array, draws: int) -> Float[Array, "n draws"]:
     """Draw the errors."""
     sd, count = _in_own_order(errors), min(draws, DRAWS_AT_ONCE)

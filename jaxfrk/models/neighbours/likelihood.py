@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfrk.linalg.arrays import AnyArray, add_at, is_traced, matmul, namespace, product
+from jaxfrk.linalg.arrays import AnyArray, add_at, is_traced, is_tracing, matmul, namespace, nonsingular, product
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import Constant
-from jaxfrk.models.data import Data
+from jaxfrk.models.data import Data, padded_columns
 from jaxfrk.models.neighbours.blocks import Rows
 from jaxfrk.models.neighbours.scales import Scales
 from jaxfrk.models.neighbours.search import earlier, spread_order
@@ -115,9 +116,19 @@ class Solved(NamedTuple):
     own: Float[Array, ""]
 
 
-@jax.jit
-def solved(prior: AbstractPrior, beta: Float[Array, " p"], totals: Totals) -> Solved:
+def solved(prior: AbstractPrior, beta: Float[AnyArray, " p"], totals: Totals) -> Solved:
     """Integrate η out, and fit β by generalised least squares."""
+    if is_tracing(prior, beta, totals):
+        return _solved(prior, beta, totals)
+    (r, p), (beta, totals) = (prior.size, len(beta)), jax.device_get((beta, totals))
+    square = np.insert(totals.square, places := [r + p] * (padded_columns(p) - p), 0, axis=0)
+    totals = totals._replace(square=np.insert(square, places, 0, axis=1))
+    found = jax.device_get(_solved(prior, np.pad(beta, (0, len(places))), totals))
+    return found._replace(posterior=found.posterior.with_columns(p))
+
+
+@program(light=True)
+def _solved(prior: AbstractPrior, beta: Float[Array, " p"], totals: Totals) -> Solved:
     r, square, log_det = prior.size, jnp.asarray(totals.square), totals.log_det
     root = square[:0, :0]
     if r:
@@ -125,7 +136,7 @@ def solved(prior: AbstractPrior, beta: Float[Array, " p"], totals: Totals) -> So
         log_det += 2 * jnp.sum(jnp.log(jnp.diagonal(inverse_cholesky(precision)) / jnp.diagonal(root)))
     whitened = matmul(root, square[:r, r:])
     square, slopes = square[r:, r:] - matmul(whitened.T, whitened), matmul(root.T, whitened)
-    trend = inverse_cholesky(square[:-1, :-1])
+    trend = inverse_cholesky(nonsingular(square[:-1, :-1]))
     explained = matmul(trend, square[:-1, -1])
     shift, gain = matmul(explained, trend), slopes[:, :-1]
     mean = slopes[:, -1] - matmul(gain, shift)

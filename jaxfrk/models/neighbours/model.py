@@ -1,6 +1,5 @@
 """The full-scale model: a basis, or none, beside a nearest-neighbour process."""
 
-import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.empty import Empty
 from jaxfrk.features import NONSTATIONARY, Feature, Scope
 from jaxfrk.linalg.arrays import matmul, namespace, product
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import Constant
 from jaxfrk.models.abstract import AbstractModel, Expected
@@ -102,16 +102,16 @@ class Vecchia(AbstractModel):
         own = [(scales.search, (count, d, d)), (scales.metrics(), (count, d, d)), (scales.variances(), (count, 3))]
         return [(posterior.gain, (r, len(self.beta))), (posterior.covariance, (r, r)), *own]
 
-    def conditioned(self, data: Data) -> Solved:
-        """Return the posterior of β and η, and the likelihood."""
-        reduced, kernel = Reduced.of(self.scales, self.beta, data), Kernel.of(self.scales, self.noise)
-        whitened, last = whiten(self.basis, kernel, reduced.rows, self.plan(data, reduced))
+    def conditioned(self, data: Data, reduced: Reduced | None = None, index: Any = None) -> Solved:
+        """Return the posterior of β and η, and the likelihood. The sites and the plan may be at hand."""
+        reduced, kernel = reduced or Reduced.of(self.scales, self.beta, data), Kernel.of(self.scales, self.noise)
+        whitened, last = whiten(self.basis, kernel, reduced.rows, self.plan(data, reduced) if index is None else index)
         totals = Totals.of(whitened, last[:, 0], (reduced.rows.label >= 0).astype(last.dtype))
         return solved(self.prior, self.beta, totals.with_repeats(reduced, kernel.noise[1]))
 
-    def kriging(self, data: Data) -> Kriging:
+    def kriging(self, data: Data, reduced: Reduced | None = None) -> Kriging:
         """Return what predicts from this data."""
-        reduced = Reduced.of(self.scales, self.beta, data)
+        reduced = reduced or Reduced.of(self.scales, self.beta, data)
         return Kriging(self.basis, self.scales, Kernel.of(self.scales, self.noise), reduced, self.neighbours)
 
     def kriged(self, kriging: Kriging, where: Points | Regions, posterior: Posterior, universal: bool) -> Prediction:
@@ -160,7 +160,7 @@ class Vecchia(AbstractModel):
         return _missed(self, points.coords) if self.basis.size else 0 * points.coords[:, 0]
 
     def _log_likelihood(self, data: Data) -> Float[Array, ""]:
-        return self.conditioned(data).own
+        return jnp.asarray(self.conditioned(data).own)
 
     def _predict(self, data: Data, where: Points | Regions, posterior: Any, universal: bool) -> Prediction:
         found = self.kriged(self.kriging(data), where, posterior or self.conditioned(data).posterior, universal)
@@ -170,13 +170,13 @@ class Vecchia(AbstractModel):
         return self.drawn(self.kriging(data), where, self.conditioned(data).posterior, key, draws)
 
 
-@jax.jit
+@program()
 def _missed(model: Vecchia, coords: Array) -> Array:
     shortfall = jax.vmap(model.basis.shortfall)(coords)
     return missed_variance(model, shortfall) * (1 - shortfall.coverage)
 
 
-@functools.partial(jax.jit, static_argnames="draws")
+@program("draws")
 def _drawn(
     posterior: Posterior,
     mean: Array,

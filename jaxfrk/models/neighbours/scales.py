@@ -1,5 +1,6 @@
 """The covariance of a correlated fine-scale term."""
 
+import functools
 import itertools
 from typing import Any, Self
 
@@ -132,6 +133,7 @@ def _squared(matrices: Any) -> Any:
     return (matrices[:, :, :, None] * matrices[:, None]).sum(axis=2)
 
 
+@functools.cache
 def _shapes(d: int) -> np.ndarray:
     """Return Helmert's contrasts on the diagonal, of which the last sets the last axis apart, and then the pairs."""
     eye = np.eye(d)

@@ -12,10 +12,12 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfrk.geometry.sites import nearby_order
 from jaxfrk.linalg.arrays import AnyArray, is_traced, namespace
+from jaxfrk.linalg.platforms import in_chunks
 
 _BITS = 30  # of the label of a cell
 _GROWTH = 1.4  # from one tree to the next
 _NUMBERS = 2**21  # in the distances of one query
+_FEWEST_IN_TREE = 512
 _FEWEST_THREADED = 2000  # queries
 _NUDGE = 1e-7  # of a unit, so that rounding does not decide among the equal distances of a grid
 _THINNED = {8: 0.2, 64: 0.2, 512: 0.15}  # one site in this many, and their share of the neighbours of a new point
@@ -110,15 +112,26 @@ def _by_force(points: jax.Array, targets: jax.Array, limit: Any, count: int) -> 
         _, found = jax.lax.top_k(nearness, min(count, len(points)))
         return jnp.pad(jnp.where(found < row[1], found, -1), (0, count - len(found)), constant_values=-1)
 
-    return jax.lax.map(one, (targets, jnp.asarray(limit)), batch_size=max(_NUMBERS // len(points), 1))
+    rows = targets, jnp.asarray(limit)
+    return in_chunks(
+        lambda size: jax.lax.map(one, rows, batch_size=size), len(targets), max(_NUMBERS // len(points), 2)
+    )
 
 
 def _by_trees(points: np.ndarray, targets: np.ndarray, limit: np.ndarray, count: int) -> np.ndarray:
     from scipy.spatial import KDTree  # slow to import
+    from scipy.spatial.distance import cdist
 
     found, waiting = np.full((len(targets), count), -1, np.int32), limit > 0
     while waiting.any() and count:
         top = int(limit[waiting].max())
+        if top <= _FEWEST_IN_TREE and waiting.sum() <= _FEWEST_THREADED:
+            squares = cdist(targets[waiting], points[:top], "sqeuclidean")
+            squares[np.arange(top)[None] >= limit[waiting, None]] = np.inf
+            near = np.argpartition(squares, min(count, top) - 1, axis=1)[:, :count]
+            near = np.take_along_axis(near, np.take_along_axis(squares, near, axis=1).argsort(axis=1), axis=1)
+            found[waiting, : near.shape[1]] = np.where(near < limit[waiting, None], near, -1)
+            break
         rows = np.flatnonzero(waiting & (limit > (top / _GROWTH if top > 4 * count else 0)))
         tree, waiting[rows] = KDTree(points[:top], balanced_tree=False, compact_nodes=False), False
         if len(rows) > _FEWEST_THREADED:
