@@ -1,4 +1,4 @@
-"""Simulations of each family: the coverage of 90% intervals for the mean, and the time for many counts."""
+"""Simulations of each family: the coverage of 90% intervals, and the time for many counts."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -26,29 +26,34 @@ FAMILIES = {
     "inverse_gaussian": ({}, lambda y: np.exp(0.5 * y), lambda rng, mean: rng.wald(mean, 5)),
     "box_cox": ({}, lambda y: np.exp(0.7 * y), lambda rng, mean: mean * rng.lognormal(-0.08, 0.4, len(mean))),
 }
+GAUSSIAN = {}, lambda y: y, lambda rng, mean: rng.normal(mean, 0.3)
+_SLOPES = {"white": 0.4, "smooth": 0.3}  # of two covariates in y
 
 
-def trials(family: str, sites: int, fields: int) -> pd.Series:
-    """Return the average coverage for each kind of field."""
-    (options, mean_of, draw), rng, found = FAMILIES[family], np.random.default_rng(0), {}
+def trials(family: str, sites: int, fields: int, seed: int = 1) -> pd.Series:
+    """Return the average coverage of the mean, for each kind of field and for all, and that of the coefficients."""
+    (options, mean_of, draw), rng, found = FAMILIES.get(family, GAUSSIAN), np.random.default_rng(seed), []
     pixels = rng.permutation(len(CENTRES))[: sites + 1000]
     table = pd.DataFrame(CENTRES[pixels], columns=["x", "y"]).assign(size=10)
-    for kind in KINDS:
-        covered = []
-        for _ in range(fields):
-            mean = mean_of(field(rng, *KINDS[kind])[pixels])
-            data = table.assign(z=draw(rng, mean))[:sites]
-            predicted = jaxfrk.fit("z ~ 1", data, ("x", "y"), family=family, **options).predict(
-                table[sites:], level=0.9
-            )
-            covered.append((predicted["lower"] < mean[sites:]) & (mean[sites:] < predicted["upper"]))
-        found[kind] = np.mean(covered)
-    return pd.Series(found)
+    for kind in np.repeat(list(KINDS), fields):
+        table = table.assign(white=rng.normal(size=len(pixels)), smooth=field(rng, 1.5, 0.3)[pixels])
+        mean = mean_of(field(rng, *KINDS[kind])[pixels] + table[list(_SLOPES)].to_numpy() @ list(_SLOPES.values()))
+        data = table.assign(z=draw(rng, mean))[:sites]
+        fit = jaxfrk.fit("z ~ white + smooth", data, ("x", "y"), family=family, **options)
+        predicted, trend = fit.predict(table[sites:], level=0.9), fit.coefficients
+        covered = np.mean((predicted["lower"] < mean[sites:]) & (mean[sites:] < predicted["upper"]))
+        found.append({kind: covered, "mean": covered})
+        if family != "box_cox":  # whose scale is estimated
+            at = mean_of(np.array([0, *_SLOPES.values()]))
+            at = at if fit.model.family is None else np.asarray(fit.model.family.to_latent(at))
+            right = np.abs(trend.estimate - np.r_[at[0], at[1:] - at[0]]) < special.ndtri(0.95) * trend.se
+            found[-1] |= {"coefficients": right.mean(), **right}
+    return pd.DataFrame(found).mean()
 
 
-def coverage(families: Sequence[str], sites: int, fields: int) -> Rows:
+def coverage(families: Sequence[str], sites: int, fields: int, seed: int) -> Rows:
     """Simulate this many fields of each kind for each family."""
-    return ((family, dict(trials(family, sites, fields))) for family in families)
+    return ((family, dict(trials(family, sites, fields, seed))) for family in families)
 
 
 def many_counts(folder: Path, rows: int) -> Rows:

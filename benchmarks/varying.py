@@ -1,4 +1,4 @@
-"""The stationary lattice model beside the models whose character changes, on real or simulated data."""
+"""The default model beside the models whose character changes, on real or simulated data."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,8 @@ from benchmarks.simulations import WARPS, step, warped_field
 from jaxfrk.results.scores import scores
 
 MODELS = {
-    "stationary": {"neighbours": 0},
+    "default": {},
+    "lattices": {"neighbours": 0},
     "warped": {"warp": "auto"},
     "variance": {"varying": "variance"},
     "range": {"varying": "range"},

@@ -6,6 +6,7 @@ from typing import Any, overload
 
 import pandas as pd
 
+from jaxfrk.api.warps import posed
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.defaults.posing import choose_form, pose
 from jaxfrk.defaults.problem import Choices, Method, Problem, choose_method, is_wide
@@ -107,7 +108,8 @@ def fit(  # type: ignore[misc]
         prior: A name, such as `"car"`, or an object with starting values, in place of the default prior.
         neighbours: How many earlier sites the fine-scale term is conditioned on; 0 makes it independent. `"auto"` uses
             neighbours, and no basis, for Gaussian points unless another option concerns the basis.
-        warp: `"auto"`, or layers from `jaxfrk.warping`, to learn a deformation in which the field is stationary.
+        warp: Layers from `jaxfrk.warping`, to learn a deformation in which the field is stationary. `"auto"` tries
+            some, and keeps them if they predict held-out rows better than the fit without a warp.
         varying: `"variance"`, `"range"` or a list of both, to let them vary smoothly over the map; or a dict from
             either to the columns that drive it.
         barrier: Land that correlation does not cross: a shapely geometry, or a GeoDataFrame.
@@ -142,12 +144,12 @@ def fit(  # type: ignore[misc]
             )
         tables = read_datasets(data, by)
         if by is None:
-            return fit_of(solve(pose(encode(tables, reading), choices), report))
+            return fit_of(solve(posed(encode(tables, reading), choices, tables, reading, report), report))
 
-        def posed(group: Mapping[Any, pd.DataFrame]) -> Callable[[], Problem]:
-            return lambda: pose(encode(group, reading, may_be_constant=True), choices)
+        def posing(group: Mapping[Any, pd.DataFrame]) -> Callable[[], Problem]:
+            return lambda: posed(encode(group, reading, may_be_constant=True), choices, group, reading, lambda _: None)
 
-        groups = {name: posed(group) for name, group in split_each(tables, by).items()}
+        groups = {name: posing(group) for name, group in split_each(tables, by).items()}
         return GroupedFit(solve_groups(by, groups, choices.wide, report))
 
 

@@ -18,7 +18,8 @@ from jaxfrk.results import grids
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.grouped import GroupedFit
 
-PICTURES = ["map", "basis", "variogram", "calibration", "convergence", "warp", "surfaces", "partition"]
+PICTURES = ["map", "residuals", "effects", "directions", "variogram", "calibration", "basis", "convergence"]
+PICTURES += ["warp", "surfaces", "partition"]
 
 
 def predict_file(
@@ -88,6 +89,8 @@ def draw(
     elif kind == "calibration":
         source = fit if data is not None or validation is None else validation
         figure = plot.calibration(source, data, variable=variable)
+    elif kind in ("residuals", "effects"):
+        figure = getattr(plot, kind)(one_fit(fit), variable=variable)
     else:
         figure = getattr(plot, kind)(one_fit(fit))
     save_picture(figure, out)

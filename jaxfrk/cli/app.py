@@ -16,7 +16,9 @@ from jaxfrk.files import check_output, split_part
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 _FAMILIES = "gaussian, bernoulli, binomial, poisson, negative_binomial, gamma, inverse_gaussian or box_cox."
-_PICTURES = "map, basis, variogram, calibration, convergence, warp, surfaces or partition."
+_PICTURES = (
+    "map, residuals, effects, directions, variogram, calibration, basis, convergence, warp, surfaces or partition."
+)
 _FILES = "CSV, Excel, Parquet, GeoJSON, GeoPackage, shapefile, NetCDF or GeoTIFF."
 Model = Annotated[Path, Argument(help="A file written by `jaxfrk fit`.")]
 Times = Annotated[list[str] | None, Option(metavar="TIME", help="For a model with a time. It may repeat.")]

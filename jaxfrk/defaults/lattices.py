@@ -13,9 +13,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.concatenated import Concatenated
+from jaxfrk.basis.indicators import without_outposts
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.tents import Tents
+from jaxfrk.basis.warped import Warped
+from jaxfrk.basis.wrappers import Projected
 from jaxfrk.defaults.geography import Geography
 from jaxfrk.defaults.memory import check_functions, check_resolution
 from jaxfrk.geometry.icosahedron import EDGE, geodesic
@@ -153,6 +157,14 @@ def _finest_whole(sites: NDArray[np.floating], wanted: float, budget: float) -> 
     while (sizing := Sizing(sites, cells)).shape().prod() > budget:
         cells = min(rung(cells * 0.85), cells - 1)
     return sizing
+
+
+def splines_of(basis: AbstractBasis) -> Splines | None:
+    """Return the lattices of a basis that has nothing else, but for outposts, a projection and a warp."""
+    basis = without_outposts(basis)
+    while isinstance(basis, Projected | Warped):
+        basis = basis.basis
+    return basis if isinstance(basis, Splines) else None
 
 
 def rung(cells: float) -> int:

@@ -16,6 +16,7 @@ from jaxfrk.basis.predictive import AbstractKriged
 from jaxfrk.defaults.warps import Warp
 from jaxfrk.encoding.columns import check_choice
 from jaxfrk.encoding.encoder import Encoding
+from jaxfrk.encoding.frame import Frame
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.features import Feature, Features, present
 from jaxfrk.geometry.manifolds import AbstractManifold
@@ -78,6 +79,11 @@ class Choices:
         return given.manifold if isinstance(given, AbstractBasis) and not isinstance(given, Custom | Empty) else None
 
     @property
+    def samples(self) -> bool:
+        """Whether the method is a sampler."""
+        return isinstance(self.method, NUTS | Adaptive)
+
+    @property
     def features(self) -> Features:
         """What these options ask for."""
         predictive = self.basis in ("predictive_process", "mra") or isinstance(self.basis, AbstractKriged)
@@ -102,6 +108,7 @@ class Problem(NamedTuple):
         names: Those of several variables.
         solved: The estimate of a constant, which needs no fit.
         rivals: The same model at other starting values.
+        note: How its warp was chosen.
     """
 
     model: Any
@@ -111,11 +118,17 @@ class Problem(NamedTuple):
     names: tuple[str, ...] = ()
     solved: Estimate | None = None
     rivals: Sequence[Any] = ()
+    note: str = ""
+
+    @property
+    def frame(self) -> Frame:
+        """The coordinates."""
+        return self.encodings[0].support.frame
 
     @property
     def manifold(self) -> AbstractManifold:
         """Where the sites lie."""
-        return self.encodings[0].support.frame.manifold
+        return self.frame.manifold
 
     @property
     def given(self) -> tuple[Any, ...]:

@@ -10,6 +10,7 @@ from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.basis.indicators import Outposts
 from jaxfrk.defaults.bases import MOST_DENSE, named_basis, radials_across
 from jaxfrk.defaults.geography import Geography
+from jaxfrk.defaults.lattices import splines_of
 from jaxfrk.defaults.memory import check_basis
 from jaxfrk.defaults.priors import PRIORS, named_prior
 from jaxfrk.defaults.problem import Choices, Problem
@@ -29,10 +30,12 @@ from jaxfrk.linalg.static import Constant, replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.design import coverage
 from jaxfrk.models.model import Model
-from jaxfrk.models.noise import Noise
+from jaxfrk.models.noise import Noise, Unresolved
 from jaxfrk.priors.abstract import AbstractPrior
+from jaxfrk.priors.roughness import has_roughness
 
 _FEWEST_EVENTS = 0.75  # at an average site; with fewer, the Laplace approximation misjudges ξ
+_MOST_UNRESOLVED = 0.25  # σ²_ξ with so few; a larger one would make that approximation smooth the field
 _AMPLE_EVENTS = 1.5
 _NOISE_SHARE = 0.1  # of the variance about the trend
 _MOST_FUNCTIONS = {"block_exponential": MOST_DENSE, "unstructured": 60}  # that an automatic basis gives these priors
@@ -68,6 +71,10 @@ def spatial_model(training: Training, choices: Choices) -> Problem:
     with explaining("`prior` does not suit `basis`."):
         start = prior if isinstance(prior, AbstractPrior) else named_prior(prior, functions, variance, sample.coords)
         start = varied(drivers, start, functions, geography, start is not prior)
+        splines, unseen = splines_of(functions), family is not None and noise.log_fine_scale is None
+        if unseen and splines is not None and has_roughness(start) and not choices.samples:
+            most = None if family and family.dispersed else _MOST_UNRESOLVED
+            noise = Unresolved([grid.stride for grid in splines.grids], len(splines.spacing), most)
         return Problem(Model(functions, start, noise, beta, family=family), data, [encoding], choices)
 
 

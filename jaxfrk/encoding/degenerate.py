@@ -57,12 +57,12 @@ def residuals(response: NDArray[np.floating], covariates: NDArray[np.floating]) 
     return response - covariates @ np.linalg.lstsq(covariates, response)[0]
 
 
-def copies(places: NDArray[np.floating], response: NDArray[np.floating], covariates: np.ndarray) -> NDArray[np.bool_]:
-    """Mark the rows that repeat an earlier one exactly, unless they are few or rounding explains them.
+def twins(places: NDArray[np.floating], response: NDArray[np.floating], covariates: np.ndarray) -> NDArray[np.integer]:
+    """Return the first row that each repeats exactly, or itself where copies are few or rounding explains them.
 
     Repeats at one place measure the error, so copies would show that there is none.
     """
-    place, none = label_sites(places)[1], np.zeros(len(places), bool)
+    place, none = label_sites(places)[1], np.arange(len(places))
     if place.max() + 1 == len(place):
         return none
     first, alike = label_sites(np.column_stack([place, response, covariates]))
@@ -71,7 +71,7 @@ def copies(places: NDArray[np.floating], response: NDArray[np.floating], covaria
         ties < pairs and ties < _BEYOND_CHANCE * pairs * _chance(place[first], response[first], response)
     ):
         return none
-    return first[alike] != np.arange(len(place))
+    return first[alike]
 
 
 def _chance(place: np.ndarray, distinct: np.ndarray, response: np.ndarray) -> float:

@@ -1,7 +1,7 @@
 """How new rows become the arrays of the core."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,8 @@ from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.families.abstract import Family
 from jaxfrk.geometry.sites import hash_sites
 from jaxfrk.models.data import Data
+
+SPAN = 0.01, 0.5, 0.99
 
 
 class NewRows(NamedTuple):
@@ -86,6 +88,9 @@ class Encoding:
         whitening: Multiplies the trend's columns to make them orthonormal over the training rows, so that
             their units and offsets cannot harm the arithmetic.
         per_unit: Whether the fit had trials or exposures.
+        rows: For each row of the training tables, the `place` of its measurement among those of this variable, or −1.
+            None if both are numbered alike from 0.
+        spans: The quantiles at `SPAN` of each numeric column of the trend; for the codes of a factor, a list of all.
     """
 
     formula: str
@@ -97,6 +102,17 @@ class Encoding:
     whitening: NDArray[np.floating]
     per_unit: bool = False
     variable: Variable | None = None
+    rows: pd.DataFrame | None = None
+    spans: dict[str, Any] | None = None
+
+    def places(self, count: int) -> pd.Series:
+        """Return the places of `rows`, for a fit of this many measurements."""
+        return pd.Series(np.arange(count)) if self.rows is None else self.rows["place"]
+
+    def with_rows(self, count: int, index: pd.Index) -> "Encoding":
+        """Note further rows, which follow this many measurements."""
+        places = pd.concat([self.places(count), pd.Series(count + np.arange(len(index)), index)])
+        return dataclasses.replace(self, rows=places.to_frame("place"))
 
     def read(self, new: Table) -> pd.DataFrame:
         """Read new rows, under the names and in the units of the fit."""

@@ -1,6 +1,7 @@
 """Checking the training tables, and learning how to encode them."""
 
 import dataclasses
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -12,10 +13,10 @@ from numpy.typing import NDArray
 from jaxfrk.encoding.baus import SIZE, WEIGHT, BAUs
 from jaxfrk.encoding.columns import count, find_levels, rows, select, typed
 from jaxfrk.encoding.datasets import Dataset, source_of
-from jaxfrk.encoding.degenerate import check_variation, copies, residuals, whitening, with_half_events
-from jaxfrk.encoding.encoder import Encoding
+from jaxfrk.encoding.degenerate import check_variation, residuals, twins, whitening, with_half_events
+from jaxfrk.encoding.encoder import SPAN, Encoding
 from jaxfrk.encoding.families import check_events, check_response, check_sizes
-from jaxfrk.encoding.formula import parse
+from jaxfrk.encoding.formula import Memory, parse
 from jaxfrk.encoding.frame import Frame
 from jaxfrk.encoding.places import Places
 from jaxfrk.encoding.sample import Sample
@@ -31,6 +32,7 @@ from jaxfrk.geometry.semivariance import intercept
 from jaxfrk.geometry.sites import label_sites, strays
 
 FEWEST_SITES = 5
+_MOST_CODES = 200
 _SMALLEST_STD = 1e-6  # of the response's standard deviation; it stands in for an error of zero
 
 
@@ -73,7 +75,7 @@ def learn(
         )
     cover, entries = cover.take(~lacking[cover.row]), entries[~lacking[cover.row]]
     entries = entries.assign(**{name: entries[name].cat.remove_unused_categories() for name in levels})
-    table, dataset, row = table[~lacking], dataset[~lacking], ((~lacking).cumsum() - 1)[cover.row]
+    index, table, dataset, row = table.index, table[~lacking], dataset[~lacking], ((~lacking).cumsum() - 1)[cover.row]
     first, site = label_sites(cover.coords)
     anchors = places.points[~lacking]
     if places.times is not None:
@@ -104,8 +106,24 @@ def learn(
         sample, datasets = _prepared(sample, table, datasets, frame, family, name)
 
     levels = {name: list(entries[name].cat.categories) for name in levels}
-    encoding = Encoding(formula, support, tuple(datasets), levels, memory, response_memory, mixing)
-    return encoding, sample.averaged() if baus is not None and baus._average else sample
+    sample = sample.averaged() if baus is not None and baus._average else sample
+    spans = {name: _span(entries[name].to_numpy(float), name, memory) for name in right.columns if name not in levels}
+    encoding = Encoding(formula, support, tuple(datasets), levels, memory, response_memory, mixing, spans=spans)
+    return dataclasses.replace(encoding, rows=_rows(index, lacking, sample)), sample
+
+
+def _span(values: np.ndarray, name: str, memory: Memory) -> np.ndarray | list[float]:
+    coded = any(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", factor) for factor in memory.levels)
+    if coded and len(codes := np.unique(values)) <= _MOST_CODES:
+        return codes.tolist()
+    return np.sort(values)[(np.array(SPAN) * len(values)).astype(int)]
+
+
+def _rows(index: pd.Index, lacking: NDArray[np.bool_], sample: Sample) -> pd.DataFrame | None:
+    place = np.full(len(index), -1)
+    place[~lacking] = sample.places()
+    numbered = np.array_equal(place, np.arange(len(place))) and index.equals(pd.RangeIndex(len(place)))
+    return None if numbered and index.name is None else pd.DataFrame({"place": place}, index)
 
 
 def _prepared(
@@ -129,14 +147,15 @@ def _prepared(
     else:
         check_events(family, sample.response, sample.scale, name)
         check_variation(sample.response / sample.scale, sample.covariates, name)
-    copied = copies(sample.anchors, sample.response, sample.covariates) & (sample.source[sample.dataset] >= 0)
-    if copied.any():
+    twin, own = twins(sample.anchors, sample.response, sample.covariates), np.arange(len(table))
+    twin = np.where(sample.source[sample.dataset] >= 0, twin, own)
+    if (copied := twin != own).any():
         warn(
             f"{count(copied.sum(), 'row')} of {len(copied):,} only repeat{'s' * int(copied.sum() == 1)} the place and"
             f" the values of another ({rows(table.index[copied])}). Each counts once, since a copy is no evidence that"
             " there is no error. If there is none, pass std=0."
         )
-        sample = sample.take(~copied)
+        sample = sample.merged(twin)
     return sample, datasets
 
 

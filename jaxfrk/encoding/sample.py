@@ -29,6 +29,7 @@ class Sample:
         source: For each data set, as in `Data`.
         size: For a family, each row's trials or exposure, times its area if it is a sum. C then holds averages.
         entry_covariates: For a family, the trend at each non-zero of C.
+        member: For each complete row of the tables, the row here that stands for it.
     """
 
     coords: NDArray[np.floating]
@@ -42,6 +43,7 @@ class Sample:
     source: NDArray[np.integer]
     size: NDArray[np.floating] | None = None
     entry_covariates: NDArray[np.floating] | None = None
+    member: NDArray[np.integer] | None = None
 
     @property
     def at_point(self) -> NDArray[np.bool_]:
@@ -60,11 +62,18 @@ class Sample:
             return None
         return float(values[0]) if is_constant(values) else None
 
-    def take(self, chosen: NDArray[np.bool_]) -> "Sample":
-        """Select rows, among which every site is still used."""
+    def places(self) -> NDArray[np.integer]:
+        """Return where `data` puts each complete row of the tables."""
+        places = np.argsort(np.argsort(~self.at_point, kind="stable"))
+        return places if self.member is None else places[self.member]
+
+    def merged(self, twin: NDArray[np.integer]) -> "Sample":
+        """Keep the rows that are their own twin, each of which stands for its copies."""
+        chosen = twin == np.arange(len(twin))
         names = ["weights", "anchors", "response", "covariates", "std", "dataset", *["size"] * (self.size is not None)]
         entries = None if self.entry_covariates is None else self.entry_covariates[chosen[self.weights.tocoo().row]]
-        return dataclasses.replace(self, **{x: getattr(self, x)[chosen] for x in names}, entry_covariates=entries)
+        kept = {name: getattr(self, name)[chosen] for name in names}
+        return dataclasses.replace(self, **kept, entry_covariates=entries, member=(chosen.cumsum() - 1)[twin])
 
     def averaged(self) -> "Sample":
         """Replace the points of one data set at one site by their mean, which has a smaller error."""
@@ -73,7 +82,8 @@ class Sample:
         mean = scipy.sparse.csr_array((1 / np.bincount(group)[group], (group, np.arange(len(group)))))
         means = {name: mean @ getattr(self, name) for name in ("response", "covariates")}
         firsts = {name: getattr(self, name)[first] for name in ("weights", "anchors", "dataset")}
-        return dataclasses.replace(self, **means, **firsts, std=np.sqrt(mean.power(2) @ self.std**2))
+        member = group if self.member is None else group[self.member]
+        return dataclasses.replace(self, **means, **firsts, std=np.sqrt(mean.power(2) @ self.std**2), member=member)
 
     def data(self, basis: AbstractBasis | None) -> Data:
         """Return the core's form, with the points and their sites first. Only footprints need the basis."""

@@ -16,7 +16,7 @@ from jaxfrk.encoding.groups import by_group
 from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.features import Feature
 from jaxfrk.fitting.outcome import Groups, Outcome
-from jaxfrk.fitting.solving import ascent_of, concluded, optimise, solve
+from jaxfrk.fitting.solving import ascent_of, concluded, optimise, rotated, solve
 from jaxfrk.inference.batches import Member, estimate_each
 from jaxfrk.inference.checkpoints import identity, working_on
 from jaxfrk.inference.loop import Estimate
@@ -73,8 +73,8 @@ def solve_groups(
     with by_group() as about, jax.enable_x64(wide), workers() as pool:
         with explaining("The models cannot be fitted."):
             for name, result in estimate_each(members()):
-                with attempting(str(name)):
-                    done(str(name), concluded(waiting.pop(name), result))
+                with attempting(str(name)), working_on((problem := waiting.pop(name)).given):
+                    done(str(name), concluded(problem, rotated(problem, result, lambda _: None)))
         collect(0)
         if not fits:
             name, cause = next(iter(failures.items()))

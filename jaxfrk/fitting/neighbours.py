@@ -14,8 +14,10 @@ from jaxfrk.inference.loop import AbstractMethod, Estimate, Status
 from jaxfrk.linalg.sharding import shard_count, workers
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
+from jaxfrk.models.left_out import LeftOut
 from jaxfrk.models.neighbours.blocks import Kernel
 from jaxfrk.models.neighbours.kriging import ALL_SITES
+from jaxfrk.models.neighbours.left_out import neighbour_pulls
 from jaxfrk.models.neighbours.likelihood import Reduced
 from jaxfrk.models.neighbours.model import Vecchia
 from jaxfrk.models.neighbours.search import earlier, scrambled
@@ -76,9 +78,12 @@ def estimate_by_sample(
 
 def completed(estimate: Estimate, data: Data, reduced: Reduced | None = None, index: Any = None) -> Estimate:
     """Give an estimate the posterior and the likelihood of this data, whose sites and blocks may be at hand."""
-    posterior, value, _ = estimate.model.conditioned(data, reduced, index)
-    model = replaced(estimate.model, beta=posterior.beta)
-    return replaced(estimate, model=model, posterior=posterior, log_likelihood=value)
+    kriging = (model := estimate.model).kriging(data, reduced)
+    whitened = model.whitened(kriging.reduced, model.plan(data, kriging.reduced) if index is None else index)
+    posterior, value, _ = model.conditioned(data, kriging.reduced, whitened)
+    left_out = LeftOut.of(data.response, *neighbour_pulls(model, data, posterior, kriging, whitened))
+    model = replaced(model, beta=posterior.beta)
+    return replaced(estimate, model=model, posterior=posterior, log_likelihood=value, left_out=left_out)
 
 
 def _sample(model: Vecchia, reduced: Reduced, blocks: int) -> np.ndarray:

@@ -27,6 +27,7 @@ class Outcome:
     Attributes:
         method: What a summary calls it.
         variables: With several, the encoding of each. `encoding` is then that of one of them.
+        notes: Further lines of the summary, by their headings.
     """
 
     encoding: Encoding
@@ -36,6 +37,7 @@ class Outcome:
     method: str
     seed: int
     variables: dict[str, Encoding] = dataclasses.field(default_factory=dict)
+    notes: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate, chains: Chains | None, method: str) -> Self:
@@ -44,7 +46,9 @@ class Outcome:
         if chains is not None and chains.ensemble.bumps is None:
             chains = dataclasses.replace(chains, names=estimate.names[: len(chains.names)])
         variables = dict(zip(problem.names, problem.encodings, strict=False))
-        return cls(problem.encodings[0], problem.data, estimate, chains, method, int(problem.choices.seed), variables)
+        notes = {"Warp" if problem.choices.warp is None else "  chosen by": problem.note} if problem.note else {}
+        seed = int(problem.choices.seed)
+        return cls(problem.encodings[0], problem.data, estimate, chains, method, seed, variables, notes)
 
     @property
     def encodings(self) -> list[Encoding]:
@@ -61,6 +65,25 @@ class Outcome:
         """The places of the training data, with longitudes that do not jump within them."""
         sites = np.asarray(self.data.coords)[:, : len(self.frame.coords)]
         return canonical(sites, self.encoding.support.west) if self.frame.manifold.spherical else sites
+
+    @property
+    def anchors(self) -> np.ndarray:
+        """One such place for each measurement: for a footprint, the mean of its sites."""
+        sites, data = self.sites, self.data
+        points = sites[: data.points] if data.site is None else sites[data.site]
+        if (areal := data.footprints) is None:
+            return points
+        sums = np.column_stack([np.bincount(areal.row, axis[areal.site]) for axis in sites.T])
+        return np.r_[points, sums / np.bincount(areal.row)[:, None]]
+
+    @property
+    def trend(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the covariance of β."""
+        if self.chains is not None:
+            draws = np.reshape(self.chains.beta, (np.prod(self.chains.beta.shape[:2]), -1))
+            return draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
+        posterior, sway = self.estimate.posterior, self.estimate.sway
+        return posterior.beta, posterior.beta_covariance + (0 if sway is None else sway)
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         """Return a context that computes as the fit did."""

@@ -15,6 +15,8 @@ from jaxfrk.defaults.constant import CONSTANT
 from jaxfrk.defaults.problem import Problem
 from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.fitting import pilot
+from jaxfrk.fitting.grain import LEAD, with_grain
+from jaxfrk.fitting.local import with_local_scale
 from jaxfrk.fitting.neighbours import estimate_by_sample
 from jaxfrk.fitting.nugget import better_start, divide_bumps, divide_draws, divide_nugget
 from jaxfrk.fitting.outcome import Outcome
@@ -30,6 +32,8 @@ from jaxfrk.linalg.sharding import unsharded
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
+from jaxfrk.models.noise import Unresolved
+from jaxfrk.models.sums import Summed
 
 _RANGE_SEARCH = 4.0  # in the log of a predictive process's range, either way
 _RANGE_STEP = 0.3  # for its standard error
@@ -62,7 +66,10 @@ def ascent_of(problem: Problem) -> AbstractMethod:
 def concluded(problem: Problem, best: Estimate) -> Outcome:
     """Check the maximum, and make it the outcome."""
     name = type(ascent_of(problem)).__name__ if problem.model.family is None else "Laplace"
-    return Outcome.of(problem, divide_nugget(checked(best), problem.data, problem.manifold), None, name)
+    best, data = divide_nugget(checked(best), problem.data, problem.manifold), problem.data
+    if not (problem.names or best.model.correlated or isinstance(data, Summed)):
+        best = with_local_scale(best, data, problem.frame)
+    return Outcome.of(problem, best, None, name)
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
@@ -81,33 +88,55 @@ def optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
     """Estimate the parameters, with the range of a predictive process and any warp."""
     method, choices = ascent_of(problem), problem.choices
 
-    def progress(steps: int, value: float) -> None:
-        report(f"Step {steps}: log-likelihood {value:,.2f}")
-
-    def once(model: Model, data: Data) -> Estimate:
-        if not problem.paddable or method.own_loop(model):
-            return jax.device_get(estimate_in_stages(model, data, method, progress))
-
-        def first() -> Any:
-            if (own := pilot.window(model, data)) is None:
-                return None
-            return pilot.shift(model, jax.device_get(estimate_in_stages(*padded(*own), method, lambda *_: None)))
-
-        return unpadded(jax.device_get(estimate_in_stages(*padded(model, data), method, progress, first)), data)
-
     def run(model: Model, data: Data) -> Estimate:
         if isinstance(model.basis, AbstractKriged):
-            return _with_range(model, functools.partial(once, data=data))
-        result = once(model, data)
+            return _with_range(model, functools.partial(_once, problem, report, data=data))
+        result = _once(problem, report, model, data)
         start = None if result.status == Status.NOT_FINITE else better_start(model, result, data)
-        return result if start is None else once(start, data)
+        return result if start is None else _once(problem, report, start, data)
 
     with explaining("The model cannot be fitted."):
         if problem.model.correlated:
-            return estimate_by_sample([problem.model, *problem.rivals], problem.data, method, progress)
+            found = estimate_by_sample([problem.model, *problem.rivals], problem.data, method, _progress(report))
+            return found if found.status == Status.NOT_FINITE else with_local_scale(found, problem.data, problem.frame)
         if choices.warp is None:
-            return run(problem.model, problem.data)
+            return rotated(problem, run(problem.model, problem.data), report)
         return _with_warp(problem.model, problem.data, run, choices.seed, report)
+
+
+def rotated(problem: Problem, best: Estimate, report: Callable[[str], None]) -> Estimate:
+    """Fit default lattices again with a grain, and keep that if the data bear it out."""
+    choices = problem.choices
+    default = choices.basis in (None, "splines") and choices.prior in (None, "lattice")
+    if choices.samples or problem.model.stepwise or not (default and _sound(best)):
+        return best
+    if (found := with_grain(problem.model, best, int(problem.data.count))) is None:
+        return best
+    report("Fitting again, with anisotropy in any direction")
+    trial = _once(problem, report, found[0], problem.data, found[1])
+    return trial if _sound(trial) and trial.log_likelihood > best.log_likelihood + LEAD else best
+
+
+def _sound(estimate: Estimate) -> bool:
+    return int(estimate.status) == Status.CONVERGED
+
+
+def _progress(report: Callable[[str], None]) -> Callable[[int, float], None]:
+    return lambda steps, value: report(f"Step {steps}: log-likelihood {value:,.2f}")
+
+
+def _once(problem: Problem, report: Callable[[str], None], model: Model, data: Data, shift: Any = None) -> Estimate:
+    """Climb to one maximum. The first parameters move at once by any `shift`, or else by that of a pilot."""
+    method = ascent_of(problem)
+    if not problem.paddable or method.own_loop(model):
+        return jax.device_get(estimate_in_stages(model, data, method, _progress(report), lambda: shift))
+
+    def first() -> Any:
+        if shift is not None or (own := pilot.window(model, data)) is None:
+            return shift
+        return pilot.shift(model, jax.device_get(estimate_in_stages(*padded(*own), method, lambda *_: None)))
+
+    return unpadded(jax.device_get(estimate_in_stages(*padded(model, data), method, _progress(report), first)), data)
 
 
 def checked(result: Estimate) -> Estimate:
@@ -168,7 +197,7 @@ def _with_range(model: Model, run: Callable[[Model], Estimate]) -> Estimate:
     result, value = at(best), np.exp(jax.tree.leaves(at(best).model.basis)[0])
     error = value / np.sqrt(max(curvature, _RANGE_SEARCH**-2))
     values, errors = np.append(result.values, value), np.append(result.errors, error)
-    return replaced(result, names=(*result.names, "range"), values=values, errors=errors)
+    return replaced(result, names=(*result.names, "range"), values=values, errors=errors, covariance=None)
 
 
 def _with_warp(
@@ -189,8 +218,9 @@ def _with_warp(
     best = run_at(warped, replaced(model, basis=warped.basis))
     if best.status == Status.NOT_FINITE:
         return best
-    learnt = learn_warp(replaced(warped, basis=best.model.basis), best.model, flat, jax.random.key(seed), progress)
-    trial = run_at(learnt.basis, learnt.model)
+    fitted = replaced(best.model, noise=model.noise) if (tied := isinstance(model.noise, Unresolved)) else best.model
+    learnt = learn_warp(replaced(warped, basis=best.model.basis), fitted, flat, jax.random.key(seed), progress)
+    trial = run_at(learnt.basis, replaced(learnt.model, noise=model.noise) if tied else learnt.model)
     if trial.log_likelihood - best.log_likelihood > learnt.cost:
         best, warped = replaced(trial, unnamed=trial.unnamed + learnt.freedom), learnt.basis
     warped, posterior = replaced(warped, basis=best.model.basis), best.posterior

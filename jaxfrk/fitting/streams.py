@@ -12,6 +12,7 @@ from jaxfrk.defaults.problem import Problem
 from jaxfrk.encoding.streams import Stream
 from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.features import Feature, Scope
+from jaxfrk.fitting.local import with_local_scale
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.fitting.solving import solve
 from jaxfrk.inference.checkpoints import Checkpoint, working_on
@@ -36,7 +37,7 @@ def _solve(problem: Problem, stream: Stream, report: Callable[[str], None]) -> O
     model, dataset, chunks = problem.model, problem.encodings[0].datasets[0], stream.chunks
     if known := dataset.error != "estimated" or dataset.column is not None:
         report("Estimating the noise from the sample")
-        model = jax.tree.map(lambda leaf: np.asarray(leaf, float), solve(problem, report).estimate.model)
+        model = jax.tree.map(lambda leaf: np.asarray(leaf, float), solve(problem, report).estimate.model.stationary)
     noise = model.noise
     plain = replaced(model, noise=Noise() if known else Noise(error=np.exp(jax.tree.leaves(noise)).sum()))
     chunks = (replaced(chunk, std=_whole_error(noise, chunk.std) if known else None) for chunk in chunks)
@@ -48,7 +49,9 @@ def _solve(problem: Problem, stream: Stream, report: Callable[[str], None]) -> O
     own = problem.data
     data = replaced(summed, coords=own.places, response=own.response, covariates=own.covariates, std=own.std)
     found = solve(problem._replace(model=plain, data=data), report)
-    return found.with_model(replaced(found.estimate.model, noise=noise)) if known else found
+    found = found.with_model(replaced(found.estimate.model, noise=noise)) if known else found
+    with found.precision():
+        return replaced(found, estimate=with_local_scale(found.estimate, data, problem.frame))
 
 
 def _whole_error(noise: Noise, std: Any) -> np.ndarray:

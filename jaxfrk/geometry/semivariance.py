@@ -25,10 +25,15 @@ class Lags(NamedTuple):
 def semivariance(
     points: np.ndarray, values: np.ndarray, manifold: AbstractManifold, cutoff: float, lags: int, robust: bool = True
 ) -> Lags:
-    """Bin the pairs within a cutoff, of a fixed sample of the points if they are very many.
+    """Bin the `near_pairs`. The robust estimator is that of Cressie and Hawkins (1980)."""
+    i, j, distance = near_pairs(points, values, manifold, cutoff)
+    return binned(distance, np.abs(values[i] - values[j]), cutoff, lags, robust)
 
-    The robust estimator is that of Cressie and Hawkins (1980).
-    """
+
+def near_pairs(
+    points: np.ndarray, values: np.ndarray, manifold: AbstractManifold, cutoff: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the pairs within a cutoff and their distances, of a fixed sample of the points if they are very many."""
     from scipy.spatial import KDTree  # slow to import
 
     order = np.lexsort((values, *points.T))[np.random.default_rng(0).permutation(len(points))]
@@ -36,9 +41,12 @@ def semivariance(
     pairs = len(points) * KDTree(embedded).query_ball_point(embedded[:_PROBES], reach, return_length=True).mean() / 2
     kept = int(len(points) * np.sqrt(min(_MOST_PAIRS / pairs, 1)))
     i, j = order[KDTree(embedded[:kept]).query_pairs(reach, output_type="ndarray").T]
-    distance = manifold.distance(points[i], points[j])
-    near = distance <= cutoff
-    distance, difference = distance[near], np.abs(values[i] - values[j])[near]
+    near = (distance := manifold.distance(points[i], points[j])) <= cutoff
+    return i[near], j[near], distance[near]
+
+
+def binned(distance: np.ndarray, difference: np.ndarray, cutoff: float, lags: int, robust: bool) -> Lags:
+    """Average the absolute differences of pairs in equal bins."""
     lag = np.unique(np.minimum(distance / cutoff * lags, lags - 1).astype(int), return_inverse=True)[1]
     count = np.bincount(lag)
     if robust:

@@ -14,11 +14,11 @@ from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.dynamic import DynamicObjective
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.laplace import LaplaceObjective
-from jaxfrk.inference.loop import AbstractMethod, Estimate, State, Status, iterate
+from jaxfrk.inference.loop import AbstractMethod, Estimate, State, Status, iterate, observed_information
 from jaxfrk.inference.mle import CORRECTED_SCORING, MLE
 from jaxfrk.inference.neighbours import VecchiaObjective
 from jaxfrk.inference.objective import MOST_PARAMETERS, AbstractObjective, Objective
-from jaxfrk.linalg.arrays import matmul
+from jaxfrk.linalg.arrays import matmul, resized
 from jaxfrk.linalg.compiling import Program, program
 from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
 from jaxfrk.linalg.static import replaced
@@ -47,7 +47,7 @@ def estimate(
         penalty: The weight of a weak pull towards the starting values, which settles parameters that the
             data barely inform. Zero gives the plain maximum of the likelihood, within wide bounds.
     """
-    method = method or default_method(model)
+    method, model = method or default_method(model), model.stationary
     if not model.scope.allows(method.needs):  # with no M-step, gradient steps find the same maximum
         method = dataclasses.replace(default_method(model), tolerance=method.tolerance, max_steps=method.max_steps)
     if (own_loop := method.own_loop(model)) is not None:
@@ -89,14 +89,16 @@ def estimate_in_stages(
     stage = 2 if checkpoint.active else max(_FUNCTION_STEPS_PER_REPORT // (model.basis.size * data.periods), 2)
     begin = _begin.prepare(*arguments)  # each program compiles while the next is traced
     advance = iterate.prepare(method, *begin.shapes, 0)
-    finish = Program(finished, light=model.family is None).prepare(*begin.shapes)
+    finish = Program(finished, light=model.family is None)
     x, (objective, state) = first(), begin(*arguments)
-    state = state if x is None else replaced(state, x=x.astype(state.x.dtype))
+    state = state if x is None else replaced(state, x=resized(x, len(state.x)).astype(state.x.dtype))
     state = checkpoint.load(state) or state
     while int(state.status) == Status.RUNNING:
-        checkpoint.save(state := advance(method, objective, state, int(state.steps) + stage))
+        state = advance(method, objective, state, int(state.steps) + stage)
+        finish.prepare(*begin.shapes)  # while that runs
+        checkpoint.save(state)
         report(int(state.steps), float(state.best.log_likelihood))
-    return finish(objective, state)
+    return finish.prepare(*begin.shapes)(objective, state)
 
 
 @jax.custom_jvp
@@ -158,7 +160,7 @@ def finished(objective: AbstractObjective, state: State) -> Estimate:
         return (jnp.stack(list(found.values())),) * 2
 
     best, (model, posterior, settled) = state.best, objective.concluded(state.x, state.best)
-    root = inverse_cholesky(best.information)
+    root = inverse_cholesky(information := observed_information(objective, state))
     slopes, values = jax.jacfwd(described, has_aux=True)(state.x)
     whitened, hidden = matmul(root, slopes.T), objective.unnamed()
     informed = 1 - objective.penalty * jnp.sum(root**2, axis=0) / objective.spread**2
@@ -173,4 +175,6 @@ def finished(objective: AbstractObjective, state: State) -> Estimate:
         steps=state.steps,
         status=jnp.where(settled | (state.status != Status.CONVERGED.value), state.status, Status.UNSETTLED.value),
         path=state.path,
+        covariance=matmul(whitened.T, whitened),
+        sway=objective.sway(information),
     )

@@ -4,11 +4,12 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxfrk.inference.objective import AbstractPlannedObjective, Evaluation, Pull
+from jaxfrk.inference.objective import AbstractPlannedObjective, Evaluation, Pull, adjustment, marks
 from jaxfrk.linalg.arrays import einsum, matmul
 from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
 from jaxfrk.linalg.krylov import inner
@@ -52,7 +53,20 @@ class LaplaceObjective(AbstractPlannedObjective):
         origin, rebuild = ravel_pytree((self.start.prior, self.start.noise, self.start.family))
         prior, noise, family = rebuild(origin + x[: len(origin)])
         beta = self.start.beta + matmul(self.units, x[len(origin) :])
-        return replaced(self.start, prior=prior, noise=noise, family=family, beta=beta)
+        return replaced(self.start, prior=prior, noise=noise.given(prior), family=family, beta=beta)
+
+    def cost(self, x: Float[Array, " k"]) -> Float[Array, ""]:
+        return super().cost(x) - self.penalty * adjustment(self.start.prior, x)
+
+    def probed(self) -> np.ndarray:
+        """Return the variances, the ranges and the family's own, where the average information is least right."""
+        start, chosen = self.start, dict.fromkeys(["log_variance", "log_precision", "log_range"], 1)
+        return np.flatnonzero(np.r_[marks(start.prior, chosen), marks((start.noise, start.family), {}, 1)])
+
+    def sway(self, information: Float[Array, "k k"]) -> Float[Array, "p p"]:
+        first = len(information) - len(self.units)
+        whole, own = inverse_cholesky(information)[:, first:], inverse_cholesky(information[first:, first:])
+        return matmul(matmul(self.units, matmul(whole.T, whole) - matmul(own.T, own)), self.units.T)
 
     def concluded(self, x: Float[Array, " k"], best: Evaluation) -> tuple[Model, Any, Array | bool]:
         return self.model(x), *refine(self.plan, self.model(x), self.data, self.field(x, best))
@@ -103,7 +117,7 @@ class LaplaceObjective(AbstractPlannedObjective):
         value += inner(by_mode, (mode.smooth_step, mode.step)) - mode.decrement / 2
         here = Evaluation(
             value=value - self.cost(x),
-            gradient=gradient + implicit - by_prior - self.penalty * x / self.spread**2,
+            gradient=gradient + implicit - by_prior - jax.grad(self.cost)(x),
             information=information + jnp.diag(self.penalty / self.spread**2),
             log_likelihood=value,
             posterior=jax.tree.map(jnp.add, (mode.latent, mode.smooth), (mode.step, mode.smooth_step)),

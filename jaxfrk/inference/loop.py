@@ -2,6 +2,7 @@
 
 import abc
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -16,6 +17,7 @@ from jaxfrk.inference.ascent import newton_step
 from jaxfrk.inference.objective import AbstractObjective, Evaluation
 from jaxfrk.linalg.arrays import AnyArray, matmul, namespace
 from jaxfrk.linalg.compiling import program
+from jaxfrk.linalg.decompositions import eigh
 from jaxfrk.linalg.sharding import shared, while_loop
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
@@ -24,6 +26,7 @@ from jaxfrk.models.data import Data
 _LONGEST_STEP = 2.0  # in any one parameter
 _SHRINK = 0.3  # of a step that did not improve the objective
 _SMALLEST_FRACTION = 1e-4
+_PROBE = 0.3  # standard errors
 _DECISIVE = "value", "gradient", "information", "log_likelihood"
 _ROUNDING = 16  # times the precision of the objective: what no comparison can resolve, which matters in float32
 
@@ -49,6 +52,9 @@ class Estimate(eqx.Module):
         names: The variance parameters, of which `values` and `errors` have one entry each.
         unnamed: The effective number of other parameters: those of a warp, a surface or an unstructured prior.
         path: The log-likelihood after each of the `steps`, and then zeros. EM with an unstructured prior has none.
+        covariance: That of the `values`.
+        sway: With a family, what their uncertainty adds to the covariance of β.
+        left_out: Each row's prediction from the others, where `jaxfrk.fit` has needed it.
     """
 
     model: Any
@@ -61,6 +67,9 @@ class Estimate(eqx.Module):
     steps: Int[Array, ""]
     status: Int[Array, ""]
     path: Float[Array, " max_steps"] | None = None
+    covariance: Float[AnyArray, "names names"] | None = None
+    sway: Float[AnyArray, "p p"] | None = None
+    left_out: Any = None
 
     @property
     def parameters(self) -> dict[str, AnyArray]:
@@ -69,7 +78,7 @@ class Estimate(eqx.Module):
 
     @property
     def standard_errors(self) -> dict[str, AnyArray]:
-        """Their standard errors, from the penalised average information and the delta method.
+        """Their standard errors, from the penalised information and the delta method.
 
         They are NaN after EM with an unstructured prior, which forms no information matrix.
         """
@@ -90,6 +99,8 @@ class State(eqx.Module):
         gain: How much a Newton step from `x` is predicted to add to the objective.
         memory: The method's own state.
         path: The best log-likelihood after each step so far.
+        bends: Rows of the observed information, for the parameters that the objective has `probed`.
+        probes: How many of those are known; −1 until the search has converged.
     """
 
     x: Float[Array, " k"]
@@ -102,6 +113,8 @@ class State(eqx.Module):
     steps: Int[Array, ""]
     status: Int[Array, ""]
     path: Float[Array, " max_steps"]
+    bends: Float[Array, "m k"]
+    probes: Int[Array, ""]
 
     def next(self, objective: AbstractObjective) -> Float[Array, " k"]:
         """Return the point to try."""
@@ -141,20 +154,40 @@ class AbstractMethod(eqx.Module):
         """Return the state before the first evaluation."""
         x = jnp.zeros_like(objective.spread)
         shapes = _evaluate.eval_shape(objective, x, objective.warm_start(None))
-        return self.state_at(x, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes))
+        blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+        return self.state_at(x, blank, len(objective.probed()))
 
-    def state_at(self, x: Any, blank: Evaluation) -> State:
+    def state_at(self, x: Any, blank: Evaluation, probed: int = 0) -> State:
         """Return the state that tries x first. It is on the host if x is."""
         xp = namespace(x)
         one, count, still = xp.ones((), x.dtype), xp.zeros((), np.int32), xp.zeros_like(x)
         path, endless = xp.zeros(self.max_steps, x.dtype), xp.full((), np.inf, x.dtype)
-        return State(x, blank, still, still, one, endless, self.remember(x), count, count, path)
+        bends = xp.zeros((probed, len(x)), x.dtype), xp.full((), -1, np.int32)
+        return State(x, blank, still, still, one, endless, self.remember(x), count, count, path, *bends)
 
     def step(self, objective: AbstractObjective, state: State) -> State:
-        """Try one point. Move there if it is no worse, and otherwise shorten the step."""
-        x = state.next(objective)
-        trial = _evaluate(objective, x, objective.warm_start(state.best))
-        trial = replaced(trial, **shared({name: getattr(trial, name) for name in _DECISIVE}))
+        """Evaluate one point: the next of the search or, after that, one that measures the curvature."""
+
+        def evaluated(x: Array) -> Evaluation:
+            trial = _evaluate(objective, x, objective.warm_start(state.best))
+            return replaced(trial, **shared({name: getattr(trial, name) for name in _DECISIVE}))
+
+        x, probed = state.next(objective), objective.probed()
+        if not len(probed):
+            return self._searched(objective, state, x, evaluated(x))
+        own, probing = jnp.arange(len(probed)) == state.probes, state.probes >= 0
+        along = matmul(own.astype(x.dtype), np.eye(len(x), dtype=x.dtype)[probed])
+        width = _PROBE * jax.lax.rsqrt(matmul(along, jnp.diagonal(state.best.information)) + 1)
+        trial = evaluated(x := jnp.where(probing, state.x + width * along, x))
+        bends = jnp.where(own[:, None], ((state.best.gradient - trial.gradient) / width)[None], state.bends)
+        both = replaced(state, bends=bends), self._searched(objective, state, x, trial)
+        state = jax.tree.map(functools.partial(jnp.where, probing), *both)
+        probes = state.probes + (probing | (state.status == Status.CONVERGED.value))
+        status = jnp.where(probes < len(probed), Status.RUNNING.value, Status.CONVERGED.value)
+        return replaced(state, probes=probes, status=jnp.where(probes < 0, state.status, status))
+
+    def _searched(self, objective: AbstractObjective, state: State, x: Array, trial: Evaluation) -> State:
+        """Move to x if it is no worse, and otherwise shorten the step."""
         first = state.steps == 0
         finite = jnp.isfinite(trial.value + jnp.sum(trial.gradient) + jnp.sum(trial.information))
         rounding = _ROUNDING * jnp.finfo(x.dtype).eps * (jnp.abs(trial.value) + objective.rows)
@@ -165,7 +198,8 @@ class AbstractMethod(eqx.Module):
         safe, step, memory = self.propose(objective, x, trial, slope, state.memory)
         bold = step - safe
         bold *= _LONGEST_STEP / jnp.maximum(jnp.max(jnp.abs(bold)), _LONGEST_STEP)
-        moved = State(x, trial, safe, bold, jnp.ones_like(gain), gain, memory, state.steps, state.status, state.path)
+        moved = replaced(state, x=x, best=trial, safe=safe, bold=bold, fraction=jnp.ones_like(gain), gain=gain)
+        moved = replaced(moved, memory=memory)
         stayed = eqx.tree_at(lambda state: state.fraction, state, state.fraction * _SHRINK)
         state = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, stayed)
 
@@ -187,10 +221,24 @@ class AbstractMethod(eqx.Module):
 def iterate(method: AbstractMethod, objective: AbstractObjective, state: State, until: Int[Array, ""] | int) -> State:
     """Step until the method stops, or pause once `until` steps have been taken in all."""
     return while_loop(
-        lambda state: (state.status == Status.RUNNING.value) & (state.steps < until),
+        lambda state: (state.status == Status.RUNNING.value) & ((state.steps < until) | (state.probes >= 0)),
         lambda state: method.step(objective, state),
         state,
     )
+
+
+def observed_information(objective: AbstractObjective, state: State) -> Float[Array, "k k"]:
+    """Return the information with the rows that have been measured. It is never below the penalty's own."""
+    information, probed = state.best.information, objective.probed()
+    if not len(probed):
+        return information
+    rows, spread = np.eye(len(information), dtype=information.dtype)[probed], objective.spread
+    change = matmul(rows.T, state.bends - matmul(rows, information))
+    change = change * (1 - rows.sum(axis=0) / 2)[None]
+    change = jnp.where((state.probes == len(probed)) & jnp.isfinite(change).all(), change + change.T, 0)
+    values, vectors = eigh(jax.lax.stop_gradient((information + change) * jnp.outer(spread, spread)))
+    least = jnp.maximum(objective.penalty, jnp.finfo(values.dtype).eps * values[-1])
+    return matmul(vectors * jnp.maximum(values, least)[None], vectors.T) / jnp.outer(spread, spread)
 
 
 def slope_at(objective: AbstractObjective, x: Array, here: Evaluation) -> Slope:

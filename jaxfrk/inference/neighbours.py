@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
-from jaxfrk.inference.objective import AbstractObjective, Evaluation
+from jaxfrk.inference.objective import AbstractObjective, Evaluation, adjustment
 from jaxfrk.linalg.arrays import AnyArray, einsum, matmul, namespace
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
@@ -65,6 +65,8 @@ class Sampled(NamedTuple):
 class VecchiaObjective(AbstractObjective):
     """x holds the parameters of the scales, the noise and the prior, and β is profiled out.
 
+    The penalty includes what integrating β out would add, so that by default this is the restricted likelihood.
+
     Attributes:
         slack: A factor on the tolerance.
     """
@@ -99,6 +101,9 @@ class VecchiaObjective(AbstractObjective):
         scales, noise, prior = rebuild((origin + x).astype(origin.dtype))
         return replaced(self.start, scales=replaced(self.start.scales, **scales), noise=noise, prior=prior)
 
+    def cost(self, x: Float[Array, " k"]) -> Float[Array, ""]:
+        return super().cost(x) - self.penalty * adjustment(self.start.scales.parameters(), x)
+
     def unnamed(self) -> np.ndarray:
         """Mark one of the two weights behind each smoothness."""
         marks = {name: np.zeros(leaf.shape, bool) for name, leaf in self.start.scales.parameters().items()}
@@ -116,12 +121,14 @@ class VecchiaObjective(AbstractObjective):
             blocks if isinstance(blocks := self.sampled.blocks, Scores) else scored(self.start.basis, kernel, blocks)
         )
 
-        def likelihood(x: Array, totals: Totals) -> tuple[Array, Posterior]:
+        def likelihood(x: Array, totals: Totals) -> tuple[Array, tuple[Array, Posterior]]:
             model = self.model(x)
             totals = totals.with_repeats(self.sampled.reduced, model.noise.error, self.sampled.share)
-            return solved(model.prior, model.beta, totals)[1::-1]
+            posterior, best, _ = solved(model.prior, model.beta, totals)
+            restricting = -jnp.sum(jnp.log(jnp.diagonal(inverse_cholesky(posterior.beta_covariance))))
+            return best + self.penalty * restricting, (best, posterior)
 
-        (value, posterior), (direct, pull) = jax.value_and_grad(likelihood, (0, 1), has_aux=True)(x, totals)
+        (value, (best, posterior)), (direct, pull) = jax.value_and_grad(likelihood, (0, 1), has_aux=True)(x, totals)
         gradient = jnp.sum(by_square * (pull.square + pull.square.T)[None], axis=(1, 2)) + pull.log_det * by_log_det
         repeats = jnp.zeros_like(by_log_det).at[-1].set(self.sampled.share * self.sampled.reduced.repeats / 2)
         information += jnp.diag(repeats / kernel.noise[1] ** 2)
@@ -130,7 +137,7 @@ class VecchiaObjective(AbstractObjective):
             value=value - self.cost(x),
             gradient=direct + matmul(gradient, slopes) - jax.grad(self.cost)(x),
             information=information + jnp.diag(self.penalty / self.spread**2),
-            log_likelihood=value,
+            log_likelihood=best,
             posterior=posterior,
         )
 

@@ -1,6 +1,7 @@
 """The penalised likelihood of the variance parameters."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -91,6 +92,14 @@ class AbstractObjective(eqx.Module):
         """What multiplies a method's tolerance."""
         return 1 + self.rows / _DOUBLING
 
+    def probed(self) -> np.ndarray:
+        """Return the parameters along which the curvature is measured, once the search has converged."""
+        return np.zeros(0, int)
+
+    def sway(self, information: Float[Array, "k k"]) -> Float[Array, "p p"] | None:
+        """Return what the uncertainty of the other parameters adds to the covariance of β, if it is one of them."""
+        return None
+
     def maximised(self, x: Float[Array, " k"], here: Evaluation) -> tuple[Array, Array]:
         """Return the result of an M-step, and how much the gradient of its function fell on the way."""
         raise ValueError("EM needs Gaussian data. Use gradient steps.")
@@ -118,6 +127,23 @@ class AbstractObjective(eqx.Module):
     def cost(self, x: Float[Array, " k"]) -> Float[Array, ""]:
         """Return the penalty."""
         return self.penalty * jnp.sum((x / self.spread) ** 2) / 2
+
+
+def marks(parameters: Any, values: Mapping[str, float], others: float = 0) -> np.ndarray:
+    """Return one number for each parameter, by the name of its leaf."""
+    leaves = jax.tree.leaves_with_path(parameters)
+    names = (jax.tree_util.keystr(path[-1:], simple=True) for path, _ in leaves)
+    return np.repeat([values.get(name, others) for name in names], [np.size(leaf) for _, leaf in leaves])
+
+
+def adjustment(parameters: Any, x: Float[Array, " k"]) -> Float[Array, ""]:
+    """Return the log of the product of the variances among these first parameters, up to a constant.
+
+    The likelihood times that product has no maximum at which a variance that the data hardly show has vanished. It
+    makes up for what intervals lose by taking the estimates as known (Li and Lahiri, 2010).
+    """
+    signs = marks(parameters, {"log_variance": 1, "log_precision": -1})
+    return jnp.sum(x[: len(signs)] * signs.astype(x.dtype))
 
 
 class AbstractPlannedObjective(AbstractObjective):

@@ -34,4 +34,5 @@ def unpadded(found: Estimate, data: Data) -> Estimate:
     count = 0 if data.covariates is None else data.covariates.shape[1]
     if (posterior := found.posterior.with_columns(count)).working is not None:
         posterior = replaced(posterior, working=posterior.working.head(len(data.response), len(data.coords)))
-    return replaced(found, model=with_columns(found.model, count), posterior=posterior)
+    sway = None if found.sway is None else found.sway[:count, :count]
+    return replaced(found, model=with_columns(found.model, count), posterior=posterior, sway=sway)

@@ -50,6 +50,11 @@ def nonsingular(square: Array) -> Array:
     return square + jnp.diag(jnp.diagonal(square) == 0).astype(square.dtype)
 
 
+def generator(seed: int) -> np.random.Generator:
+    """Return one whose numbers are unrelated to those that a user may have simulated data from, with the same seed."""
+    return np.random.Generator(np.random.Philox(abs(seed)).jumped())
+
+
 def ladder(size: float, least: int) -> int:
     """Round a size up to a power of two, so that few programs are compiled."""
     return max(1 << (int(size) - 1).bit_length(), least)

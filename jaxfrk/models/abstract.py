@@ -1,15 +1,18 @@
 """What every model offers, and the functions that ask for it."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.families.abstract import Family
 from jaxfrk.features import Feature, Scope
+from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
+from jaxfrk.models.local import LocalScale
 from jaxfrk.models.noise import Noise
 from jaxfrk.models.targets import Points, Prediction, Regions, Scale
 from jaxfrk.priors.abstract import AbstractPrior
@@ -21,6 +24,7 @@ class AbstractModel(eqx.Module):
     """A trend, a basis with random coefficients, and noise. Every leaf is an unconstrained floating-point parameter.
 
     Attributes:
+        local: A local scale, which `jaxfrk.fit` may have learnt. It concerns prediction alone, and has no leaves.
         correlated: Whether ξ is correlated, so that the basis need not resolve the field.
         stepwise: Whether a point's last coordinate is the number of its period, which the basis does not see.
     """
@@ -31,6 +35,7 @@ class AbstractModel(eqx.Module):
     beta: eqx.AbstractVar[Float[Array, " p"]]
     family: eqx.AbstractVar[Family | None]
     solver: eqx.AbstractVar[str]
+    local: eqx.AbstractVar[LocalScale | None]
     scope: ClassVar[Scope] = Scope.all_but(
         "This model", Feature.UPDATE, remedy="Only a dynamic model, or one with neighbours, takes in new data."
     )
@@ -56,6 +61,11 @@ class AbstractModel(eqx.Module):
     def closed_form_em(self) -> bool:
         """Whether a formula gives the prior of an M-step."""
         return False
+
+    @property
+    def stationary(self) -> Self:
+        """The model without any local scale, which no compiled program needs to tell apart."""
+        return self if self.local is None else replaced(self, local=None)
 
     def prepared(self, data: Data) -> Data:
         """Return the data with any index work that would be slow under a transformation."""
@@ -91,7 +101,7 @@ def log_likelihood(model: AbstractModel, data: Data) -> Float[Array, ""]:
     It is pure: `jit`, `vmap`, `grad`, `jvp` and `hessian` apply, to the model and to the data. It
     computes in the precision of its inputs, and is NaN where the factorisation breaks down.
     """
-    return model._log_likelihood(data)
+    return model.stationary._log_likelihood(data)
 
 
 def predict(
@@ -106,7 +116,14 @@ def predict(
         posterior: That of an `Estimate`. With it, points need no factorisation.
         universal: Estimate β and carry its uncertainty. Otherwise take `model.beta` as known: simple kriging.
     """
-    return model._predict(data, where, posterior, universal)
+    if model.local is None:
+        return model._predict(data, where, posterior, universal)
+    if isinstance(where, Regions):
+        where, offset = _reweighted(model, data, where, posterior, universal)
+        found = model.stationary._predict(data, where, posterior, universal)
+        return found._replace(mean=found.mean + offset)
+    found = model.stationary._predict(data, where, posterior, universal)
+    return found._replace(variance=found.variance * model.local(where.coords).gain(found.variance))
 
 
 def simulate(
@@ -116,4 +133,17 @@ def simulate(
 
     With a family, `scale="mean"` applies the inverse link before any sum over a region.
     """
-    return model._simulate(data, where, key, draws, scale)
+    if model.local is None:
+        return model._simulate(data, where, key, draws, scale)
+    if isinstance(where, Points):
+        count = len(where.coords)
+        where = Regions(where, jnp.arange(count), jnp.ones(count, jnp.result_type(where.coords)), count)
+    where, offset = _reweighted(model, data, where, None, True)
+    return model.stationary._simulate(data, where, key, draws, scale) + offset[None]
+
+
+def _reweighted(model: Any, data: Data, where: Regions, posterior: Any, universal: bool) -> tuple[Regions, Array]:
+    """Return the sums of the stationary process, and the offsets, that make those of the local one."""
+    mean, variance, _ = model.stationary._predict(data, where.points, posterior, universal)
+    weight, offset = model.local(where.points.coords).reweighted(where.weight, mean, variance)
+    return replaced(where, weight=weight), replaced(where, weight=jnp.ones_like(weight)).sum(offset)

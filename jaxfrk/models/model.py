@@ -14,6 +14,7 @@ from jaxfrk.linalg.solver import log_det_and_quadratic
 from jaxfrk.models.abstract import AbstractModel, Expected
 from jaxfrk.models.data import Data, Working
 from jaxfrk.models.laplace import laplace_log_likelihood
+from jaxfrk.models.local import LocalScale
 from jaxfrk.models.noise import Noise
 from jaxfrk.models.plan import Plan, Planner
 from jaxfrk.models.posterior import Posterior, condition
@@ -38,6 +39,7 @@ class Model(AbstractModel):
     beta: Float[Array, " p"]
     family: Family | None
     solver: str = eqx.field(static=True)
+    local: LocalScale | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,

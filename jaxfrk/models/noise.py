@@ -1,5 +1,6 @@
 """The variation that the basis does not carry."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
@@ -9,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfrk.linalg.arrays import AnyArray, namespace
+from jaxfrk.priors.abstract import AbstractPrior
+from jaxfrk.priors.roughness import roughness
 
 
 class Noise(eqx.Module):
@@ -42,6 +45,10 @@ class Noise(eqx.Module):
             raise ValueError("The noise has several error variances. Say which applies where, in the data's `source`.")
         return self.error if source is None or self.log_error is None else jnp.append(self.error, 1)[source]
 
+    def given(self, prior: AbstractPrior) -> "Noise":
+        """Return the noise that goes with a prior."""
+        return self
+
     def spread(self) -> Self:
         """Return, for each parameter, the standard deviation of a weak penalty around its starting value."""
         return jax.tree.map(lambda leaf: np.full(leaf.shape, 3.0), self)
@@ -54,6 +61,26 @@ class Noise(eqx.Module):
         if self.log_error.ndim == 0:
             return described | {"error variance": jnp.exp(self.log_error)}
         return described | {f"error variance {source}": value for source, value in enumerate(jnp.exp(self.log_error))}
+
+
+class Unresolved(Noise):
+    """A start for a family on splines, whose σ²_ξ is then no parameter, but the `roughness` of the prior.
+
+    Attributes:
+        most: What it tends to as that grows, if anything.
+    """
+
+    strides: tuple[int, ...] = eqx.field(static=True)
+    axes: int = eqx.field(static=True)
+    most: float | None = eqx.field(static=True)
+
+    def __init__(self, strides: Sequence[int], axes: int, most: float | None):
+        super().__init__()
+        self.strides, self.axes, self.most = tuple(strides), axes, most
+
+    def given(self, prior: AbstractPrior) -> Noise:
+        found = roughness(prior, self.strides, self.axes)
+        return Noise(fine_scale=found if self.most is None else self.most * jnp.tanh(found / self.most))
 
 
 def _log(variance: ArrayLike | None) -> Array | None:

@@ -104,8 +104,7 @@ def _observe(
     working = _working(measured, data, mean, variance, row_variance, trend_metric(measured) / BETA_SPREAD**2)
     solution = solve(plan.for_data(working), model, data_sums(plan.for_data(working), model, working), data.coords)
     posterior = dataclasses.replace(solution.posterior, working=working)
-    points = Points(data.coords[measured.site], measured.covariates, measured.site)
-    mean, variance, _ = predict_points(plan.pattern, model, working, points, posterior, True, False)
+    mean, variance = _at_entries(plan, model, measured, posterior)
     row_variance = variance[: data.points]
     if plan.links is not None:
         assert working.std is not None
@@ -115,6 +114,22 @@ def _observe(
         largest = measured.combine(working.slopes, variance[:, None])[data.points :, 0]
         row_variance = jnp.append(row_variance, jnp.clip(areal, 0, largest))
     return posterior, mean, variance, row_variance
+
+
+def _at_entries(plan: Plan, model: AbstractModel, measured: Measurements, posterior: Posterior) -> tuple[Array, Array]:
+    working = posterior.working
+    assert working is not None
+    points = Points(working.coords[measured.site], measured.covariates, measured.site)
+    return predict_points(plan.pattern, model, working, points, posterior, True, False)[:2]
+
+
+@program()
+def row_offsets(plan: Plan, model: AbstractModel, data: Data, posterior: Posterior) -> Float[Array, " n"]:
+    """Return each row's latent value, less the linear function of its entries that the working data measure."""
+    assert posterior.working is not None
+    measured = Measurements(model, data, plan.links)
+    mean = _at_entries(plan, model, measured, posterior)[0]
+    return measured.rows(mean) - measured.combine(posterior.working.slopes, mean[:, None])[:, 0]
 
 
 def _advance(plan: Plan, model: AbstractModel, data: Data, state: _State) -> _State:

@@ -20,21 +20,24 @@ _LINES, _DETAIL = 25, 241
 
 def warp(fit: Fit) -> Figure:
     """Draw the data on an even grid, and both again after the warp. On a line, draw the warp as a curve."""
-    if (warped := find_warped(fit.model.basis)) is None:
+    if (warped := find_warped(fit.model.basis)) is None and "Warp" not in fit._stored.notes:
         raise JaxfrkError("The fit has no warp. Fit with warp='auto'.")
     figure, (before, after) = _panels(fit, ["The data", "After the warp"])
     sites, values = measurements(fit)
-    if isinstance(basis := fit.model.basis, Projected):
+    if warped is not None and isinstance(basis := fit.model.basis, Projected):
         sites = basis.projection.embed(sites)
         for axes in (before, after):
             axes.set(xlabel="east", ylabel="north")
 
     def moved(points: np.ndarray) -> np.ndarray:
+        if warped is None:
+            return points
         with jax.enable_x64(True):
             flat = jax.jit(Warped.move_within)(warped, points.reshape(-1, points.shape[-1]))
         return np.reshape(flat, points.shape)
 
-    fine = np.linspace(np.asarray(warped.lower), np.asarray(warped.upper), _DETAIL)
+    corners = (sites.min(axis=0), sites.max(axis=0)) if warped is None else (warped.lower, warped.upper)
+    fine = np.linspace(np.asarray(corners[0]), np.asarray(corners[1]), _DETAIL)
     if len(fit.coords) == 1:
         before.plot(sites[:, 0], values, ".", markersize=3)
         after.plot(fine[:, 0], moved(fine)[:, 0])

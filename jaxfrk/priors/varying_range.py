@@ -24,7 +24,7 @@ class VaryingRange(AbstractPrior):
     """Q = T (mA² + (1 − m)A) T with A = diag(κᵢ²) + L. Tᵢ² is the τ that would keep the variance at κᵢ.
 
     Attributes:
-        prior: The lattices, with the typical κ.
+        prior: The lattices, with the typical κ and without any grain.
         log_stretch: What is added to the log of the range, before a smooth limit.
         linked: r × d. Whether L joins each coefficient to the next along each axis. A cut edge is a range of zero.
     """
@@ -44,7 +44,7 @@ class VaryingRange(AbstractPrior):
         """Take r × q values at the functions' centres, as for a `Surface`. By default no edge is cut."""
         if not isinstance(prior, Lattice):
             raise ValueError(f"A range can vary on a Lattice, but not on a {type(prior).__name__}.")
-        shape = prior.size, len(prior.shapes[0])
+        shape, prior = (prior.size, len(prior.shapes[0])), replaced(prior, grain=None)
         self.prior, self.linked = prior, Constant(np.ones(shape, bool) if linked is None else np.array(linked, bool))
         if self.linked.array.shape != shape:
             raise ValueError(f"`linked` needs the shape {shape}: a row for each function and a column for each axis.")

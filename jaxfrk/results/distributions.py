@@ -67,19 +67,22 @@ class Empirical(AbstractMarginals):
     def above(self, threshold: float) -> np.ndarray:
         return np.mean(self.draws > threshold, axis=1)
 
+    def probabilities(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Do what `Compound.probabilities` does, with the value counted among the draws."""
+        less, most = (np.sum(x, axis=1) for x in (self.draws < value[:, None], self.draws <= value[:, None]))
+        return less / (self.draws.shape[1] + 1), (most + 1) / (self.draws.shape[1] + 1)
+
 
 @dataclasses.dataclass(frozen=True)
 class Transformed(AbstractMarginals):
-    """`size` times the process on the data's scale. All but its mean uses the `wider` latent variance."""
+    """`size` times the process on the data's scale."""
 
     latent: Gaussian
     family: Family
     size: np.ndarray
-    wider: np.ndarray
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, _ = _process_moments(self.family, *self.latent.moments())
-        _, variance = _process_moments(self.family, self.latent.mean, self.wider)
+        mean, variance = _process_moments(self.family, *self.latent.moments())
         return self.size * np.asarray(mean), self.size**2 * np.asarray(variance)
 
     def quantile(self, probability: float) -> np.ndarray:
@@ -94,7 +97,8 @@ class Transformed(AbstractMarginals):
         return ndtr(-high)
 
     def _at(self, score: np.ndarray) -> np.ndarray:
-        latent = self.latent.mean + (-1 if self.family.link.name == "inverse" else 1) * score * np.sqrt(self.wider)
+        direction = -1 if self.family.link.name == "inverse" else 1
+        latent = self.latent.mean + direction * score * np.sqrt(self.latent.variance)
         return self.size * np.asarray(_expectation(self.family, latent))
 
 
@@ -133,6 +137,11 @@ class Compound(AbstractMarginals):
             return np.ones(len(self.size))
         return 1 - self._cdf(np.full(len(self.size), np.floor(threshold) if self.family.counts else threshold, float))
 
+    def probabilities(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return those of less than a value for each row, and of at most that."""
+        most = self._cdf(value)
+        return np.where(value < 1, 0, self._cdf(np.maximum(value - 1, 0))) if self.family.counts else most, most
+
     @functools.cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         return jax.device_get(_measurement_moments(self.family, *self.latent.moments(), self.size))
@@ -140,6 +149,15 @@ class Compound(AbstractMarginals):
     def _cdf(self, value: np.ndarray) -> np.ndarray:
         means, weights = jax.device_get(_nodes(self.family, *self.latent.moments(), self.size, value))
         return np.clip(np.sum(weights * self.family.cdf(value[None], means, self.size[None]), axis=0), 0, 1)
+
+
+def has_cdf(family: Family) -> bool:
+    """Say whether `Compound` can give more than moments."""
+    try:
+        family.cdf(*np.full((3, 1), [[1], [0.5], [1]]))
+    except NotImplementedError:
+        return False
+    return True
 
 
 @program()

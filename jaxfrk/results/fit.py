@@ -22,12 +22,14 @@ from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.fitting.solving import one_blas_thread
 from jaxfrk.inference.loop import Status
 from jaxfrk.inference.sampling.nuts import complaints
+from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.results import forecasting, neighbours  # noqa: F401  (each registers its class)
 from jaxfrk.results.abstract import AbstractFit
 from jaxfrk.results.bayes import posterior_table, to_arviz
 from jaxfrk.results.grids import Mapper
 from jaxfrk.results.prediction import Certain, Predictive, predictive_class
+from jaxfrk.results.residuals import left_out_rows, residual_table
 from jaxfrk.results.scores import PROBABILITIES, scored
 from jaxfrk.results.summary import Summary, summarise
 
@@ -91,12 +93,13 @@ class Fit(AbstractFit):
 
         After NUTS they are the posterior's mean and standard deviation, beside a 95% interval and diagnostics.
         """
-        whitening, posterior = self._stored.encoding.whitening, self._stored.estimate.posterior
-        se = np.linalg.norm(whitening @ np.linalg.cholesky(posterior.beta_covariance), axis=1)
+        whitening = self._stored.encoding.whitening
         names = [name.replace(".0]", "]") for name in self._stored.encoding.trend.names]  # numeric levels are floats
         if self._stored.chains is not None:
             return posterior_table(np.asarray(self._stored.chains.beta) @ whitening.T, names)
-        return pd.DataFrame({"estimate": whitening @ posterior.beta, "se": se}, names)
+        beta, covariance = self._stored.trend
+        se = np.linalg.norm(whitening @ np.linalg.cholesky(covariance), axis=1)
+        return pd.DataFrame({"estimate": whitening @ beta, "se": se}, names)
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -106,6 +109,15 @@ class Fit(AbstractFit):
         estimate = self._stored.estimate
         return pd.DataFrame({"estimate": estimate.values, "se": estimate.errors}, list(estimate.names))
 
+    def residuals(self) -> pd.DataFrame:
+        """Predict each training row from all the others, at the fitted variance parameters and with no new fit.
+
+        Returns, with the index of the training table, the `mean` and `sd` of that prediction and a `residual` that is
+        standard normal if the model is right. For counts it is a randomised quantile residual. Rows that the fit left
+        out have NaN.
+        """
+        return residual_table(self._stored, self._left_out)
+
     def summary(self) -> Summary:
         """Describe the fit as text."""
         return summarise(self._stored, self.converged, self.aic, self.coefficients, self.parameters)
@@ -114,8 +126,11 @@ class Fit(AbstractFit):
         """Return a dynamic or neighbour model that has also seen these rows. Only the trend is estimated again."""
         self.model.scope.check(frozenset({Feature.UPDATE}))
         with self._stored.precision():
-            measured = self._stored.encoding.measurements(self._stored.encoding.complete(new))
-            return Fit(predictive_class(self.model).updated(self._stored, measured))
+            encoding, known = self._stored.encoding, len(self._stored.data.response)
+            measured = encoding.measurements(table := encoding.complete(new))
+            found = predictive_class(self.model).updated(self._stored.with_model(self.model.stationary), measured)
+        found = found.with_model(replaced(found.estimate.model, local=self.model.local))
+        return Fit(replaced(found, encoding=encoding.with_rows(known, table.index)))
 
     def to_arviz(self) -> Any:
         """Return the draws of the parameters, the sampler's statistics and each row's log-likelihood, for ArviZ."""
@@ -205,6 +220,10 @@ class Fit(AbstractFit):
             values = asked.draws(int(seed), int(draws)) if asked.rows.number else np.empty((0, draws))
         return _table(asked.rows, values, None)
 
+    @functools.cached_property
+    def _left_out(self) -> pd.DataFrame:
+        return left_out_rows(self._stored)
+
     @property
     def _mapper(self) -> Mapper:
         return Mapper([self._stored], {})
@@ -250,7 +269,8 @@ class Fit(AbstractFit):
         smooth, own = fine_scale == "instrument" and not observed, self._stored.encoding.variable
         source = int(source_of(datasets)[place]) if own is None else own.source
         kind = Certain if self._stored.method == CONSTANT else predictive_class(self.model)
-        return kind(self._stored.estimate, ensemble, data, rows, target, smooth, universal, squared_std, source)
+        estimate = replaced(self._stored.estimate, model=self.model.stationary)
+        return kind(estimate, ensemble, data, rows, target, smooth, universal, squared_std, source, self.model.local)
 
 
 def _numbers(option: str, values: float | Sequence[float]) -> list[float]:

@@ -53,6 +53,7 @@ class Forecasting(Predictive):
         filtered = jax.device_get(filtered)
         model = replaced(estimate.model, beta=filtered.beta)
         estimate = replaced(estimate, model=model, posterior=filtered, log_likelihood=filtered.log_likelihood)
+        estimate = replaced(estimate, left_out=None)
         return replaced(outcome, data=whole, estimate=estimate)
 
     def _kriged(self, rows: NewRows, report: Callable[[str], None]) -> tuple[np.ndarray, np.ndarray]:

@@ -89,6 +89,17 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
         """`Fit.parameters`, likewise."""
         return pd.concat({name: fit.parameters for name, fit in self.items()}, names=[self.by])
 
+    def residuals(self) -> pd.DataFrame:
+        """Return `Fit.residuals` for the rows of every group that has a fit, sorted by their labels."""
+        with by_group() as about:
+            tables = []
+            for name, fit in self.items():
+                with about(name):
+                    tables.append(fit.residuals())
+        with contextlib.suppress(TypeError):  # labels of mixed kinds
+            return pd.concat(tables).sort_index(kind="stable")
+        return pd.concat(tables)
+
     def summary(self) -> Summary:
         """List the groups, beginning with any that went wrong."""
         status = self.status.sort_values("converged", kind="stable")

@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfrk.encoding.encoder import NewRows
+from jaxfrk.errors import JaxfrkWarning
 from jaxfrk.families.abstract import Family
-from jaxfrk.fitting.nugget import widened
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.linalg.compiling import Program, program
@@ -19,10 +21,11 @@ from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
 from jaxfrk.models.design import coverage
 from jaxfrk.models.ensemble import Ensemble, predict_each
+from jaxfrk.models.local import Factors, LocalScale
 from jaxfrk.models.simulation import draw
 from jaxfrk.models.targets import Regions, Scale
 from jaxfrk.results.blocks import as_points, check_reach, moments
-from jaxfrk.results.distributions import AbstractMarginals, Compound, Empirical, Gaussian, Transformed
+from jaxfrk.results.distributions import AbstractMarginals, Compound, Empirical, Gaussian, Transformed, has_cdf
 
 _DRAWS = 2000  # behind a distribution that has no formula
 _MEASURED = 16  # rows at once, on a CPU
@@ -35,6 +38,7 @@ class Predictive:
     """What is asked of a fit. Use it in the fit's precision.
 
     Attributes:
+        estimate: Without the `local` scale.
         smooth: Whether ξ is left out.
         squared_std: With `source`, as in `Data`, the error of each new Gaussian measurement.
     """
@@ -48,6 +52,7 @@ class Predictive:
     universal: bool
     squared_std: np.ndarray
     source: int
+    local: LocalScale | None
 
     @staticmethod
     def updated(outcome: Outcome, new: Data) -> Outcome:
@@ -75,14 +80,15 @@ class Predictive:
         family = None if self.target == "latent" else model.family
         if self.ensemble is not None:
             self._check_reach()
-            for block in self._blocks():
+            for block in padded_blocks(rows.number) if len(rows.row) == rows.number else [np.arange(rows.number)]:
                 yield block, self._take(block)._empirical(jax.random.key(seed), len(self.ensemble.field))
                 report(f"Predicted {block[-1] + 1:,} of {rows.number:,} rows")
         elif family is None:
-            mean, variance = self._kriged(rows, report)
-            variance = self._widened(variance) if len(rows.row) == rows.number else variance
-            yield np.arange(rows.number), Gaussian(mean, variance + self._error(model.noise.log_error))
-        elif len(rows.row) > rows.number or (self.target == "observation" and not _has_cdf(family)):
+            stationary, offset = (self, 0) if rows.at_points else self._reweighted()
+            mean, variance = stationary._kriged(stationary.rows, report)
+            variance = variance * (self._factors.gain(variance) if rows.at_points and self.local else 1)
+            yield np.arange(rows.number), Gaussian(mean + offset, variance + self._error(model.noise.log_error))
+        elif len(rows.row) > rows.number or (self.target == "observation" and not has_cdf(family)):
             found = self._empirical(jax.random.key(seed), _DRAWS)
             if self.target == "mean":
                 means = np.asarray(
@@ -94,10 +100,9 @@ class Predictive:
             yield np.arange(rows.number), found
         else:
             mean, variance = self._kriged(rows, report)
-            wider = self._widened(variance) if self.target == "mean" else variance
-            for block in self._blocks():
-                parts = Gaussian(mean[block], variance[block]), family, rows.size[block]
-                yield block, Transformed(*parts, wider[block]) if self.target == "mean" else Compound(*parts)
+            kind = Transformed if self.target == "mean" else Compound
+            for block in padded_blocks(rows.number):
+                yield block, kind(Gaussian(mean[block], variance[block]), family, rows.size[block])
 
     def _check_reach(self) -> None:
         check_reach(self.rows, np.asarray(coverage(self.estimate.model.basis, self.rows.coords)))
@@ -122,30 +127,38 @@ class Predictive:
         rows = self.rows
         return Regions(as_points(self.data, rows, self.smooth, True), rows.row, rows.weight, rows.number)
 
-    def _blocks(self) -> Iterator[np.ndarray]:
-        """Pad the blocks to few sizes, so that few programs are compiled."""
-        size = _BLOCKS[self.rows.number > 8 * _BLOCKS[0]]
-        if len(self.rows.row) > self.rows.number:
-            size = self.rows.number
-        for start in range(0, self.rows.number, size):
-            yield np.minimum(np.arange(start, start + size), self.rows.number - 1)
-
     def _kriged(self, rows: NewRows, report: Callable[[str], None]) -> tuple[np.ndarray, np.ndarray]:
         return moments(self.estimate, self.data, rows, self.smooth, self.universal, report)
 
-    def _widened(self, variance: np.ndarray) -> np.ndarray:
-        return variance if self.smooth else widened(self.estimate.model, self.data, variance)
+    @functools.cached_property
+    def _factors(self) -> Factors:
+        assert self.local is not None
+        return self.local(self.rows.coords)
+
+    def _reweighted(self) -> tuple["Predictive", Any]:
+        """Return the sums of the stationary process, and the offsets, that make the rows under any local scale."""
+        if self.local is None:
+            return self, 0
+        with warnings.catch_warnings(action="ignore", category=JaxfrkWarning):  # the sums say the same
+            mean, variance = self._kriged(self.rows.entries(), lambda _: None)
+        weight, offset = self._factors.reweighted(self.rows.weight, mean, variance)
+        return dataclasses.replace(self, rows=self.rows._replace(weight=weight)), np.bincount(self.rows.row, offset)
 
     def _error(self, log_error: np.ndarray | jax.Array | None) -> np.ndarray:
-        return self.squared_std * (
-            1 if log_error is None or self.source < 0 else np.exp(np.ravel(log_error)[self.source])
-        )
+        """Return the variance of each new measurement's error. One that was estimated has the local scale."""
+        if log_error is None or self.source < 0:
+            return self.squared_std
+        variance, row = self.squared_std * np.exp(np.ravel(log_error)[self.source]), self.rows.row
+        if self.local is None or self.target != "observation":
+            return variance
+        return variance * np.where(np.bincount(row) == 1, np.bincount(row, self._factors.factor), 1)
 
     def _empirical(self, key: jax.Array, number: int) -> Empirical:
         model, rows, scale = self.estimate.model, self.rows, _SCALES[self.target]
         for_members, for_process, for_errors = jax.random.split(key, 3)
         if self.ensemble is None:
-            values = self._process(for_process, number)
+            stationary, offset = self._reweighted()
+            values = stationary._process(for_process, number) + offset
             family, log_error = jax.tree.map(
                 lambda leaf: np.broadcast_to(leaf, (number, *np.shape(leaf))), (model.family, model.noise.log_error)
             )
@@ -165,7 +178,7 @@ class Predictive:
                 values + np.sqrt(variance) * np.asarray(jax.vmap(lambda key: jax.random.normal(key, (number,)))(keys)).T
             )
         else:
-            drawn, mean, variance = jax.device_get(_measure(family, values, rows.size, keys))
+            drawn, mean, variance = jax.device_get(measure(family, values, rows.size, keys))
         return Empirical(drawn.T, mean.mean(axis=0), mean.var(axis=0) + variance.mean(axis=0))
 
 
@@ -186,6 +199,12 @@ class Certain(Predictive):
         return np.repeat(value[:, None], number, axis=1)
 
 
+def padded_blocks(count: int) -> Iterator[np.ndarray]:
+    """Yield the numbers of this many rows in blocks of few sizes, so that few programs are compiled."""
+    size = _BLOCKS[count > 8 * _BLOCKS[0]]
+    return (np.minimum(np.arange(start, start + size), count - 1) for start in range(0, count, size))
+
+
 @functools.singledispatch
 def predictive_class(model: AbstractModel) -> type[Predictive]:
     """Return the class that answers for a model."""
@@ -193,7 +212,7 @@ def predictive_class(model: AbstractModel) -> type[Predictive]:
 
 
 @program()
-def _measure(families: Family, latent: jax.Array, size: jax.Array, keys: jax.Array) -> tuple[jax.Array, ...]:
+def measure(families: Family, latent: jax.Array, size: jax.Array, keys: jax.Array) -> tuple[jax.Array, ...]:
     """Draw a measurement for each of draws × rows latent values, and return its conditional moments too."""
 
     def one(family: Family, latent: jax.Array, size: jax.Array, key: jax.Array) -> tuple[jax.Array, ...]:
@@ -207,11 +226,3 @@ def _measure(families: Family, latent: jax.Array, size: jax.Array, keys: jax.Arr
         lambda at_once: jax.lax.map(row, (latent.T, size, keys), batch_size=at_once), len(size), _MEASURED
     )
     return jax.tree.map(jnp.transpose, found)
-
-
-def _has_cdf(family: Family) -> bool:
-    try:
-        family.cdf(*np.full((3, 1), [[1], [0.5], [1]]))
-    except NotImplementedError:
-        return False
-    return True

@@ -7,6 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxfrk.encoding.columns import count
 from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.linalg.arrays import generator
 
 PROBABILITIES = (np.arange(20) + 0.5) / 20  # of the quantiles that stand for a distribution that is not Gaussian
 COLUMNS = ["observed", "mean", "sd", "lower", "upper", "crps", "pit"]
@@ -21,7 +22,7 @@ def scored(observed: np.ndarray, found: pd.DataFrame, gaussian: bool) -> pd.Data
         quantiles = found.iloc[:, 4 : 4 + len(PROBABILITIES)].to_numpy()
         below, within = (quantiles < observed[:, None]).sum(axis=1), (quantiles == observed[:, None]).sum(axis=1)
         crps = quantile_crps(observed, quantiles, PROBABILITIES)
-        pit = np.clip(below - 0.5 + np.random.default_rng(0).random(len(below)) * (within + 1), 0, 20) / 20 + 0 * crps
+        pit = np.clip(below - 0.5 + generator(0).random(len(below)) * (within + 1), 0, 20) / 20 + 0 * crps
     return found.assign(observed=observed, crps=crps, pit=pit)[COLUMNS]
 
 

@@ -1,5 +1,6 @@
 """A fit as text."""
 
+import contextlib
 import math
 import textwrap
 from typing import Any
@@ -15,14 +16,22 @@ from jaxfrk.basis.tensor import Tensor
 from jaxfrk.basis.tents import Tents
 from jaxfrk.basis.warped import find_warped
 from jaxfrk.basis.wrappers import AbstractWrapper
+from jaxfrk.defaults.constant import CONSTANT
 from jaxfrk.encoding.baus import BAUs
 from jaxfrk.encoding.columns import count
 from jaxfrk.encoding.datasets import Dataset
 from jaxfrk.encoding.encoder import Encoding
+from jaxfrk.encoding.frame import Frame
+from jaxfrk.encoding.times import NUMBERS
+from jaxfrk.errors import JaxfrkError
 from jaxfrk.families.abstract import Family
+from jaxfrk.families.binomial import Binomial
 from jaxfrk.families.box_cox import BoxCox
+from jaxfrk.families.mixed import Mixed
 from jaxfrk.fitting.nugget import judge
 from jaxfrk.fitting.outcome import Outcome
+from jaxfrk.geometry.manifolds import Sphere
+from jaxfrk.io.systems import east_first, is_north_first, unit_of
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
@@ -31,6 +40,10 @@ from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.conditional import Conditional
 from jaxfrk.priors.varying_range import VaryingRange
 from jaxfrk.priors.varying_variance import VaryingVariance
+from jaxfrk.results.field import CORRELATION, Extent, fields, nugget
+from jaxfrk.results.residuals import can_leave_out, left_out_rows, left_out_scores
+
+_MOST_SCORED = 10_000  # rows
 
 
 class Summary(str):
@@ -57,11 +70,79 @@ def summarise(
             model = replaced(model, noise=jax.tree.map(np.mean, chains.ensemble.parts["noise"]))
     facts, note = (_of_several if outcome.variables else _of_one)(outcome, model)
     facts["Method"] = f"{outcome.method}, {'converged' if converged else 'NOT CONVERGED'} after {effort}"
-    sections = ["\n".join(f"{name:<16}{value}" for name, value in (facts | found).items())]
+    with outcome.precision():
+        blocks = facts | outcome.notes | found, _of_fields(outcome), _of_residuals(outcome)
+    sections = ["\n".join(f"{name:<15} {value}" for name, value in block.items()) for block in blocks if block]
+    if chains is None:
+        parameters = parameters[~parameters.index.str.contains("range in cells|range, axis|tilt, axes")]
     for title, table in (("Trend", coefficients), ("Variance parameters", parameters)):
         if len(table):
             sections.append(table.rename_axis(columns=title).to_string(float_format="{:.5g}".format))
     return Summary("\n\n".join([*sections, textwrap.fill(note, 90)]))
+
+
+def _of_fields(outcome: Outcome) -> dict[str, str]:
+    """Describe the covariance of the estimate, if that stands for the fit."""
+    frame, unit = outcome.frame, _unit(outcome.frame)
+    if not (can_leave_out(outcome) and (found := dict(fields(outcome)))):
+        return {}
+    facts = {name: _extent(field.extent(min(len(frame.coords), 2)), frame, unit) for name, field in found.items()}
+    first = "east" if frame.manifold.spherical else east_first(frame.coords)[0]
+    facts[""] = f"(At the range the correlation is {CORRELATION}." + f" It is in the units of {first}." * (not unit)
+    facts[""] += f" Angles turn anticlockwise from {first}." * (len(frame.coords) > 1) + ")"
+    if not outcome.variables and (variance := nugget(outcome)):
+        facts["Nugget"] = f"sd {_rounded(variance**0.5)}; variance {_rounded(variance)}"
+    if (local := outcome.estimate.model.local) is not None:
+        places = np.asarray(outcome.data.places)
+        low, high = np.sqrt(np.quantile(local(places[:: 1 + len(places) // _MOST_SCORED]).factor, [0.05, 0.95]))
+        facts["Local scale"] = f"from {low:.2f} to {high:.2f} times the stationary errors, at nine sites in ten"
+    return facts
+
+
+def _extent(found: Extent, frame: Frame, unit: str) -> str:
+    def length(value: float, unit: str) -> str:
+        return f"{_rounded(value)}{unit}" if np.isfinite(value) else "beyond the data"
+
+    parts = [f"sd {_rounded(found.sd)}", f"range {length(found.range, unit)}"]
+    if round(found.ratio, 1) > 1:
+        angle = round(90 - found.direction if is_north_first(frame.coords) else found.direction) % 180
+        parts[-1] += f" at {angle}° (bearing {(90 - angle) % 180}°), {length(found.range / found.ratio, unit)} across"
+        parts.append(f"anisotropy ratio {found.ratio:.1f}")
+    further = [(name, 1.0, unit) for name in frame.coords[2:]]
+    if (clock := frame.clock) is not None:
+        further.append((clock.column, clock.step, "" if clock.kind == NUMBERS else " days"))
+    for (name, step, own), value in zip(further, found.further, strict=False):
+        parts.append(f"range in {name} {length(value * step, own)}")
+    return "; ".join(parts)
+
+
+def _unit(frame: Frame) -> str:
+    if frame.manifold.spherical:
+        return " km" if frame.manifold == Sphere() else ""
+    if frame.reference is None or not frame.reference.known or frame.reference.geographic:
+        return ""
+    with contextlib.suppress(JaxfrkError):  # without pyproj
+        return {1.0: " m", 1e3: " km"}.get(unit_of(frame.reference.name), "")
+    return ""
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"
+
+
+def _of_residuals(outcome: Outcome) -> dict[str, str]:
+    if outcome.method == CONSTANT or not can_leave_out(outcome):
+        return {}
+    rows, family, facts = len(outcome.data.response), outcome.estimate.model.family, {}
+    found = left_out_rows(outcome, np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_SCORED]))
+    for k, encoding in enumerate(outcome.encodings):
+        own = family.families[k] if isinstance(family, Mixed) else family
+        binary = isinstance(own, Binomial) and not encoding.per_unit
+        if len(part := found[found.variable == k].dropna()):
+            text = ", ".join(f"{x} {value:.4g}" for x, value in left_out_scores(part, own is None, binary).items())
+            name = f"  {list(outcome.variables)[k]}" if outcome.variables else "Leave-one-out"
+            facts[name] = text + f", on {len(part):,} rows" * (rows > _MOST_SCORED)
+    return {"Leave-one-out": ""} | facts if facts else {}
 
 
 def _of_one(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
@@ -81,7 +162,7 @@ def _of_one(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
     elif cells.origin is not None:
         facts["Cells"] = f"squares of {cells.spacing:.4g}"
     if model.correlated:
-        facts["Field"] = f"{count(len(model.scales.log_variance), 'Matérn scale')}, {model.neighbours} neighbours"
+        facts["Covariance"] = f"{count(len(model.scales.log_variance), 'Matérn scale')}, {model.neighbours} neighbours"
     facts |= _basis(model.bases, model.solver) if model.basis.size else {"Basis": "none"}
     if (warped := find_warped(basis)) is not None:
         layers = ", ".join(type(layer).__name__ for layer in warped.warp.layers)

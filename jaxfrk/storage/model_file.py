@@ -22,6 +22,7 @@ from jaxfrk.storage.schema import VERSION, fields_behind
 
 _DESCRIPTION = "model.json"
 _PARTS = "encoding", "data", "estimate", "chains", "method", "seed"
+_OPTIONAL = "variables", "notes"
 _MOST_BYTES = 16 * 10**9
 
 
@@ -56,7 +57,7 @@ def read(path: FilePath) -> Outcome | Groups:
                     f"{path} has model format version {description['version']}, and this release reads up to"
                     f" {VERSION}. Upgrade jaxfrk."
                 )
-            names = ["by", "groups"] if "by" in description else [*_PARTS, *{"variables"} & set(description)]
+            names = ["by", "groups"] if "by" in description else [*_PARTS, *{*_OPTIONAL} & set(description)]
             parts = {name: from_json(description[name], archive, description["version"]) for name in names}
         if "by" not in parts:
             return _outcome(parts)
@@ -74,12 +75,12 @@ def read(path: FilePath) -> Outcome | Groups:
 
 
 def _parts(outcome: Outcome) -> dict[str, Any]:
-    fields = fields_behind([*_PARTS, "variables"], Outcome)
-    return {key: getattr(outcome, field) for key, field in fields.items() if key in _PARTS or outcome.variables}
+    fields = fields_behind([*_PARTS, *_OPTIONAL], Outcome)
+    return {key: getattr(outcome, field) for key, field in fields.items() if key in _PARTS or getattr(outcome, field)}
 
 
 def _outcome(parts: dict[str, Any]) -> Outcome:
-    outcome = Outcome(*(parts[key] for key in _PARTS), variables=parts.get("variables", {}))  # type: ignore[misc]
+    outcome = Outcome(*(parts[key] for key in _PARTS), *(parts.get(key, {}) for key in _OPTIONAL))
     for encoding in (outcome.encoding, *outcome.variables.values()):
         with np.errstate(invalid="raise", over="raise", divide="raise"):
             _check(encoding, outcome.data, outcome.estimate)

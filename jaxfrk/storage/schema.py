@@ -21,7 +21,14 @@ from jaxfrk.warping.abstract import AbstractWarp
 VERSION = 2
 # For each version after the first, the keys that it added, with the values that earlier files stand for.
 ADDED: dict[int, dict[str, dict[str, Any]]] = {
-    2: {"Chains": {"energy": None, "kept": None}, "Dataset": {"unit_weight": None}}
+    2: {
+        "Chains": {"energy": None, "kept": None},
+        "Dataset": {"unit_weight": None},
+        "Encoding": {"rows": None, "spans": None},
+        "Estimate": {"covariance": None, "sway": None, "left_out": None},
+        "Lattice": {"grain": None},
+        **{kind: {"local": None} for kind in ("Model", "Dynamic")},
+    }
 }
 # The kind, and then the path of its class within the package and its keys.
 _RECORDS = {
@@ -49,7 +56,8 @@ _RECORDS = {
     "Scalar": "dynamics.scalar.Scalar atanh_persistence sizes",
     "BAUs": "encoding.baus.BAUs frame cells columns average",
     "Dataset": "encoding.datasets.Dataset name aggregate error column squared_std size unit_weight",
-    "Encoding": "encoding.encoder.Encoding formula support datasets levels trend response whitening per_unit variable",
+    "Encoding": "encoding.encoder.Encoding formula support datasets levels trend response whitening per_unit variable"
+    " rows spans",
     "Variable": "encoding.encoder.Variable number fine_scale_weight source",
     "Memory": "encoding.formula.Memory transforms levels names",
     "Frame": "encoding.frame.Frame coords named manifold reference clock",
@@ -75,7 +83,8 @@ _RECORDS = {
     "Stereographic": "geometry.manifolds.Stereographic longitude latitude radius",
     "Mesh": "geometry.mesh.Mesh vertices simplices manifold",
     "Partition": "geometry.partition.Partition tiles region candidates available",
-    "Estimate": "inference.loop.Estimate model posterior log_likelihood names values errors unnamed steps status path",
+    "Estimate": "inference.loop.Estimate model posterior log_likelihood names values errors unnamed steps status path"
+    " covariance sway left_out",
     "Chains": "inference.sampling.nuts.Chains names values beta diverging steps ensemble fitted energy kept",
     "Constant": "linalg.static.Constant array",
     "Data": "models.data.Data coords response covariates std site fine_scale_weight source footprints"
@@ -84,14 +93,17 @@ _RECORDS = {
     " footprints size footprint_covariates mask slopes ridge",
     "Filtered": "models.dynamic.kalman.Filtered state log_likelihood beta beta_covariance mean covariance",
     "Information": "models.dynamic.kalman.Information precision shift square log_det centre",
-    "Dynamic": "models.dynamic.model.Dynamic basis prior propagator noise beta lasting",
+    "Dynamic": "models.dynamic.model.Dynamic basis prior propagator noise beta lasting local",
     "Series": "models.dynamic.statespace.Series coords response covariates std site fine_scale_weight"
     " source footprints size footprint_covariates mask schedule",
     "Bumps": "models.ensemble.Bumps partition knots weights sharpness",
     "Ensemble": "models.ensemble.Ensemble parts coefficients field bumps",
     "Footprints": "models.footprints.Footprints row site weight reach boxes",
-    "Model": "models.model.Model basis prior noise beta family solver",
-    "Vecchia": "models.neighbours.model.Vecchia scales noise beta basis prior neighbours",
+    "LeftOut": "models.left_out.LeftOut mean variance error",
+    "Level": "models.local.Level centres count size ceiling reach",
+    "LocalScale": "models.local.LocalScale manifold origin metric levels slopes",
+    "Model": "models.model.Model basis prior noise beta family solver local",
+    "Vecchia": "models.neighbours.model.Vecchia scales noise beta basis prior neighbours local",
     "Scales": "models.neighbours.scales.Scales log_variance logit_smoothness log_range shape units search manifold"
     " timed",
     "Noise": "models.noise.Noise log_fine_scale log_error",
@@ -107,7 +119,8 @@ _RECORDS = {
     "Coregional": "priors.coregional.Coregional space log_factors slopes scales edges operators",
     "BlockExponential": "priors.exponential.BlockExponential log_variance log_range centres manifold",
     "Independent": "priors.independent.Independent log_variance counts",
-    "Lattice": "priors.lattice.Lattice log_variance log_range logit_smoothness anisotropy shapes anisotropy_spread",
+    "Lattice": "priors.lattice.Lattice log_variance log_range logit_smoothness anisotropy shapes anisotropy_spread"
+    " grain",
     "Matern": "priors.matern.Matern log_variance log_range logit_smoothness mesh range_spread",
     "Surface": "priors.surface.Surface weights design names",
     "Temporal": "priors.temporal.Temporal space log_range knots spacing",

@@ -11,14 +11,17 @@ import pytest
 import shapely
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import special, stats
 from typer.testing import CliRunner
 
 import jaxfrk
+from benchmarks.families import FAMILIES, trials
 from benchmarks.polygons import districts
 from jaxfrk import BAUs, JaxfrkError, core
 from jaxfrk.cli.app import app
 from jaxfrk.defaults import spatial
 from jaxfrk.families.links import Link
+from jaxfrk.linalg.static import replaced
 from jaxfrk.results.distributions import Compound, Gaussian, Transformed
 from tests import laplace_oracle
 
@@ -194,7 +197,7 @@ def test_each_family_predicts_and_draws_what_scipy_simulates(family, centre, siz
         (value,) = found.quantile(probability)
         assert np.mean(expected < value) - 0.005 < probability < np.mean(expected <= value) + 0.005
         assert_allclose([found.above(value)[0], np.mean(drawn > value)], np.mean(expected > value), atol=0.012)
-    process = Transformed(found.latent, family, sizes[:1], found.latent.variance)
+    process = Transformed(found.latent, family, sizes[:1])
     assert_allclose(process.moments()[0], found.moments()[0])
     assert_allclose(process.above(process.quantile(0.8)[0]), 0.2)
 
@@ -241,3 +244,44 @@ def test_fit_names_the_cause(arguments, message):
 def test_an_observation_needs_its_exposure(counts):
     with pytest.raises(JaxfrkError, match="needs its 'size'"):
         counts.predict(NEW.drop(columns="size"), "observation")
+
+
+@pytest.mark.parametrize(
+    "family", [x if x == "bernoulli" else pytest.param(x, marks=pytest.mark.slow) for x in FAMILIES]
+)
+def test_predictions_and_draws_agree(family):
+    options, mean_of, draw = FAMILIES[family]
+    table = TABLE.assign(z=draw(np.random.default_rng(5), mean_of(TABLE.latent.to_numpy())), size=10)
+    fitted = fit(table, family, **options)
+    assert fitted.model.noise.fine_scale > 0
+    assert_allclose(fitted.simulate(NEW[:20], 4000).std(axis=1), fitted.predict(NEW[:20]).sd, rtol=0.07)
+    assert stats.kstest(fitted.residuals().residual, "norm").pvalue > 0.01
+
+
+def test_standard_errors_are_those_of_the_hessian():
+    rng = np.random.default_rng(5)
+    table = TABLE.assign(z=rng.binomial(1, special.expit(3 * TABLE.latent)))
+    data = core.Data(table[list(XY)].to_numpy(), table.z.to_numpy(float), np.column_stack([np.ones(300), table.w]))
+    data = replaced(data, size=np.ones(300))
+    start = core.Model(BASIS, core.Independent([BASIS.size], 3.0), core.Noise(), [0, 0.0], family=core.Binomial())
+    found = core.estimate(start, data, core.MLE(tolerance=1e-6), penalty=0)
+
+    def dense(x):
+        model = replaced(start, prior=core.Independent([BASIS.size], np.exp(x[0])), beta=x[1:])
+        return laplace_oracle.Dense(model, data).laplace()
+
+    x, steps = np.r_[found.model.prior.log_variance, found.model.beta], 0.03 * np.eye(3)
+    hessian = [
+        [dense(x + a - b) + dense(x - a + b) - dense(x + a + b) - dense(x - a - b) for a in steps] for b in steps
+    ]
+    expected = np.sqrt(np.linalg.inv(np.array(hessian) / 0.06**2).diagonal())
+    assert_allclose(found.errors / found.values, expected[:1], rtol=0.05)
+    assert_allclose(np.sqrt(np.diagonal(found.posterior.beta_covariance + found.sway)), expected[1:], rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["bernoulli", "gamma"])
+def test_intervals_cover_simulated_fields(family):
+    found = trials(family, 500, 12)
+    assert 0.86 < found["mean"] < 0.95
+    assert 0.8 < found["coefficients"] < 0.97

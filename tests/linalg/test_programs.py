@@ -175,6 +175,7 @@ def test_precision_and_transformations_are_followed():
 )
 def test_other_rows_covariates_and_points_need_no_other_program(options, sizes, monkeypatch):
     used, prepare, compilations = [], Program._prepare, []
+    monkeypatch.setattr("jaxfrk.fitting.grain._PROMISED", np.inf)  # trying a grain takes a program of its own
     monkeypatch.setattr(Program, "_prepare", lambda *given: used.append(found := prepare(*given)) or found)
     for number, rows in enumerate(sizes):
         table = survey(rows, seed=number)

@@ -96,6 +96,7 @@ def test_a_warp_sharpens_a_step(tmp_path):
     assert warped.aic < plain.aic - 20
     assert jaxfrk.log_likelihood(warped.model, warped.data) == pytest.approx(warped.log_likelihood, rel=1e-8)
     assert "Axial" in warped.summary()
+    assert "held-out CRPS" in warped.summary()
     assert plot.warp(warped).axes[1].lines
 
     warped.save(tmp_path / "model")
@@ -104,6 +105,16 @@ def test_a_warp_sharpens_a_step(tmp_path):
         outside = warped.predict({"x": [0.0, 0.7, -1e9]})
     assert np.isfinite(outside.to_numpy()).all()
     assert (outside.sd[1:] > 5 * outside.sd[0]).all()
+
+
+@pytest.mark.slow
+def test_a_warp_that_predicts_no_better_is_left_out(tmp_path):
+    table = survey().assign(z=lambda table: np.sin(5 * table.x) + table.z - table.truth)
+    plain, warped = (jaxfrk.fit("z ~ 1", table, "x", warp=warp) for warp in (None, "auto"))
+    assert_frame_equal(warped.predict(table), plain.predict(table))
+    warped.save(tmp_path / "model")
+    assert "the identity, since held-out rows favour no other" in jaxfrk.load(tmp_path / "model").summary()
+    assert_allclose(*plot.warp(warped).axes[1].lines[0].get_data())
 
 
 TABLE = survey()

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -14,6 +15,7 @@ from jaxfrk.models.data import Data
 from jaxfrk.models.dynamic.kalman import Filtered, dynamic_log_likelihood
 from jaxfrk.models.dynamic.smoothing import draw_smoothed, kalman_smoother, predict_smoothed
 from jaxfrk.models.dynamic.statespace import AbstractStateSpace, Series, as_series
+from jaxfrk.models.local import LocalScale
 from jaxfrk.models.model import Model, by_resolution
 from jaxfrk.models.noise import Noise
 from jaxfrk.models.targets import Points, Prediction, Regions, Scale
@@ -35,6 +37,7 @@ class Dynamic(AbstractStateSpace):
     noise: Noise
     beta: Float[Array, " p"]
     lasting: Model | None
+    local: LocalScale | None = eqx.field(static=True, default=None, kw_only=True)
     family: ClassVar[None] = None  # type: ignore[misc]
     solver: ClassVar[str] = "Kalman"  # type: ignore[misc]
     scope: ClassVar[Scope] = Scope.all_but(

@@ -106,6 +106,14 @@ class Kernel(NamedTuple):
         return namespace(self, rows).where(rows.label < 0, 1, self.noise[1] * rows.error + self.jitter * own)
 
 
+class Whitened(NamedTuple):
+    """Each site's block, and the two results of `whiten` for it."""
+
+    index: Int[AnyArray, "n m"]  # type: ignore[assignment]
+    columns: Float[AnyArray, "n c"]
+    weights: Float[AnyArray, "n m"]
+
+
 def matern(variances: Float[AnyArray, " 3"], h: Any) -> Any:
     """Return the covariance of one scale at some distances, which are in ranges."""
     return namespace(variances, h).exp(-h) * (variances.sum() + h * (variances[1:].sum() + h * (variances[2] / 3)))
@@ -153,14 +161,17 @@ def whiten(
     size, own = call_size(index.shape[1], len(index)), basis.size + rows.columns.shape[1] - 1
     rows = rows._replace(columns=padded_trend(rows.columns))
 
-    def call(start: int) -> tuple[np.ndarray, np.ndarray]:
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(rows.points, rows.columns, kernel.noise))
+    whitened, weights = (np.empty((len(index), count), dtype) for count in (own + 1, kept))
+
+    def call(start: int) -> None:
         blocks = rows.blocks(index.take(np.arange(start, start + size), axis=0, mode="clip"))
-        return jax.device_get(_whiten_blocks(basis, kernel, blocks, kept))
+        first, second = (x[: len(index) - start] for x in jax.device_get(_whiten_blocks(basis, kernel, blocks)))
+        whitened[start : start + size], weights[start : start + size] = first[:, [*range(own), -1]], second[:, -kept:]
 
     with workers() as pool:
-        parts = list((pool.map if len(index) > 2 * size else map)(call, range(0, len(index), size)))
-    whitened, weights = (np.concatenate(part)[: len(index)] for part in zip(*parts, strict=True))
-    return np.c_[whitened[:, :own], whitened[:, -1]], weights
+        list((pool.map if len(index) > 2 * size else map)(call, range(0, len(index), size)))
+    return whitened, weights
 
 
 def prepare_whitening(basis: AbstractBasis, kernel: Kernel, rows: Rows, width: int) -> None:
@@ -168,7 +179,7 @@ def prepare_whitening(basis: AbstractBasis, kernel: Kernel, rows: Rows, width: i
     if shard_count() == 1:
         one = Rows._make(leaf[:1] for leaf in rows)
         blocks = one._replace(columns=padded_trend(one.columns)).blocks(np.zeros((call_size(width, 1), width), int))
-        _whiten_blocks.prepare(basis, kernel, blocks, 1)
+        _whiten_blocks.prepare(basis, kernel, blocks)
 
 
 def _whiten_one(basis: AbstractBasis, kernel: Kernel, kept: int, block: Rows) -> tuple[Array, Array]:
@@ -176,10 +187,10 @@ def _whiten_one(basis: AbstractBasis, kernel: Kernel, kept: int, block: Rows) ->
     return combined(basis, block, weights[:, None])[0], weights[-kept:]
 
 
-@program("kept", crowded=True)
-def _whiten_blocks(basis: AbstractBasis, kernel: Kernel, blocks: Rows, kept: int) -> tuple[Array, Array]:
-    one = functools.partial(_whiten_one, basis, kernel, kept)
+@program(crowded=True)
+def _whiten_blocks(basis: AbstractBasis, kernel: Kernel, blocks: Rows) -> tuple[Array, Array]:
     count, width = blocks.label.shape
+    one = functools.partial(_whiten_one, basis, kernel, width)
     return in_chunks(lambda size: jax.lax.map(one, blocks, batch_size=size), count, chunk_size(width))
 
 

@@ -80,15 +80,26 @@ class Kriging(NamedTuple):
 
     def prepare(self) -> None:
         """Begin to compile what points need, on another thread."""
-        prepare_whitening(self.basis, self.kernel, self.reduced.rows, self._around + 1)
+        prepare_whitening(self.basis, self.kernel, self.reduced.rows, self.around + 1)
 
     @property
-    def _around(self) -> int:
+    def around(self) -> int:
+        """The number of neighbours of a new point."""
         return max(2 * self.earlier + 1, FEWEST_AROUND)
 
     def _near(self, rows: Rows) -> Int[AnyArray, "n k"]:
         sites = self.reduced.rows.points
-        return around(sites, self.scales.search, self.reduced.used, rows.points[len(sites) :], self._around)
+        return around(sites, self.scales.search, self.reduced.used, rows.points[len(sites) :], self.around)
+
+    def exact_factor(self) -> np.ndarray:
+        """Return, on the host, the upper Cholesky factor of the covariance of all the sites."""
+        sites, kernel = _widened((self.reduced.rows, self.kernel))
+        lower = np.zeros((len(sites.label),) * 2)
+        for start in range(0, len(lower), _STRIP):  # a triangle, in strips that stay in the cache
+            strip, before = _some(sites, start, start + _STRIP), _some(sites, 0, start + _STRIP)
+            lower[start : start + _STRIP, : start + _STRIP] = kernel.between(strip, before)
+        lower[np.diag_indices_from(lower)] += kernel.nugget(sites)
+        return scipy.linalg.cholesky(lower.T, overwrite_a=True, check_finite=False)
 
     def _from_all(self, new: Rows) -> tuple[Any, Any]:
         """Krige exactly, with one factorisation for all the points."""
@@ -97,14 +108,8 @@ class Kriging(NamedTuple):
             return _kriged_exactly(
                 kernel, sites, new, functools.partial(matmul, inverse_cholesky(kernel.covariance(sites)))
             )
-        sites, kernel, new = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, (sites, kernel, new))
-        lower = np.zeros((len(sites.label),) * 2)
-        for start in range(0, len(lower), _STRIP):  # a triangle, in strips that stay in the cache
-            strip, before = _some(sites, start, start + _STRIP), _some(sites, 0, start + _STRIP)
-            lower[start : start + _STRIP, : start + _STRIP] = kernel.between(strip, before)
-        lower[np.diag_indices_from(lower)] += kernel.nugget(sites)
-        upper = scipy.linalg.cho_factor(lower.T, overwrite_a=True, check_finite=False)[0]
-        whitened = functools.partial(scipy.linalg.solve_triangular, upper, trans="T", check_finite=False)
+        sites, kernel, new = _widened((sites, kernel, new))
+        whitened = functools.partial(scipy.linalg.solve_triangular, self.exact_factor(), trans="T", check_finite=False)
         parts = (
             _kriged_exactly(kernel, sites, _some(new, at, at + _CHAIN), whitened)
             for at in range(0, len(new.label), _CHAIN)
@@ -133,6 +138,10 @@ class Kriging(NamedTuple):
         blocks = xp.column_stack([near[order], xp.where(index < 0, -1, first + order[index]), first + order])
         weights = whiten(Empty(), self.kernel, rows, blocks, self.earlier + 1)[1]
         return Errors(order, index, -weights[:, :-1] / weights[:, -1:], 1 / weights[:, -1])
+
+
+def _widened(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, tree)
 
 
 def _some(rows: Rows, start: int, stop: int) -> Rows:

@@ -18,8 +18,9 @@ from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import Constant
 from jaxfrk.models.abstract import AbstractModel, Expected
 from jaxfrk.models.data import Data
+from jaxfrk.models.local import LocalScale
 from jaxfrk.models.model import by_resolution
-from jaxfrk.models.neighbours.blocks import Kernel, Rows, whiten
+from jaxfrk.models.neighbours.blocks import Kernel, Rows, Whitened, whiten
 from jaxfrk.models.neighbours.kriging import Errors, Kriging, box_coverage, drawn_errors, summed_variances
 from jaxfrk.models.neighbours.likelihood import Ordered, Reduced, Solved, Totals, solved
 from jaxfrk.models.neighbours.scales import Scales
@@ -45,6 +46,7 @@ class Vecchia(AbstractModel):
     basis: AbstractBasis
     prior: AbstractPrior
     neighbours: int = eqx.field(static=True)
+    local: LocalScale | None = eqx.field(static=True, default=None, kw_only=True)
     family: ClassVar[None] = None  # type: ignore[misc]
     solver: ClassVar[str] = "dense"  # type: ignore[misc]
     correlated: ClassVar[bool] = True
@@ -102,11 +104,19 @@ class Vecchia(AbstractModel):
         own = [(scales.search, (count, d, d)), (scales.metrics(), (count, d, d)), (scales.variances(), (count, 3))]
         return [(posterior.gain, (r, len(self.beta))), (posterior.covariance, (r, r)), *own]
 
-    def conditioned(self, data: Data, reduced: Reduced | None = None, index: Any = None) -> Solved:
-        """Return the posterior of β and η, and the likelihood. The sites and the plan may be at hand."""
+    def whitened(self, reduced: Reduced, index: Any) -> Whitened:
+        """Regress each site on the others of its block."""
+        return Whitened(
+            index, *whiten(self.basis, Kernel.of(self.scales, self.noise), reduced.rows, index, index.shape[1])
+        )
+
+    def conditioned(self, data: Data, reduced: Reduced | None = None, whitened: Whitened | None = None) -> Solved:
+        """Return the posterior of β and η, and the likelihood. The sites may be at hand, and whitened."""
         reduced, kernel = reduced or Reduced.of(self.scales, self.beta, data), Kernel.of(self.scales, self.noise)
-        whitened, last = whiten(self.basis, kernel, reduced.rows, self.plan(data, reduced) if index is None else index)
-        totals = Totals.of(whitened, last[:, 0], (reduced.rows.label >= 0).astype(last.dtype))
+        columns, weights = (
+            whitened[1:] if whitened else whiten(self.basis, kernel, reduced.rows, self.plan(data, reduced))
+        )
+        totals = Totals.of(columns, weights[:, -1], (reduced.rows.label >= 0).astype(weights.dtype))
         return solved(self.prior, self.beta, totals.with_repeats(reduced, kernel.noise[1]))
 
     def kriging(self, data: Data, reduced: Reduced | None = None) -> Kriging:

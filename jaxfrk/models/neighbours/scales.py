@@ -1,7 +1,5 @@
 """The covariance of a correlated fine-scale term."""
 
-import functools
-import itertools
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean, Sphere
 from jaxfrk.linalg.arrays import AnyArray, namespace
 from jaxfrk.linalg.static import replaced
+from jaxfrk.linalg.symmetric import exponential, squared, traceless
 
-_SQUARINGS = 4
 _ALIKE = 3.0  # the most that two metrics may differ in shape, for one search to serve both
 _SMOOTHNESSES = np.array([0.5, 1.5, 2.5])
 
@@ -76,11 +74,8 @@ class Scales(eqx.Module):
     def metrics(self) -> Float[AnyArray, "scales d d"]:
         """Return the matrices that map a difference of embedded points to one of length distance / range."""
         xp, d = namespace(self.shape, self.log_range), len(self.units)
-        step = xp.sum(self.shape[:, :, None, None] * _shapes(d).astype(self.shape.dtype)[None], 1) / 2**_SQUARINGS
-        power = np.eye(d, dtype=step.dtype)[None] + step + _squared(step) / 2  # positive definite for any S
-        for _ in range(_SQUARINGS):
-            power = _squared(power)
-        return power * xp.exp(-self.log_range)[:, None, None]
+        logs = xp.sum(self.shape[:, :, None, None] * traceless(d).astype(self.shape.dtype)[None], 1)
+        return exponential(logs) * xp.exp(-self.log_range)[:, None, None]
 
     def variances(self) -> Float[AnyArray, "scales 3"]:
         """Return the variance of each smoothness."""
@@ -117,7 +112,7 @@ class Scales(eqx.Module):
         """Return the parameters by name. A tilt is the sine by which the grain turns two axes together."""
         variances, gram, (first, second) = (
             self.variances(),
-            _squared(self.metrics()),
+            squared(self.metrics()),
             np.triu_indices(len(self.units), 1),
         )
         total, lengths = variances.sum(axis=1, keepdims=True), gram.diagonal(0, 1, 2) ** -0.5
@@ -127,16 +122,3 @@ class Scales(eqx.Module):
         names += [f"tilt, axes {i + 1} and {j + 1}" for i, j in zip(first, second, strict=True)]
         values = namespace(gram).concatenate([total, smoothness, lengths * self.units[None], tilts], axis=1)
         return {f"scale {k}: {name}": x for k, row in enumerate(values, 1) for name, x in zip(names, row, strict=True)}
-
-
-def _squared(matrices: Any) -> Any:
-    return (matrices[:, :, :, None] * matrices[:, None]).sum(axis=2)
-
-
-@functools.cache
-def _shapes(d: int) -> np.ndarray:
-    """Return Helmert's contrasts on the diagonal, of which the last sets the last axis apart, and then the pairs."""
-    eye = np.eye(d)
-    found = [np.diag(eye[:k].sum(axis=0) - k * eye[k]) for k in range(1, d)]
-    found += [np.outer(eye[i], eye[j]) + np.outer(eye[j], eye[i]) for i, j in itertools.combinations(range(d), 2)]
-    return np.reshape([each / np.linalg.norm(each) for each in found], (-1, d, d))

@@ -20,7 +20,7 @@ _NUMBERS = 2**21  # in the distances of one query
 _FEWEST_IN_TREE = 512
 _FEWEST_THREADED = 2000  # queries
 _NUDGE = 1e-7  # of a unit, so that rounding does not decide among the equal distances of a grid
-_THINNED = {8: 0.2, 64: 0.2, 512: 0.15}  # one site in this many, and their share of the neighbours of a new point
+_THINNED = {8: 0.3, 64: 0.2, 512: 0.05}  # one site in this many, and their share of the neighbours of a new point
 
 
 def scrambled(numbers: Int[AnyArray, " n"]) -> Int[AnyArray, " n"]:
@@ -71,6 +71,12 @@ def around(
     far = [_by_each(points, metrics[-1:], targets, limit // k, round(share * count)) for k, share in _THINNED.items()]
     sure = count - sum(each.shape[1] for each in far)
     return _distinct(xp.concatenate([near[:, :sure], *far, near[:, sure:]], axis=1), count)
+
+
+def nearest(points: Float[AnyArray, "n d"], targets: Float[AnyArray, "k d"], count: int) -> Int[AnyArray, "k m"]:
+    """Return each target's nearest points, of which there are at least this many."""
+    identity = np.eye(points.shape[1], dtype=points.dtype)[None]
+    return _by_each(points, identity, targets, np.full(len(targets), len(points), np.int32), count)
 
 
 def _nudged(points: Any) -> Any:

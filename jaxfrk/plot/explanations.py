@@ -1,0 +1,145 @@
+"""Pictures of what a fit has learnt, and of what it has left: residuals, the effects of covariates, and directions."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from jaxfrk.encoding.columns import check_choice, typed
+from jaxfrk.encoding.formula import parse
+from jaxfrk.errors import JaxfrkError
+from jaxfrk.geometry.semivariance import Lags, binned, near_pairs
+from jaxfrk.io.systems import east_first, is_north_first
+from jaxfrk.plot.layers import draw_values, one_fit
+from jaxfrk.results.field import fields, nugget
+from jaxfrk.results.fit import Fit
+
+_MOST_DOTS, _BINS, _LAGS = 20_000, 20, 12
+_TOLERANCE = math.radians(22.5)
+
+
+def residuals(fit: Fit, *, variable: str | None = None) -> Figure:
+    """Draw the leave-one-out residuals: against normal quantiles, against the prediction, and on the map."""
+    number, stored = _number(fit, variable), fit._stored
+    found = fit._left_out[fit._left_out.variable == number].dropna()
+    found = found.sample(min(len(found), _MOST_DOTS), random_state=0)
+    figure = Figure(figsize=(14, 4.4), layout="constrained")
+    normal, fitted, mapped = figure.subplots(1, 3)
+    expected, faint = ndtri((np.arange(len(found)) + 0.5) / len(found)), min(1, 30 / len(found) ** 0.5)
+    normal.plot(expected, np.sort(found.residual), ".", markersize=3)
+    normal.axline((0, 0), slope=1, color="grey", linewidth=1)
+    normal.set(xlabel="normal quantile", ylabel="residual", title="Normal Q-Q")
+
+    fitted.plot(found["mean"], found.residual, ".", markersize=3, alpha=faint)
+    bins = found.groupby(found["mean"].rank(method="first") * min(_BINS, len(found) // 15) // (len(found) + 1))
+    for probability in 0.025, 0.5, 0.975:
+        fitted.axhline(ndtri(probability), color="grey", linewidth=1)
+        fitted.plot(bins["mean"].mean(), bins.residual.mean() + ndtri(probability) * bins.residual.std(), color="black")
+    fitted.set(xlabel="prediction from the other rows", ylabel="residual", title="Mean ± 1.96 sd, by prediction")
+
+    places = stored.anchors[found.index]
+    if len(fit.coords) == 1:
+        mapped.plot(places[:, 0], found.residual, ".", markersize=3, alpha=faint)
+        mapped.set(xlabel=fit.coords[0], ylabel="residual", title="Along the line")
+        return figure
+    places, names = places[:, [1, 0] if is_north_first(fit.coords) else [0, 1]], east_first(fit.coords)
+    drawn = draw_values(mapped, places, found.residual.to_numpy(), cmap="RdBu_r", vmin=-3, vmax=3)
+    mapped.set(xlabel=names[0], ylabel=names[1], title="On the map", facecolor="0.8")
+    mapped.set_aspect("equal" if 0.1 < np.ptp(places[:, 0]) / (np.ptp(places[:, 1]) or 1) < 10 else "auto")
+    figure.colorbar(drawn, ax=mapped, label="residual", shrink=0.9, extend="both")
+    return figure
+
+
+def effects(fit: Fit, *, variable: str | None = None) -> Figure:
+    """Draw how the trend changes with each covariate, with a 95% band, while the others keep their typical values.
+
+    Those are the median and the first level. With a family the effects are on the link scale.
+    """
+    encoding, (beta, covariance) = fit._stored.encodings[_number(fit, variable)], fit._stored.trend
+    trend = parse(encoding.formula)[1]
+    if not trend.columns:
+        raise JaxfrkError("The formula has no covariates, so there is no effect to draw.")
+    if (spans := encoding.spans) is None:
+        raise JaxfrkError("The model file does not hold the ranges of the covariates. Repeat the fit.")
+    levels = encoding.levels | {name: x for name, x in spans.items() if isinstance(x, list)}
+    typical = {name: levels[name][0] if name in levels else spans[name][1] for name in trend.columns}
+    across = min(len(typical), 3)
+    figure = Figure(figsize=(4.4 * across + 0.4, 3.6 * -(-len(typical) // across)), layout="constrained")
+    for place, name in enumerate(typical, 1):
+        values = levels[name] if name in levels else np.linspace(spans[name][0], spans[name][2], 100)
+        table = pd.DataFrame(typical | {name: [typical[name], *values]})
+        rows = trend.apply(typed(table, encoding.levels), encoding.trend) @ encoding.whitening
+        rows = rows[1:] - rows[:1]
+        mean, half = rows @ beta, ndtri(0.975) * np.sqrt(np.maximum(np.sum(rows @ covariance * rows, axis=1), 0))
+        axes = figure.add_subplot(-(-len(typical) // across), across, place)
+        if name in levels:
+            axes.errorbar([x if isinstance(x, str) else f"{x:g}" for x in values], mean, half, fmt="o", capsize=3)
+            axes.tick_params("x", labelrotation=90 * (len(values) > 5))
+        else:
+            axes.fill_between(values, mean - half, mean + half, alpha=0.25, linewidth=0)
+            axes.plot(values, mean)
+        axes.axhline(0, color="grey", linewidth=1)
+        axes.set(xlabel=name, ylabel="effect" if fit.model.family is None else "effect on the link scale")
+    return figure
+
+
+def directions(fit: Fit) -> Figure:
+    """Draw variograms of a Gaussian fit's data less its trend, along the grain and in other directions.
+
+    Each has the model's own curve, which is averaged over the same pairs' directions.
+    """
+    stored = one_fit(fit)._stored
+    data, d, manifold = stored.data, len(fit.coords), stored.frame.manifold
+    if fit.model.family is not None or data.footprints is not None or data.coords.shape[1] > d:
+        raise JaxfrkError("This takes Gaussian points of one variable and time. Use `jaxfrk.variogram` on a table.")
+    points, values = stored.anchors, np.asarray(data.response - data.covariates @ fit.model.beta)
+    with stored.precision():
+        field, floor = next(fields(stored))[1], nugget(stored)
+        extent, eye = field.extent(min(d, 2)), np.eye(d)
+        cutoff = min(np.linalg.norm(field.sides[:2]) / 3, 1.5 * extent.range)
+        angles = [(round(extent.direction) + turn) % 180 for turn in (0, 45, 90, 135)] if d > 1 else []
+        shown = [(90 - x) % 180 if is_north_first(fit.coords) else x for x in angles]
+        units = [math.cos(x) * eye[0] + math.sin(x) * eye[1] for x in np.radians(angles)]
+        panels = [(f"At {name}°", unit, cutoff) for name, unit in zip(shown, units, strict=True)]
+        panels += [(f"Along {fit.coords[-1]}", eye[-1], min(cutoff, field.sides[-1] / 2))] * (d != 2)
+        figure = Figure(figsize=(3.4 * len(panels) + 1, 3.8), layout="constrained")
+        pairs = {length: near_pairs(points, values, manifold, length) for length in {each[2] for each in panels}}
+        row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+        for axes, (title, unit, length) in zip(row, panels, strict=True):
+            i, j, distance = pairs[length]
+            steps = _steps(points[i], points[j], distance, manifold.spherical)
+            own = np.abs(steps @ unit) >= math.cos(_TOLERANCE) * np.linalg.norm(steps, axis=1)
+            if own.any():
+                some = np.flatnonzero(own)[:: 1 + own.sum() // _MOST_DOTS]
+                both = field.covariance(np.r_[steps[some], -steps[some]]).reshape(2, -1)
+                drop = extent.sd**2 - both.mean(axis=0)
+                model = binned(distance[some], np.sqrt(2 * np.maximum(floor + drop, 0)), length, _LAGS, False)
+                _variogram(axes, binned(distance[own], np.abs(values[i] - values[j])[own], length, _LAGS, False), model)
+            axes.set(title=title, xlabel="distance", xlim=(0, length))
+    figure.axes[0].set(ylabel="semivariance", ylim=(0, None))
+    figure.axes[0].legend(frameon=False, loc="lower right")
+    return figure
+
+
+def _variogram(axes: Axes, found: Lags, model: Lags) -> None:
+    axes.scatter(found.distance, found.semivariance, s=10 + 50 * found.pairs / found.pairs.max(), label="data")
+    axes.plot(model.distance, model.semivariance, color="black", linewidth=1, label="fitted model")
+
+
+def _steps(first: np.ndarray, second: np.ndarray, distance: np.ndarray, spherical: bool) -> np.ndarray:
+    """Return the way between pairs of points; on the sphere, east and north."""
+    steps = second - first
+    if not spherical:
+        return steps
+    steps[:, 0] = ((steps[:, 0] + 180) % 360 - 180) * np.cos(np.radians(first[:, 1] + steps[:, 1] / 2))
+    return steps * (distance / (np.linalg.norm(steps, axis=1) + 1e-300))[:, None]
+
+
+def _number(fit: Fit, variable: str | None) -> int:
+    names = list(one_fit(fit)._stored.variables)
+    if names or variable is not None:
+        check_choice("variable", variable, names)
+    return names.index(variable) if variable else 0

@@ -1,0 +1,109 @@
+"""Each training row beside its prediction from the others."""
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from jaxfrk.defaults.constant import CONSTANT
+from jaxfrk.encoding.columns import count, rows
+from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.families.abstract import Family
+from jaxfrk.families.mixed import Mixed
+from jaxfrk.fitting.left_out import leave_out
+from jaxfrk.fitting.local import scaled_variances
+from jaxfrk.fitting.outcome import Outcome
+from jaxfrk.fitting.solving import one_blas_thread
+from jaxfrk.linalg.arrays import generator
+from jaxfrk.results.distributions import Compound, Empirical, Gaussian, has_cdf
+from jaxfrk.results.prediction import measure, padded_blocks
+from jaxfrk.results.scores import binary_scores, gaussian_crps
+
+_TAIL = 1e-12  # the least probability that the quadrature resolves
+_DRAWS = 1000  # for a family without a distribution function
+
+
+def can_leave_out(outcome: Outcome) -> bool:
+    """Say whether the estimate stands for the fit."""
+    return outcome.chains is None or outcome.chains.ensemble.bumps is None
+
+
+def left_out_rows(outcome: Outcome, chosen: np.ndarray | None = None) -> pd.DataFrame:
+    """Return `observed`, `mean`, `sd`, `residual` and the number of the `variable`, for some or all measurements."""
+    if not can_leave_out(outcome):
+        raise JaxfrkError("An adaptive basis has no leave-one-out formula. Use `cross_validate`, or `to_arviz`.")
+    model, data = outcome.estimate.model, outcome.data
+    chosen = np.arange(len(data.response)) if chosen is None else chosen
+    observed, variable = np.asarray(data.response, float)[chosen], _variables(outcome)[chosen]
+    found = np.zeros((len(chosen), 3)) + np.outer(observed, [1, 0, 0])
+    with outcome.precision(), one_blas_thread():
+        if outcome.method != CONSTANT:
+            left_out = outcome.estimate.left_out or leave_out(model.stationary, data, outcome.estimate.posterior)
+            mean = left_out.mean[chosen]
+            if model.family is None:
+                sd = np.sqrt(scaled_variances(model, data, left_out, chosen))
+                found = np.column_stack([mean, sd, (observed - mean) / sd])
+            else:
+                size = np.ones(len(chosen)) if data.size is None else np.asarray(data.size, float)[chosen]
+                found[np.isnan(mean)], families = np.nan, [model.family]
+                for k, family in enumerate(model.family.families if isinstance(model.family, Mixed) else families):
+                    own = (variable == k) & np.isfinite(mean)
+                    observed[own] = np.round(observed[own]) if family.counts else observed[own]  # half events
+                    latent = Gaussian(mean[own], left_out.variance[chosen][own] + _TAIL)
+                    found[own] = _of_family(family, latent, size[own], observed[own], outcome.seed)
+    return pd.DataFrame(found, chosen, ["mean", "sd", "residual"]).assign(observed=observed, variable=variable)
+
+
+def residual_table(outcome: Outcome, found: pd.DataFrame) -> pd.DataFrame:
+    """Put those of all measurements in the rows of the training tables."""
+    tables = []
+    for k, encoding in enumerate(outcome.encodings):
+        own = found.loc[found.variable == k, ["mean", "sd", "residual"]].reset_index(drop=True)
+        places = encoding.places(len(own))
+        tables.append(table := own.reindex(places.to_numpy()).set_axis(places.index))
+        if (alone := table["mean"].isna().to_numpy() & (places.to_numpy() >= 0)).any():
+            warn(
+                f"Without its own measurement the trend is unknown in {count(alone.sum(), 'row')}"
+                f" ({rows(table.index[alone])}), as at the only row of a level. The residuals there are NaN."
+            )
+    return pd.concat(tables, keys=list(outcome.variables)) if outcome.variables else tables[0]
+
+
+def left_out_scores(found: pd.DataFrame, gaussian: bool, binary: bool) -> dict[str, float]:
+    """Score some measurements of one variable. The coverage is that of 95% intervals."""
+    observed, mean, sd, residual = found[["observed", "mean", "sd", "residual"]].dropna().to_numpy().T
+    if binary and len(set(observed)) == 2:
+        return binary_scores(observed, mean)
+    scores = {"RMSE": np.sqrt(np.mean((observed - mean) ** 2)), "MAE": np.mean(np.abs(observed - mean))}
+    scores |= {"CRPS": np.mean(gaussian_crps(observed - mean, sd))} if gaussian else {}
+    return scores | {"95% coverage": np.mean(ndtr(np.abs(residual)) < 0.975)}
+
+
+def _variables(outcome: Outcome) -> np.ndarray:
+    data = outcome.data
+    if not outcome.variables:
+        return np.zeros(len(data.response), int)
+    found = np.asarray(data.places)[: data.points, -1]
+    if (areal := data.footprints) is not None:
+        found = np.r_[found, np.asarray(data.coords)[areal.site[np.unique(areal.row, return_index=True)[1]], -1]]
+    return found.astype(int)
+
+
+def _of_family(family: Family, latent: Gaussian, size: np.ndarray, observed: np.ndarray, seed: int) -> np.ndarray:
+    """Return the mean, the standard deviation and the quantile residual (Dunn and Smyth, 1996)."""
+    found = np.empty((len(size), 4))
+    for block in padded_blocks(len(size)):
+        given = Compound(Gaussian(latent.mean[block], latent.variance[block]), family, size[block])
+        form: Compound | Empirical = given if has_cdf(family) else _drawn(given, seed)
+        found[block] = np.column_stack([*given.moments(), *form.probabilities(observed[block])])
+    mean, variance, less, most = found.T
+    probability = less + (most - less) * generator(seed).random(len(size))
+    return np.column_stack([mean, np.sqrt(variance), ndtri(np.clip(probability, _TAIL, 1 - _TAIL))])
+
+
+def _drawn(given: Compound, seed: int) -> Empirical:
+    normal = generator(seed).normal(size=(_DRAWS, 1))
+    families = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (_DRAWS, *np.shape(leaf))), given.family)
+    latent = given.latent.mean[None] + np.sqrt(given.latent.variance)[None] * normal
+    values = measure(families, latent, given.size, jax.random.split(jax.random.key(seed), len(given.size)))[0]
+    return Empirical(np.asarray(values).T, *given.moments())
