@@ -31,14 +31,15 @@ def with_grain(start: Model, fitted: Estimate, rows: int) -> tuple[Model, np.nda
     found, model = _lattice(fitted.model.prior), fitted.model
     if found is None or splines_of(model.basis) is None or fitted.covariance is None or len(found[0].shapes[0]) < 2:
         return None
-    scores, information = _scores(fitted, *found), _information(fitted, *found) + GRAIN_SPREAD**-2
-    step = scores / information
+    lattice, first, before = found
+    scores = _scores(fitted, lattice, first)
+    step = scores / (_information(fitted, lattice, before) + GRAIN_SPREAD**-2)
     needed = _PROMISED + _PER_ROW * max(rows - _FREE_ROWS, 0)
     if not (scores @ step / 2 > needed and np.linalg.norm(step) / math.sqrt(2) > math.log(_LEAST_RATIO)):
         return None
-    grain = np.r_[np.zeros(len(found[0].shapes[0]) - 1), np.clip(step, -1, 1)]
+    grain = np.r_[np.zeros(len(lattice.shapes[0]) - 1), np.clip(step, -1, 1)]
     start = replaced(start, prior=_changed(start.prior, Lattice.rotatable))
-    moved = _changed(model.prior, lambda lattice: replaced(lattice, grain=grain))
+    moved = _changed(model.prior, lambda part: replaced(part, grain=grain))
     noise = model.noise if jax.tree.leaves(start.noise) else None
     both = (jax.tree.leaves(each) for each in ((moved, noise), (start.prior, start.noise)))
     return start, np.concatenate([np.ravel(after - before) for after, before in zip(*both, strict=True)])
@@ -62,7 +63,7 @@ def _changed(prior: AbstractPrior, change: Any) -> AbstractPrior:
     return jax.tree.map(lambda part: change(part) if is_lattice(part) else part, prior, is_leaf=is_lattice)
 
 
-def _scores(fitted: Estimate, lattice: Lattice, first: int, _: int) -> np.ndarray:
+def _scores(fitted: Estimate, lattice: Lattice, first: int) -> np.ndarray:
     """Return the likelihood's derivative in the grain, for each pair of axes. By symmetry log|Q| has none."""
     pattern, posterior, d = fitted.model.planner().pattern, fitted.posterior, len(lattice.shapes[0])
     rows, columns = np.asarray(pattern.rows), np.asarray(pattern.columns)
@@ -77,7 +78,7 @@ def _scores(fitted: Estimate, lattice: Lattice, first: int, _: int) -> np.ndarra
     return total
 
 
-def _information(fitted: Estimate, lattice: Lattice, _: int, before: int) -> float:
+def _information(fitted: Estimate, lattice: Lattice, before: int) -> float:
     """Return that of a grain, which is about that of the anisotropy along the axes."""
     total = 0.0
     for level in range(before + 1, before + len(lattice.shapes) + 1):

@@ -63,7 +63,6 @@ class _Residuals:
     row: np.ndarray
     coords: np.ndarray
     value: np.ndarray
-    size: np.ndarray
     share: np.ndarray
     variance: np.ndarray
 
@@ -74,7 +73,11 @@ class _Residuals:
         estimated = model.noise.log_error is not None and (data.source is None or np.asarray(data.source)[row] >= 0)
         value = (np.asarray(data.response) - left_out.mean)[row] / np.sqrt(total)
         coords, share = np.asarray(data.places, float)[row], np.where(estimated, 1, variance / total)
-        return cls(row, coords, value, np.abs(value), share, variance)
+        return cls(row, coords, value, share, variance)
+
+    @property
+    def size(self) -> np.ndarray:
+        return np.abs(self.value)
 
 
 class _Pools:

@@ -62,7 +62,7 @@ def test_the_score_is_the_derivative_of_the_likelihood():
         return core.log_likelihood(replaced(fitted.model, prior=prior), data)
 
     assert_allclose(at(0.0), fitted.log_likelihood)
-    assert_allclose(grain._scores(fitted, fitted.model.prior, 0, 0), oracle.derivative(at), rtol=0.02, atol=0.01)
+    assert_allclose(grain._scores(fitted, fitted.model.prior, 0), oracle.derivative(at), rtol=0.02, atol=0.01)
 
 
 @pytest.mark.parametrize("kind", ["plane", "pruned"])
