@@ -19,14 +19,19 @@ from jaxfrk.dynamics.diagonal import Diagonal
 from jaxfrk.dynamics.full import Full
 from jaxfrk.dynamics.scalar import Scalar
 from jaxfrk.families.abstract import Family
+from jaxfrk.families.beta import Beta
 from jaxfrk.families.binomial import Binomial
 from jaxfrk.families.box_cox import BoxCox
 from jaxfrk.families.gamma import Gamma
 from jaxfrk.families.inverse_gaussian import InverseGaussian
 from jaxfrk.families.links import Link
+from jaxfrk.families.lognormal import LogNormal
 from jaxfrk.families.negative_binomial import NegativeBinomial
 from jaxfrk.families.normal import Normal
 from jaxfrk.families.poisson import Poisson
+from jaxfrk.families.student_t import StudentT
+from jaxfrk.families.tweedie import Tweedie
+from jaxfrk.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 from jaxfrk.geometry.manifolds import Euclidean, Metric, Sphere
 from jaxfrk.geometry.mesh import Mesh
 from jaxfrk.inference.em import EM

@@ -5,6 +5,7 @@ from scipy import linalg, special, stats
 
 from jaxfrk import core
 from tests import oracle
+from tests.families import references
 
 LINKS = {
     "identity": (lambda mean: mean, lambda t: t),
@@ -24,16 +25,7 @@ def link_of(family):
 
 
 def distribution(family, t, size):
-    mean, phi = size * link_of(family)[1](t), np.exp(getattr(family, "log_dispersion", 0))
-    return {
-        core.Binomial: lambda: stats.binom(np.round(size).astype(int), mean / size),
-        core.Poisson: lambda: stats.poisson(mean),
-        core.NegativeBinomial: lambda: stats.nbinom(1 / phi, 1 / (1 + phi * mean)),
-        core.Gamma: lambda: stats.gamma(1 / phi, scale=phi * mean),
-        core.InverseGaussian: lambda: stats.invgauss(mean * phi, scale=1 / phi),
-        core.Normal: lambda: stats.norm(mean, phi**0.5),
-        core.BoxCox: lambda: stats.norm(t, phi**0.5),
-    }[type(family)]()
+    return references.distribution(family, t if isinstance(family, core.BoxCox) else link_of(family)[1](t), size)
 
 
 def draw(family, t, size, rng):
@@ -41,8 +33,11 @@ def draw(family, t, size, rng):
     return size * link_of(family)[1](drawn) if isinstance(family, core.BoxCox) else drawn
 
 
-def log_density(family, z, t, size):
+def log_density(family, z, t, size, censored=None):
     found = distribution(family, t, size)
+    if censored is not None:
+        limit = link_of(family)[0](z / size) if isinstance(family, core.BoxCox) else z
+        return np.choose(censored + 1, [found.logcdf(limit), log_density(family, z, t, size), found.logsf(limit)])
     if isinstance(family, core.BoxCox):
         return found.logpdf(link_of(family)[0](z / size)) + family.power * np.log(z / size) - np.log(z)
     return found.logpmf(z) if family.counts else found.logpdf(z)
@@ -75,7 +70,12 @@ class Dense:
         return t, jacobian @ self.root
 
     def log_density(self, t):
-        return log_density(self.model.family, self.data.response, t, self.data.size)
+        return log_density(self.model.family, self.data.response, t, self.data.size, self.data.censored)
+
+    def common_curvature(self, family, scores):
+        """That of a Gaussian with the same peak, for the identity link. A censored row has its own squared score."""
+        found = (self.data.size * distribution(family, 0.0, 1.0).pdf(0) / stats.norm.pdf(0)) ** 2
+        return found if self.data.censored is None else np.where(self.data.censored == 0, found, scores**2)
 
     def laplace(self):
         u = np.zeros(self.root.shape[1])
@@ -89,6 +89,8 @@ class Dense:
             convex = np.eye(len(u)) + jacobian.T * np.abs(weight) @ jacobian
             step = linalg.solve(convex, jacobian.T @ score(0) - u, assume_a="pos")
             if np.abs(step).max() < 1e-10:
+                if isinstance(family := self.model.family, core.StudentT):
+                    weight = self.common_curvature(family, score(0))
                 weight[self.data.points :] = np.abs(weight[self.data.points :])
                 hessian = np.eye(len(u)) + jacobian.T * weight @ jacobian
                 return self.log_density(t).sum() - u @ u / 2 - np.linalg.slogdet(hessian)[1] / 2

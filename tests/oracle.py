@@ -6,14 +6,42 @@ import numpy as np
 from scipy import linalg, special, stats
 from scipy.interpolate import BSpline
 
+from jaxfrk.basis.effects.additive import Additive
+from jaxfrk.basis.effects.levels import Levels
+from jaxfrk.basis.effects.periods import Periods
+from jaxfrk.basis.effects.smooth import Smooth
 from jaxfrk.models.targets import Regions
 from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.independent import Independent
+from jaxfrk.priors.serial import Serial
 
 _SPLINE = BSpline.basis_element([0, 1, 2, 3], extrapolate=False)
 
 
+def _term_matrix(term, coords):
+    own, basis = coords[:, term.start : term.stop], term.basis
+    if isinstance(basis, Levels):
+        return 1.0 * (own == np.arange(basis.count))
+    if isinstance(basis, Smooth):
+        x = (own - basis.ends[0]) / np.ptp(basis.ends)
+        return np.hstack([np.abs(x - basis.knots) ** 3, x**0, x]) @ basis.mixing
+    if isinstance(basis, Periods):
+        return np.einsum("ni,nt->nit", basis_matrix(basis.space, own[:, :-1]), own[:, -1:] == basis.times).reshape(
+            len(own), -1
+        )
+    return basis_matrix(basis, own) * (1 if term.factor is None else coords[:, [term.factor]] - term.centre)
+
+
+def between_periods(prior):
+    times, lags = np.array(prior.times) - prior.origin, np.abs(np.subtract.outer(prior.times, prior.times))
+    if prior.kind == "random_walk":
+        return 1 + (np.add.outer(np.abs(times), np.abs(times)) - lags) / 2
+    return special.expit(prior.logit_correlation) ** lags if prior.kind == "ar1" else np.eye(len(times))
+
+
 def basis_matrix(basis, coords, prune=True):
+    if isinstance(basis, Additive):
+        return np.hstack([_term_matrix(term, np.asarray(coords)) for term in basis.parts])
     position = (np.asarray(coords) - basis.origin) / basis.spacing
     blocks = []
     for grid in basis.grids:
@@ -28,6 +56,8 @@ def basis_matrix(basis, coords, prune=True):
 def prior_covariance(prior):
     if isinstance(prior, Blocks):
         return linalg.block_diag(*map(prior_covariance, prior.priors))
+    if isinstance(prior, Serial):
+        return np.kron(prior_covariance(prior.space), between_periods(prior))
     if isinstance(prior, Independent):
         return np.diag(np.repeat(np.exp(prior.log_variance), prior.sizes))
     blocks = []

@@ -15,6 +15,7 @@ from jaxfrk.encoding.baus import BAUs
 from jaxfrk.encoding.columns import Tables, read_datasets
 from jaxfrk.encoding.datasets import Error
 from jaxfrk.encoding.drivers import Varying
+from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.frame import Coords, Manifold
 from jaxfrk.encoding.groups import split_each
 from jaxfrk.encoding.streams import Chunks, as_chunks, encode_stream
@@ -52,6 +53,7 @@ def fit(  # type: ignore[misc]
     link: str | Mapping[str, str] | None = None,
     trials: str | Mapping[str, str] | None = None,
     exposure: str | Mapping[str, str] | None = None,
+    censored: str | Mapping[str, str] | None = None,
     time: str | None = None,
     dynamics: str = "auto",
     conditional: Mapping[str, str | Sequence[str]] | None = None,
@@ -76,8 +78,9 @@ def fit(  # type: ignore[misc]
 
     Args:
         formula: The response and the trend, such as `"np.log(zinc) ~ np.sqrt(dist)"`. Its left side is
-            the scale of the predictions. A list or dict of formulas fits several variables together. `data`, `std`,
-            `aggregate` and the options of the family may then be dicts by variable.
+            the scale of the predictions. `s(x)` is a smooth, `(1 | group)` a random intercept, and `field(x)` a
+            coefficient that varies over the map. A list or dict of formulas fits several variables together. `data`,
+            `std`, `aggregate` and the options of the family may then be dicts by variable.
         data: A DataFrame, a GeoDataFrame or a dict of columns; or a list or dict of frames, each a data set
             with its own error. Also the path of a file that `read_table` opens, or a function that returns an
             iterator of frames, to stream. Incomplete rows are left out, with a warning.
@@ -89,14 +92,18 @@ def fit(  # type: ignore[misc]
             The default is the mean, but for counts with no `exposure`.
         resolution: Divides the spacing of an automatic basis: 2 is finer and slower, 0.5 coarser.
         family: `"gaussian"`, `"bernoulli"`, `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"`,
-            `"inverse_gaussian"`, `"box_cox"`, or an object.
+            `"inverse_gaussian"`, `"lognormal"`, `"box_cox"`, `"tweedie"`, `"hurdle_gamma"`, `"hurdle_lognormal"`,
+            `"zero_inflated_poisson"`, `"zero_inflated_negative_binomial"`, `"student_t"`, `"beta"`, or an object.
         link: `"identity"`, `"log"`, `"sqrt"`, `"inverse"`, `"logit"`, `"probit"` or `"cloglog"`, in place of the
             family's own.
         trials: The column of a binomial response's numbers of trials, in the data, the BAUs or both.
         exposure: Likewise a column that multiplies the mean, such as a population.
+        censored: A column that is empty or false for an exact value, true or `"left"` where the value is at most the
+            response, and `"right"` where it is at least that. Cells such as `<0.5` need none.
         time: A column of numbers or dates, or of pandas periods or intervals.
         dynamics: `"descriptive"` for a tensor basis in space and time, or a Kalman filter's propagator: `"scalar"`,
             `"diagonal"`, `"full"` or `"advection"`. `"auto"` filters many regular periods of Gaussian point data.
+            `"independent"`, `"ar1"` and `"random_walk"` give each period a field beside the lasting one, in any family.
         conditional: For each variable, those that it depends on. Without it, several variables have the joint form.
         method: `"auto"`, `"mle"` and `"laplace"` take gradient steps on the likelihood, which for data that is not
             Gaussian is approximate. Others are `"em"`, `"nuts"`, `"adaptive"` for a basis that the data select, and
@@ -129,7 +136,7 @@ def fit(  # type: ignore[misc]
         basis, prior, resolution, dynamics, conditional, warp, choose_method(method), is_wide(dtype), seed, neighbours
     )
     baus = baus if baus is None or isinstance(baus, BAUs) else BAUs(baus, coords, manifold=manifold)
-    measurement = Measurement(family, link, trials, exposure, std, weights, aggregate)
+    measurement = Measurement(family, link, trials, exposure, std, weights, aggregate, censored)
     reading = Reading(formula, coords, manifold, measurement, time, baus, varying, barrier, choices.manifold)
     asked = reading.features | choices.features | present({Feature.GROUPS: by is not None})
     choose_form(choices, asked)  # so that options that do not combine fail before the data is read
@@ -142,15 +149,16 @@ def fit(  # type: ignore[misc]
             return fit_of(
                 solve_stream(pose(source.training, dataclasses.replace(choices, neighbours=0)), source, report)
             )
-        tables = read_datasets(data, by)
+        groups = parse(formula)[1].groups if isinstance(formula, str) else []
+        tables = read_datasets(data, [*groups, *[by] * isinstance(by, str)])  # type: ignore[list-item]
         if by is None:
             return fit_of(solve(posed(encode(tables, reading), choices, tables, reading, report), report))
 
         def posing(group: Mapping[Any, pd.DataFrame]) -> Callable[[], Problem]:
             return lambda: posed(encode(group, reading, may_be_constant=True), choices, group, reading, lambda _: None)
 
-        groups = {name: posing(group) for name, group in split_each(tables, by).items()}
-        return GroupedFit(solve_groups(by, groups, choices.wide, report))
+        problems = {name: posing(group) for name, group in split_each(tables, by).items()}
+        return GroupedFit(solve_groups(by, problems, choices.wide, report))
 
 
 def load(path: FilePath) -> Fit | GroupedFit:

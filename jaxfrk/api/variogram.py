@@ -100,7 +100,11 @@ def variogram(
 def of_fit(fit: Fit) -> Variogram:
     """Compute it with the defaults, from the rows that a fit holds."""
     data, frame = jax.device_get(fit._stored.data), fit._stored.frame
-    if fit.model.family is not None or data.footprints is not None or data.coords.shape[1] > len(frame.coords):
+    if (
+        fit._stored.estimate.model.family is not None
+        or data.footprints is not None
+        or data.coords.shape[1] > len(frame.coords)
+    ):
         raise JaxfrkError("This takes Gaussian points of one variable and time. Use `jaxfrk.variogram` on a table.")
     return _binned(data.places, residuals(data.response, data.covariates), frame.manifold, 15, None, True)
 

@@ -14,7 +14,7 @@ from jaxfrk.encoding.training import Reading, Training, encode
 from jaxfrk.errors import JaxfrkError, JaxfrkWarning
 from jaxfrk.fitting.solving import solve
 from jaxfrk.linalg.arrays import generator
-from jaxfrk.results.fit import Fit
+from jaxfrk.results.joint import fit_of
 
 _HELD_OUT = 0.25
 _MOST_FITTED, _MOST_HELD = 3000, 6000  # rows
@@ -33,7 +33,8 @@ def posed(
     if not isinstance(choices.warp, str) or problem.solved is not None:
         return problem
     chosen, note = _tried(problem, tables, reading, report)
-    return (problem if chosen.warp else pose(training, chosen))._replace(note=note)
+    notes = (("  chosen by" if chosen.warp else "Warp", note),) if note else ()
+    return (problem if chosen.warp else pose(training, chosen))._replace(notes=notes)
 
 
 def _tried(
@@ -53,7 +54,7 @@ def _tried(
     def scores(warp: Any) -> np.ndarray:
         report(f"Trying {'a' if warp else 'no'} warp on {sum(map(len, fitted.values())):,} rows")
         own = dataclasses.replace(choices, warp=warp, method=None if choices.samples else choices.method)
-        trial = Fit(solve(pose(encode(fitted, reading), own), report))
+        trial = fit_of(solve(pose(encode(fitted, reading), own), report))
         return np.concatenate([trial._held_out(x, 0.95, dataset=key).crps for key, x in held.items() if len(x)])
 
     plain = dataclasses.replace(choices, warp=None)

@@ -79,6 +79,10 @@ class AbstractBasis(eqx.Module):
         """Return, on the host, a box around each function, in the manifold's Euclidean coordinates."""
         return np.full((self.size, 1), -np.inf), np.full((self.size, 1), np.inf)
 
+    def among_supports(self, points: np.ndarray) -> np.ndarray:
+        """Return, on the host, points in the coordinates of those boxes."""
+        return np.asarray(self.manifold.embed(points))
+
     def pattern(self) -> Pattern:
         """List, on the host, every pair of functions whose supports overlap. No leaf may affect it."""
         return Pattern.of(*overlapping(self.supports(), self.supports()), self.size)

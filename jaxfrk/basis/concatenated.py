@@ -64,7 +64,7 @@ class Concatenated(AbstractBasis):
 
     def pattern(self) -> Pattern:
         starts, pairs = self._starts(), []
-        boxes = list(zip(*(np.split(corners, starts[1:-1]) for corners in self.supports()), strict=True))
+        boxes = list(zip(*(np.split(corners, starts[1:-1]) for corners in self.boxes.array), strict=True))
         for a, b in itertools.combinations_with_replacement(range(len(self.parts)), 2):
             own = self.parts[a].pattern() if a == b else None
             rows, columns = overlapping(boxes[a], boxes[b]) if own is None else (own.rows, own.columns)

@@ -63,6 +63,38 @@ def predict_file(
     write_chunks(results(itertools.chain([first], chunks)), out, east_first(fit.coords), fit._mapper.layers, system)
 
 
+def check_totals(out: Path | None, plot: Path | None) -> None:
+    """Raise unless totals can be written and drawn under these names."""
+    if out is not None and writable_format(out) not in ("text", "sheet", "parquet"):
+        raise JaxfrkError(f"Totals have no places, so they cannot be written to {out}. End its name with .csv.")
+    if plot is not None:
+        from jaxfrk.plot.layers import check_picture  # slow to import
+
+        check_picture(plot)
+
+
+def sum_cells(
+    fit: Fit | GroupedFit,
+    *,
+    data: Path | None = None,
+    at: Sequence[Any] | str | None = None,
+    out: Path | None = None,
+    plot: Path | None = None,
+    **options: Any,
+) -> str:
+    """Return the totals as text, and write and draw them if asked to."""
+    check_totals(out, plot)
+    found = fit.total(data, times=at or None, **options)
+    if out is not None:
+        write_chunks(iter([found.reset_index(drop=found.index.name is None)]), out, (), [], None)
+    if plot is not None:
+        from jaxfrk.plot import totals
+        from jaxfrk.plot.layers import save_picture
+
+        save_picture(totals(found), plot)
+    return found.to_string(float_format="{:.6g}".format)
+
+
 def draw(
     fit: Fit | GroupedFit,
     out: Path,
@@ -76,7 +108,7 @@ def draw(
 ) -> None:
     """Save one picture. Calibration is that of the rows in `data`, or else of a `validation`."""
     from jaxfrk import plot  # slow to import
-    from jaxfrk.plot.layers import check_picture, one_fit, save_picture
+    from jaxfrk.plot.layers import check_picture, one_fit, one_part, save_picture
 
     check_choice("kind of picture", kind, PICTURES)
     check_picture(out)
@@ -92,7 +124,7 @@ def draw(
     elif kind in ("residuals", "effects"):
         figure = getattr(plot, kind)(one_fit(fit), variable=variable)
     else:
-        figure = getattr(plot, kind)(one_fit(fit))
+        figure = getattr(plot, kind)(one_part(fit, variable))
     save_picture(figure, out)
 
 

@@ -1,5 +1,6 @@
 """The commands. Each imports the numerics only when it runs, so that `--help` is instant."""
 
+import contextlib
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,7 +16,11 @@ from jaxfrk.files import check_output, split_part
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-_FAMILIES = "gaussian, bernoulli, binomial, poisson, negative_binomial, gamma, inverse_gaussian or box_cox."
+_FAMILIES = (
+    "gaussian, bernoulli, binomial, poisson, negative_binomial, gamma, inverse_gaussian, lognormal, box_cox, tweedie,"
+    " hurdle_gamma, hurdle_lognormal, zero_inflated_poisson, zero_inflated_negative_binomial, student_t or beta."
+)
+_DYNAMICS = "auto, descriptive, scalar, diagonal, full, advection, independent, ar1 or random_walk."
 _PICTURES = (
     "map, residuals, effects, directions, variogram, calibration, basis, convergence, warp, surfaces or partition."
 )
@@ -51,8 +56,9 @@ def fit(
     link: Annotated[str | None, Option(help="identity, log, sqrt, inverse, logit, probit or cloglog.")] = None,
     trials: Annotated[str | None, Option(metavar="COL", help="The numbers of trials of a binomial response.")] = None,
     exposure: Annotated[str | None, Option(metavar="COL", help="Multiplies the mean of a count.")] = None,
+    censored: Annotated[str | None, Option(metavar="COL", help="Marks limits: true or left, or right.")] = None,
     time: Annotated[str | None, Option(metavar="COL", help="A column of numbers or dates.")] = None,
-    dynamics: Annotated[str, Option(help="auto, descriptive, scalar, diagonal, full or advection.")] = "auto",
+    dynamics: Annotated[str, Option(help=_DYNAMICS)] = "auto",
     method: Annotated[str, Option(help="auto, mle, em, laplace, nuts or adaptive.")] = "auto",
     manifold: Annotated[str | None, Option(help="line, plane or sphere (longitude, latitude).")] = None,
     basis: Annotated[str | None, Option(help="In place of the default: none, mra, bisquare, tents and others.")] = None,
@@ -126,6 +132,36 @@ def predict(
 
 
 @app.command()
+def total(
+    model: Model,
+    cells: Annotated[Path | None, Argument(help="The cells and their covariates; by default the BAUs.")] = None,
+    area: Annotated[
+        str | None, Option(metavar="COL|NUMBER", help="That of each cell. Polygons have their own.")
+    ] = None,
+    by: Annotated[str | None, Option(metavar="COL", help="One total for each of its values, such as the year.")] = None,
+    at: Annotated[list[str] | None, Option(metavar="TIME|all", help="For cells without a time. It may repeat.")] = None,
+    level: Level = 0.95,
+    variable: Variable = None,
+    out: Annotated[Path | None, Option(help="A .csv, .tsv, .xlsx or .parquet file to write.")] = None,
+    plot: Annotated[Path | None, Option(help="A .png, .pdf or .svg file to draw.")] = None,
+) -> None:
+    """Print the sum of area times mean over cells, with its interval."""
+    with reporting(True):
+        for each in filter(None, (out, plot)):
+            check_output(each, model, cells)
+        from jaxfrk.api.fit import load
+        from jaxfrk.cli.actions import sum_cells
+
+        with contextlib.suppress(ValueError, TypeError):
+            area = float(area)  # type: ignore[arg-type, assignment]
+        print(
+            sum_cells(
+                load(model), data=cells, area=area, by=by, at=at, level=level, variable=variable, out=out, plot=plot
+            )
+        )
+
+
+@app.command()
 def score(
     model: Model,
     data: Annotated[Path, Argument(help="Measurements that the fit has not seen.")],
@@ -161,7 +197,7 @@ def plot(
 
 @app.command()
 def run(config: Annotated[Path, Argument(help="A TOML file; configs/ has examples.")], quiet: Quiet = False) -> None:
-    """Fit, score, predict and draw, as a file says."""
+    """Fit, score, predict, sum and draw, as a file says."""
     with reporting(quiet) as progress:
         from jaxfrk.cli.configuration import read_configuration
 

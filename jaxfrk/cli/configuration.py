@@ -22,7 +22,7 @@ _SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "out": _PATH,
         "std": (*_EACH, *_NUMBER),
         "resolution": _NUMBER,
-        **dict.fromkeys(["family", "link", "trials", "exposure", "aggregate", "weights"], _EACH),
+        **dict.fromkeys(["family", "link", "trials", "exposure", "aggregate", "weights", "censored"], _EACH),
         **dict.fromkeys(["time", "dynamics", "method", "manifold", "basis", "prior", "warp", "by", "dtype"], _TEXT),
         "varying": (*_TEXTS, {str: _TEXTS}),
         "conditional": ({str: _TEXTS},),
@@ -46,10 +46,17 @@ _SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "quantiles": _NUMBERS,
         "exceed": _NUMBERS,
     },
+    "total": {
+        **dict.fromkeys(["data", "out", "plot"], _PATH),
+        **dict.fromkeys(["by", "variable"], _TEXT),
+        "area": (str, *_NUMBER),
+        "at": (str, *_TIMES),
+        "level": _NUMBER,
+    },
     "score": {"data": _PATH, "folds": _WHOLE, "blocks": (str, *_NUMBER), "level": _NUMBER, "variable": _TEXT},
     "plot": {"out": _PATH, "data": _PATH, "at": _TIMES, **dict.fromkeys(["kind", "group", "variable"], _TEXT)},
 }
-_REQUIRED = {"fit": ["data", "formula"], "predict": ["out"], "score": [], "plot": ["out"]}
+_REQUIRED = {"fit": ["data", "formula"], "predict": ["out"], "total": [], "score": [], "plot": ["out"]}
 _NOUNS = {str: "text", Path: "a path", int: "a whole number", float: "a number", bool: "true or false"}
 
 Configuration = dict[str, list[dict[str, Any]]]

@@ -1,11 +1,11 @@
-"""Carrying out a configuration: fit, score, predict and draw."""
+"""Carrying out a configuration: fit, score, predict, sum and draw."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from jaxfrk.api.fit import fit
 from jaxfrk.api.validation import cross_validate
-from jaxfrk.cli.actions import PICTURES, draw, predict_file, scores_as_text
+from jaxfrk.cli.actions import PICTURES, check_totals, draw, predict_file, scores_as_text, sum_cells
 from jaxfrk.cli.configuration import Configuration
 from jaxfrk.encoding.columns import check_choice
 from jaxfrk.errors import JaxfrkError
@@ -13,6 +13,8 @@ from jaxfrk.files import check_output
 from jaxfrk.fitting.devices import on_devices
 from jaxfrk.io.reading import read_table
 from jaxfrk.io.writing import writable_format
+
+_OUTPUTS = "out", "plot"
 
 
 def run_configuration(sections: Configuration, source: Path, report: Callable[[str], None]) -> Iterator[str]:
@@ -38,6 +40,9 @@ def run_configuration(sections: Configuration, source: Path, report: Callable[[s
         for table in sections["predict"]:
             predict_file(fitted, report=report, **table)
             yield f"Saved {table['out']}"
+        for table in sections["total"]:
+            yield sum_cells(fitted, **table)
+            yield from (f"Saved {table[key]}" for key in _OUTPUTS if key in table)
         for table in sections["plot"]:
             draw(fitted, validation=validation, **table)
             yield f"Saved {table['out']}"
@@ -46,7 +51,10 @@ def run_configuration(sections: Configuration, source: Path, report: Callable[[s
 def _check(sections: Configuration, source: Path) -> None:
     """Find what would fail after the fit, and make the folders of the outputs."""
     tables = [table for each in sections.values() for table in each]
-    inputs = [source, *(x for table in tables for key, x in table.items() if isinstance(x, Path) and key != "out")]
+    inputs = [
+        source,
+        *(x for table in tables for key, x in table.items() if isinstance(x, Path) and key not in _OUTPUTS),
+    ]
     for table in sections["score"]:
         if "data" in table and {"folds", "blocks"} & set(table):
             raise JaxfrkError("[score] takes either held-out `data`, or `folds` and `blocks` to cross-validate.")
@@ -56,12 +64,14 @@ def _check(sections: Configuration, source: Path) -> None:
         writable_format(table["out"])
     for table in sections["plot"]:
         check_choice("kind of picture", table.get("kind", "map"), PICTURES)
-    for out in (table["out"] for table in tables if "out" in table):
+    for out in (table[key] for table in tables for key in _OUTPUTS if key in table):
         try:
             out.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise JaxfrkError(f"Cannot make the folder of {out}: {error.strerror}.") from None
         check_output(out, *inputs)
+    for table in sections["total"]:
+        check_totals(table.get("out"), table.get("plot"))
     for table in sections["plot"]:
         from jaxfrk.plot.layers import check_picture  # slow to import
 

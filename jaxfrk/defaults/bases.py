@@ -18,7 +18,7 @@ from jaxfrk.basis.tents import Tents
 from jaxfrk.basis.wavelets import Wavelets
 from jaxfrk.basis.wrappers import Projected
 from jaxfrk.defaults.geography import Geography
-from jaxfrk.defaults.lattices import Sizing, choose_sizing, global_tents, single_lattice
+from jaxfrk.defaults.lattices import Sizing, choose_sizing, global_tents, single_lattice, stepped
 from jaxfrk.defaults.memory import check_functions
 from jaxfrk.encoding.columns import check_choice
 from jaxfrk.errors import JaxfrkError, warn
@@ -75,7 +75,9 @@ def _on_a_box(kind: str | None, geography: Geography, resolution: float, most: f
     if kind in (None, "splines", "tents"):
         gap, whole = geography.gap(), kind == "tents" or geography.spacing is not None
         single = single_lattice(sites, gap) if geography.plain and kind is None else None
-        sizing = single or choose_sizing(sites, gap, geography.count, whole)
+        sizing = single or (
+            stepped(sites, gap) if geography.single else choose_sizing(sites, gap, geography.count, whole)
+        )
         if geography.budget < math.inf:
             sizing = sizing.within(geography.budget)
         else:

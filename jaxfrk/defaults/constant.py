@@ -24,6 +24,7 @@ def constant_model(training: Training, choices: Choices) -> Problem:
     value = float(sample.response[0] / sample.scale[0])
     basis = Radial("gaussian", sample.coords[:1], 1.0)
     inside = np.clip(value, 1e-12, 1 - 1e-12) if family is not None and family.counts else value
+    inside = max(value, 1e-12) if family is not None and family.exact_zeros else inside
     level = value if family is None else float(family.to_latent(jnp.asarray(inside)))
     beta = np.linalg.lstsq(sample.covariates, level * (sample.scale if family is None else np.ones(len(sample.std))))[0]
     model, p = Model(basis, Independent([1], _NEGLIGIBLE), Noise(), beta, family=family), len(beta)

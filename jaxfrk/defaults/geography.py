@@ -25,6 +25,7 @@ class Geography:
         spacing: For a basis that must fill the box of the sites, the gap that it resolves.
         budget: For one that is used many times over, the most functions, padding included.
         plain: Whether the basis is for a stationary field in Gaussian point data, with the default prior.
+        single: Whether splines within a `budget` have just one lattice.
     """
 
     sites: NDArray[np.floating]
@@ -34,6 +35,7 @@ class Geography:
     spacing: float | None = None
     budget: float = math.inf
     plain: bool = False
+    single: bool = False
 
     @classmethod
     def of(

@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.concatenated import Concatenated
+from jaxfrk.basis.effects.additive import first_field
+from jaxfrk.basis.effects.periods import Periods
 from jaxfrk.basis.indicators import without_outposts
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.tents import Tents
@@ -65,7 +67,7 @@ class Sizing:
 
     def within(self, functions: float) -> "Sizing":
         """Return the finest lean lattices, no finer than these, that have at most this many functions."""
-        sizing = Sizing(self.sites, min(self.cells, int(functions)), lean=True)
+        sizing = Sizing(self.sites, min(self.cells, int(functions)), lean=True, single=self.single)
         while sizing.cells > 2 and sizing.basis().size > functions:
             sizing = dataclasses.replace(sizing, cells=min(sizing.cells - 1, round(0.97 * sizing.cells)))
         return sizing
@@ -150,6 +152,12 @@ def single_lattice(sites: NDArray[np.floating], gap: float) -> Sizing | None:
     return Sizing(sites, max(_finest_whole(sites, wanted, _SINGLE_CELLS).cells, 8), lean=True, single=True)
 
 
+def stepped(sites: NDArray[np.floating], gap: float) -> Sizing:
+    """Return one lattice as fine as the gap informs, whatever it costs, with its cells in steps of four."""
+    wanted = _CELLS_PER_GAP[sites.shape[1]] * np.ptp(sites, axis=0).max() / gap
+    return Sizing(sites, 4 * math.ceil(wanted / 4), lean=True, single=True)
+
+
 def _finest_whole(sites: NDArray[np.floating], wanted: float, budget: float) -> Sizing:
     cells = rung(min(wanted, budget))
     if sites.shape[1] == 2 and 8 < cells <= _SMALL_CELLS and cells % 3:  # the rungs 12, 16, 24, 32, 48 and 64
@@ -160,8 +168,12 @@ def _finest_whole(sites: NDArray[np.floating], wanted: float, budget: float) -> 
 
 
 def splines_of(basis: AbstractBasis) -> Splines | None:
-    """Return the lattices of a basis that has nothing else, but for outposts, a projection and a warp."""
-    basis = without_outposts(basis)
+    """Return the lattices of a basis that has nothing else, but for outposts, a projection and a warp.
+
+    Of a sum of terms they are those of the first.
+    """
+    basis = first_field(basis)
+    basis = without_outposts(basis.space if isinstance(basis, Periods) else basis)
     while isinstance(basis, Projected | Warped):
         basis = basis.basis
     return basis if isinstance(basis, Splines) else None

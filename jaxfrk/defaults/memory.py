@@ -66,10 +66,10 @@ def check_functions(functions: float, resolution: float | None = None) -> None:
         raise JaxfrkError(f"With this basis, {_too_large(needed, room)} {remedy}")
 
 
-def check_numbers(count: float, remedy: str) -> None:
+def check_numbers(count: float, remedy: str, cause: str = "these periods") -> None:
     """Raise if this many floats do not fit."""
     if (needed := count * 8 / _BYTES_PER_ENTRY) > (room := available_bytes() / _BYTES_PER_ENTRY):
-        raise JaxfrkError(f"With these periods, {_too_large(needed, room)} {remedy}")
+        raise JaxfrkError(f"With {cause}, {_too_large(needed, room)} {remedy}")
 
 
 def check_basis(basis: AbstractBasis, sparse_prior: bool, axes: int) -> None:

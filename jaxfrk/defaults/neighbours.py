@@ -8,6 +8,7 @@ import numpy as np
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.empty import Empty
 from jaxfrk.basis.tensor import Tensor
+from jaxfrk.defaults.effects import suits_neighbours
 from jaxfrk.defaults.geography import Geography
 from jaxfrk.defaults.memory import check_basis
 from jaxfrk.defaults.priors import named_prior
@@ -46,6 +47,8 @@ def wants_neighbours(training: Training | None, choices: Choices, asked: Feature
         return False
     if training is None:
         return True
+    if not suits_neighbours(training):
+        return False
     sample = training.responses[0].sample
     return not (filter_resolves(sample, asked) if Feature.TIME in asked else is_calm(sample, training.frame.manifold))
 
@@ -58,7 +61,7 @@ def is_calm(sample: Sample, manifold: AbstractManifold) -> bool:
     """
     from scipy.spatial import KDTree  # slow to import
 
-    if len(sample.coords) <= ALL_SITES or sample.coords.shape[1] > 2:
+    if len(sample.coords) <= ALL_SITES or sample.coords.shape[1] > 2 or sample.inputs is not None:
         return False
     points, values = manifold.embed(sample.anchors), residuals(sample.response, sample.covariates)
     probes, wide = np.lexsort(points.T)[:: max(len(points) // _PROBES, 1)], _WIDE[len(points) > 2 * _CALM_SITES]

@@ -9,16 +9,21 @@ import numpy as np
 
 from jaxfrk.basis.empty import Empty
 from jaxfrk.defaults.constant import constant_model
+from jaxfrk.defaults.effects import with_effects
 from jaxfrk.defaults.neighbours import calm_model, neighbour_model, wants_neighbours
+from jaxfrk.defaults.periods import period_model
 from jaxfrk.defaults.problem import Choices, Problem
 from jaxfrk.defaults.spacetime import space_time_model
 from jaxfrk.defaults.spatial import global_model, spatial_model
 from jaxfrk.defaults.variables import joint_model
+from jaxfrk.encoding.hurdles import split_hurdle
 from jaxfrk.encoding.training import Training
 from jaxfrk.errors import JaxfrkError
+from jaxfrk.families.hurdle import Hurdle
 from jaxfrk.features import NONSTATIONARY, Feature, Features, Scope
 from jaxfrk.models.data import Data
 from jaxfrk.models.neighbours.model import Vecchia
+from jaxfrk.priors.serial import KINDS
 
 _COARSEST = 1e-4  # rounding that float32 may cause, as a share of a column's range
 
@@ -29,8 +34,13 @@ class _Form(NamedTuple):
 
 
 _SPATIAL = Scope.all_but("One formula without `time`", Feature.CONDITIONAL, Feature.DYNAMICS)
-_JOINT = Scope.all_but("A fit of several formulas", *NONSTATIONARY, Feature.TIME, Feature.DYNAMICS)
+_JOINT = Scope.all_but(
+    "A fit of several formulas", *NONSTATIONARY, Feature.TIME, Feature.DYNAMICS, Feature.HURDLE, Feature.EFFECTS
+)
 _TIMED = Scope.all_but("One formula with `time`", *NONSTATIONARY, Feature.CONDITIONAL)
+_EFFECTS = Scope.all_but(
+    "A formula with s(), field() or (1 | group)", Feature.WARP, Feature.PREDICTIVE_PROCESS, Feature.UNSTRUCTURED
+)
 # The first of these features that is asked for decides.
 _FORMS = {
     Feature.VARIABLES: _Form(joint_model, _JOINT),
@@ -43,6 +53,10 @@ def choose_form(choices: Choices, asked: Features, training: Training | None = N
     """Return the form that serves these features, or raise if it or the method cannot."""
     asked |= choices.features
     form = next((form for feature, form in _FORMS.items() if feature in asked), _Form(spatial_model, _SPATIAL))
+    if form.build is space_time_model and choices.dynamics in KINDS:
+        form = _Form(period_model, _TIMED)
+    if Feature.EFFECTS in asked:
+        _EFFECTS.check(asked)
     if wants_neighbours(training, choices, asked):
         form = _Form(neighbour_model, Vecchia.scope)
     elif Feature.TIME not in asked and wants_neighbours(None, choices, asked):
@@ -62,7 +76,16 @@ def pose(training: Training, choices: Choices) -> Problem:
     if isinstance(choices.basis, Empty):  # that of another fit's default, which stands for this one's
         choices = dataclasses.replace(choices, basis=None)
     with jax.enable_x64(True):
-        problem = (form.build if sample.constant(family) is None else constant_model)(training, choices)
+        if sample.constant(family) is not None:
+            problem = constant_model(training, choices)
+        elif isinstance(family, Hurdle):
+            presence, amount = (pose(part, choices) for part in split_hurdle(training))
+            return presence._replace(amount=amount)
+        elif sample.inputs is None:
+            problem = form.build(training, choices)
+        else:
+            bare = training.responses[0]._replace(sample=sample.without_inputs())
+            problem = with_effects(form.build(training._replace(responses=(bare,)), choices), training)
     if not choices.wide:
         _check_narrow(problem.data)
     return problem

@@ -29,6 +29,7 @@ from jaxfrk.priors.unstructured import Unstructured
 PRIORS = ["independent", "unstructured", "block_exponential", "lattice", "car", "sar", "matern"]
 _ROUGHNESS = 0.7  # a resolution's variance starts in proportion to this power of its spacing
 _RANGE, _SMOOTHNESS, _CORRELATION = 2.0, 0.7, 0.8
+_STRIP = 2.5  # times as long as it is wide
 _PROBES = 256
 
 
@@ -97,7 +98,8 @@ def _for_splines(basis: Splines, variances: np.ndarray) -> AbstractPrior:
     if not shapes:
         return Independent(pruned, variances)
     # With cells that are not square, the field may be isotropic in cells or in the coordinates' units.
-    doubt = math.log(np.max(basis.spacing) / np.min(basis.spacing))
+    # Nor is a long strip, such as a road or a river, much like itself along and across.
+    doubt = math.log(max(np.max(basis.spacing) / np.min(basis.spacing), max(shapes[0]) / min(shapes[0]) / _STRIP))
     whole = Lattice(shapes, variances[len(pruned) :], _RANGE, _SMOOTHNESS, 0.4 + min(round(doubt), 2))
     return Blocks((Independent(pruned, variances[: len(pruned)]), whole)) if pruned else whole
 

@@ -108,7 +108,8 @@ class Problem(NamedTuple):
         names: Those of several variables.
         solved: The estimate of a constant, which needs no fit.
         rivals: The same model at other starting values.
-        note: How its warp was chosen.
+        notes: Lines for the summary, by their headings.
+        amount: For a hurdle, the problem of the amounts. This one is then that of the presences.
     """
 
     model: Any
@@ -118,7 +119,8 @@ class Problem(NamedTuple):
     names: tuple[str, ...] = ()
     solved: Estimate | None = None
     rivals: Sequence[Any] = ()
-    note: str = ""
+    notes: tuple[tuple[str, str], ...] = ()
+    amount: "Problem | None" = None
 
     @property
     def frame(self) -> Frame:

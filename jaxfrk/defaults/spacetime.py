@@ -21,6 +21,7 @@ from jaxfrk.dynamics.diagonal import Diagonal
 from jaxfrk.dynamics.full import Full
 from jaxfrk.dynamics.scalar import Scalar
 from jaxfrk.encoding.columns import check_choice
+from jaxfrk.encoding.frame import Frame
 from jaxfrk.encoding.sample import Sample
 from jaxfrk.encoding.times import Clock
 from jaxfrk.encoding.training import Training
@@ -38,9 +39,11 @@ from jaxfrk.models.noise import Noise
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.independent import Independent
+from jaxfrk.priors.serial import KINDS
 from jaxfrk.priors.temporal import Temporal
 
-DYNAMICS = ["auto", "descriptive", "scalar", "diagonal", "full", "advection"]
+DYNAMICS = ["auto", "descriptive", "scalar", "diagonal", "full", "advection", *KINDS]
+MOST_STATIONS = 5000
 
 _LASTING_SHARE = 0.3  # of the variance, at the start
 _FEWEST_FUNCTIONS = 70  # in space; time is coarsened before there are fewer
@@ -69,12 +72,6 @@ class _Parts:
         lean = dataclasses.replace(self.geography, spacing=gap, budget=functions)
         return spatial_basis(self.basis, self.prior, lean, self.resolution)
 
-    def stations(self, most: int) -> Constant | None:
-        """Return the places of the points, if they are few and measured again and again."""
-        places = self.sample.anchors[self.sample.at_point, :-1]
-        distinct = places[label_sites(places)[0]]
-        return Constant(distinct) if 1 < len(distinct) <= min(most, len(places) / _REPEATS) else None
-
     def lasting(self, functions: float, stations: Constant | None) -> AbstractBasis:
         """Build the basis of what does not change."""
         smooth = self.space(functions, 1)
@@ -89,16 +86,29 @@ class _Parts:
         return named_prior(self.prior, basis, variance, self.geography.sites)
 
 
+def stations_of(sample: Sample, most: int) -> Constant | None:
+    """Return the places of the points, if they are few and measured again and again."""
+    places = sample.anchors[sample.at_point, :-1]
+    distinct = places[label_sites(places)[0]]
+    return Constant(distinct) if 1 < len(distinct) <= min(most, len(places) / _REPEATS) else None
+
+
+def geography_of(sample: Sample, frame: Frame) -> Geography:
+    """Return that of the places, whatever their times."""
+    sites = sample.coords[:, :-1]
+    geography = Geography.of(sites[label_sites(sites)[0]], sample.anchors[:, :-1], None, frame.manifold)
+    if len(geography.anchors) < 3 or np.ptp(sample.coords[:, -1]) == 0:
+        raise JaxfrkError("Too few rows: a fit with `time` needs three distinct places and two distinct times.")
+    return geography
+
+
 def space_time_model(training: Training, choices: Choices) -> Problem:
     """Choose the descriptive or the dynamic form, and complete the model."""
     (encoding, sample, family), frame, dynamics = training.responses[0], training.frame, choices.dynamics
     assert frame.clock is not None
     check_choice("dynamics", dynamics, DYNAMICS)
-    sites, times = sample.coords[:, :-1], sample.coords[:, -1]
-    geography = Geography.of(sites[label_sites(sites)[0]], sample.anchors[:, :-1], None, frame.manifold)
-    if len(geography.anchors) < 3 or np.ptp(times) == 0:
-        raise JaxfrkError("Too few rows: a fit with `time` needs three distinct places and two distinct times.")
-    parts = _Parts(sample, geography, choices.resolution * detail(sample, family), choices.basis, choices.prior)
+    geography = geography_of(sample, frame)
+    parts = _Parts(sample, geography, choices.resolution * detail(sample, family, -1), choices.basis, choices.prior)
     asked = training.features | choices.features
     filters = dynamics == "auto" and _filters(sample, asked)
     if dynamics in ("auto", "descriptive") and not filters:
@@ -133,7 +143,7 @@ def _descriptive(parts: _Parts, clock: Clock, family: Family | None) -> tuple[Mo
     # Many knots are eliminated one after another, and few all together, in boxes of space.
     functions = max((_TENSOR_ENTRIES / 3 / knots) ** 0.5, (_TENSOR_ENTRIES / 5 / knots**2) ** (2 / 3))
     changing = parts.space(functions, knots - 2)
-    lasting = parts.lasting(functions * np.clip(100 / knots, 1, 8), parts.stations(5000))
+    lasting = parts.lasting(functions * np.clip(100 / knots, 1, 8), stations_of(sample, MOST_STATIONS))
     r = changing.size
     check_numbers(
         20 * r * knots * (min(r, 3 * knots * r**0.5) if changing.compact else r * knots), "Lower `resolution`."
@@ -155,7 +165,7 @@ def _dynamic(parts: _Parts, dynamics: str) -> tuple[Dynamic, Series]:
     periods = len(series.schedule)
     functions = _affordable(periods)
     changing = parts.space(_MOST_FULL if dynamics == "full" else functions, periods)
-    lasting = parts.lasting(0.6 * functions, parts.stations(int(5 * functions)))
+    lasting = parts.lasting(0.6 * functions, stations_of(sample, int(5 * functions)))
     check_numbers(3 * periods * changing.size * (3 * changing.size + lasting.size), "Lower `resolution`.")
     beta, variance, noise, _ = starting_values(sample, series, None)
     if series.std is None:

@@ -36,7 +36,10 @@ from jaxfrk.priors.roughness import has_roughness
 
 _FEWEST_EVENTS = 0.75  # at an average site; with fewer, the Laplace approximation misjudges ξ
 _MOST_UNRESOLVED = 0.25  # σ²_ξ with so few; a larger one would make that approximation smooth the field
+_LEAST_UNRESOLVED = 0.02  # a limit below which ξ is not worth its cost
 _AMPLE_EVENTS = 1.5
+_PATCHY = 0.75  # the power of the share of the rows that carries a total, in the resolution
+_FEWEST_GAPS, _AFFORDED_SITES = 4.0, 16_000  # across the map, that patchy amounts resolve; and in the finest lattice
 _NOISE_SHARE = 0.1  # of the variance about the trend
 _MOST_FUNCTIONS = {"block_exponential": MOST_DENSE, "unstructured": 60}  # that an automatic basis gives these priors
 _ACROSS = {1: (16, 8, 4), 2: (8, 4, 2), 3: (4, 3, 2)}  # by the number of axes
@@ -71,11 +74,23 @@ def spatial_model(training: Training, choices: Choices) -> Problem:
     with explaining("`prior` does not suit `basis`."):
         start = prior if isinstance(prior, AbstractPrior) else named_prior(prior, functions, variance, sample.coords)
         start = varied(drivers, start, functions, geography, start is not prior)
-        splines, unseen = splines_of(functions), family is not None and noise.log_fine_scale is None
-        if unseen and splines is not None and has_roughness(start) and not choices.samples:
-            most = None if family and family.dispersed else _MOST_UNRESOLVED
-            noise = Unresolved([grid.stride for grid in splines.grids], len(splines.spacing), most)
+        noise = noise if choices.samples else with_unresolved(noise, sample, family, functions, start)
         return Problem(Model(functions, start, noise, beta, family=family), data, [encoding], choices)
+
+
+def with_unresolved(
+    noise: Noise, sample: Sample, family: Family | None, basis: AbstractBasis, prior: AbstractPrior
+) -> Noise:
+    """Give a family whose data cannot show ξ the roughness of its lattices."""
+    splines = splines_of(basis)
+    if family is None or noise.log_fine_scale is not None or splines is None or not has_roughness(prior):
+        return noise
+    most = None if family.dispersed else _MOST_UNRESOLVED
+    if sample.carrying is not None:  # a power of two, since each has its own program
+        most = min(2.0 ** round(2 * _PATCHY * math.log2(sample.carrying)), most or 1)
+    if family.outliers or (most is not None and most < _LEAST_UNRESOLVED):
+        return noise
+    return Unresolved([grid.stride for grid in splines.grids], len(splines.spacing), most)
 
 
 def spatial_basis(
@@ -157,11 +172,21 @@ def _events(sample: Sample, family: Family) -> float:
     return float(total / len(label_sites(sample.anchors)[0]))
 
 
-def detail(sample: Sample, family: Family | None) -> float:
-    """Return a factor on the resolution, since small counts cannot inform as fine a basis."""
-    if family is None or not family.counts:
-        return 1.0
-    return 2 ** (round(math.log2(np.clip(_events(sample, family) / _AMPLE_EVENTS, 0.25, 1))) / 2)
+def detail(sample: Sample, family: Family | None, axes: int | None = None) -> float:
+    """Return a factor on the resolution, since small counts and patchy amounts cannot inform as fine a basis.
+
+    Where a few large catches carry the total, a fine field would take them for its own tail, which is log-normal and
+    far longer than theirs. Means away from the sites would then be much too high. Any coordinate after the `axes` is
+    a time.
+    """
+    found = 1.0
+    if family is not None and family.counts:
+        found = 2 ** (round(math.log2(np.clip(_events(sample, family) / _AMPLE_EVENTS, 0.25, 1))) / 2)
+    if sample.carrying is None:
+        return found
+    sites = len(label_sites(sample.anchors[:, :axes])[0])
+    capped = max(sites / _AFFORDED_SITES, 1) ** 0.5  # a budget has coarsened it that much already
+    return min(max(sample.carrying**_PATCHY * capped, _FEWEST_GAPS / sites**0.5), found)
 
 
 def _check_reach(basis: AbstractBasis, sites: np.ndarray) -> None:

@@ -124,5 +124,6 @@ def _joined(samples: Sequence[Sample], shares: Sequence[float], sources: np.ndar
         dataset=np.repeat(np.arange(len(samples)), [len(each.response) for each in samples]),
         source=sources,
         size=joined("size"),
+        censored=np.concatenate([np.zeros(len(x.std), np.int8) if x.censored is None else x.censored for x in samples]),
         entry_covariates=joined("entry_covariates", scipy.linalg.block_diag),
     )

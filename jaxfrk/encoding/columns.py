@@ -21,6 +21,10 @@ Tables: TypeAlias = Table | Sequence[Table] | Mapping[Any, pd.DataFrame]
 _FEW_LEVELS = 20  # text with no more levels is always a factor; with more, it may be mistyped numbers or identifiers
 
 
+class OpenLevels(list[str]):
+    """The known levels of a factor that may have others."""
+
+
 def as_table(table: Table, text: Collection[str] = ()) -> pd.DataFrame:
     """Accept a DataFrame, a dict of columns, a series of geometries, or a file whose columns in `text` are text."""
     if isinstance(table, str | os.PathLike):
@@ -44,10 +48,10 @@ def by_name(data: Any) -> dict[Any, pd.DataFrame]:
     return dict(enumerate(map(as_table, data if isinstance(data, list | tuple) and data else [data])))
 
 
-def read_datasets(data: Any, by: str | None) -> dict[Any, pd.DataFrame]:
-    """Do the same for training data, which loses any rows of totals. A file's column `by` is read as text."""
+def read_datasets(data: Any, text: Collection[str]) -> dict[Any, pd.DataFrame]:
+    """Do the same for training data, which loses any rows of totals. A file's columns in `text` are text."""
     if isinstance(data, str | os.PathLike):
-        return by_name(as_table(data, [by] if by else []))
+        return by_name(as_table(data, text))
     return {name: without_totals(table) for name, table in by_name(data).items()}
 
 
@@ -163,12 +167,12 @@ def typed(table: pd.DataFrame, levels: Mapping[str, Collection[str]]) -> pd.Data
         text = labels(table[name])
         text = text.mask(text.isin([x for x in text.dropna().unique() if means_missing(x) and x not in levels[name]]))
         unseen = (text.notna() & ~text.isin(levels[name])).to_numpy()
-        if unseen.any():
+        if unseen.any() and not isinstance(levels[name], OpenLevels):
             raise JaxfrkError(
                 f"Column {name!r} has {listing(text[unseen].unique())} in {rows(table.index[unseen])}, but the fit saw"
                 f" only {listing(levels[name], 20)}. Recode or remove those rows."
             )
-        columns[name] = pd.Categorical(text, list(levels[name]))
+        columns[name] = pd.Categorical(text, [*levels[name], *text[unseen].unique()])
     found = pd.DataFrame(dict(enumerate(columns.values())), table.index)
     found.columns = plain_labels(columns)
     return found

@@ -8,10 +8,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxfrk.encoding.baus import BAUs
-from jaxfrk.encoding.columns import Table, as_table, select, typed
+from jaxfrk.encoding.censoring import SIDE, with_limits
+from jaxfrk.encoding.columns import OpenLevels, Table, as_table, select, typed
 from jaxfrk.encoding.datasets import Dataset
 from jaxfrk.encoding.families import check_sizes
-from jaxfrk.encoding.formula import Memory, parse
+from jaxfrk.encoding.formulas.effects import held_within, inputs_of
+from jaxfrk.encoding.formulas.formula import Memory, parse
 from jaxfrk.encoding.frame import matched
 from jaxfrk.encoding.support import Support, incomplete, outside
 from jaxfrk.errors import JaxfrkError, warn
@@ -39,6 +41,20 @@ class NewRows(NamedTuple):
     coords: NDArray[np.floating]
     covariates: NDArray[np.floating]
     fine_scale_weight: NDArray[np.floating]
+
+    @classmethod
+    def of(cls, data: Data, size: NDArray[np.floating]) -> "NewRows":
+        """Ask again for the measurements of a model with a family."""
+        n, row, areal = len(size), np.arange(data.points), data.footprints
+        entries: Any = row, row if data.site is None else data.site, np.ones(len(row)), np.asarray(data.covariates)[row]
+        if areal is not None:
+            added: Any = data.points + areal.row, areal.site, areal.weight, data.footprint_covariates
+            entries = [np.concatenate(both) for both in zip(entries, added, strict=True)]
+        row, site, weight, covariates = entries
+        fine = np.ones(len(row)) if data.fine_scale_weight is None else np.asarray(data.fine_scale_weight)[site]
+        return cls(
+            pd.RangeIndex(n), np.ones(n, bool), None, size, row, weight, np.asarray(data.coords)[site], covariates, fine
+        )
 
     @property
     def number(self) -> int:
@@ -91,6 +107,10 @@ class Encoding:
         rows: For each row of the training tables, the `place` of its measurement among those of this variable, or −1.
             None if both are numbered alike from 0.
         spans: The quantiles at `SPAN` of each numeric column of the trend; for the codes of a factor, a list of all.
+        members: The levels of each random intercept, by its column.
+        ends: With a link other than the identity, the least and the largest value of each smooth's covariate.
+        censored: The column that marks censored values.
+        exposures: For the presences of a hurdle, which ignore them, that of each measurement.
     """
 
     formula: str
@@ -104,6 +124,17 @@ class Encoding:
     variable: Variable | None = None
     rows: pd.DataFrame | None = None
     spans: dict[str, Any] | None = None
+    members: dict[str, list[str]] | None = None
+    ends: dict[str, list[float]] | None = None
+    censored: str | None = None
+    exposures: NDArray[np.floating] | None = None
+
+    @property
+    def factors(self) -> dict[str, list[str]]:
+        """The `levels`, with those of the columns that only name groups."""
+        members, numeric = self.members or {}, {name for each in self.datasets for name in each.columns}
+        groups = (name for name in parse(self.formula)[1].groups if name not in numeric)
+        return self.levels | {name: OpenLevels(members[name]) for name in groups}
 
     def places(self, count: int) -> pd.Series:
         """Return the places of `rows`, for a fit of this many measurements."""
@@ -119,7 +150,7 @@ class Encoding:
         (left, right), frame = parse(self.formula), self.support.frame
         others = [*left.columns, *(name for each in self.datasets for name in each.columns)]
         needed = [name for name in right.columns if name not in self.support.borrowed]
-        return matched(as_table(new, self.levels), frame, needed, [*others, *frame.time])
+        return matched(as_table(new, self.factors), frame, needed, [*others, *frame.time])
 
     def observed(self, table: pd.DataFrame) -> NDArray[np.floating]:
         """Return the formula's left side, which is NaN in the rows that lack a part of it."""
@@ -129,6 +160,11 @@ class Encoding:
         if complete.any():
             observed[complete] = left.apply(columns if complete.all() else columns[complete], self.response)[:, 0]
         return observed
+
+    def exactly_observed(self, table: pd.DataFrame) -> NDArray[np.floating]:
+        """Do the same, with NaN for a censored value too."""
+        table = with_limits(table, self.formula, self.censored if self.censored in table.columns else None)
+        return np.where(table[SIDE] != 0 if SIDE in table.columns else False, np.nan, self.observed(table))
 
     def complete(self, new: Table) -> pd.DataFrame:
         """Read further measurements, and leave out with a warning those that lack a value."""
@@ -147,14 +183,21 @@ class Encoding:
         rows = self.encode(table, like := self.datasets[0], False, None)
         if not (rows.at_points and rows.complete.all()):
             raise JaxfrkError("Further measurements must be at points, each in one period and within any BAUs.")
+        for name, levels in (self.members or {}).items():
+            place = [each.text for each in parse(self.formula)[1].effects][::-1].index(f"(1 | {name})")
+            if np.any(rows.coords[:, -1 - place] >= len(levels)):
+                raise JaxfrkError(f"Further measurements have a new level of {name!r}. Fit again with all the rows.")
         std = np.full(rows.number, like.squared_std**0.5) if rows.std is None else rows.std
         return Data(rows.coords, self.observed(table), rows.covariates, std)
 
-    def encode(self, new: Table | None, like: Dataset | None, summed: bool | None, family: Family | None) -> NewRows:
+    def encode(
+        self, new: Table | None, like: Dataset | None, summed: bool | None, family: Family | None, whole: bool = False
+    ) -> NewRows:
         """Encode rows to predict, or else the BAUs.
 
         New measurements are `like` a data set, whose column of errors is read if it is there. With `summed` None,
-        the rows that have an area are sums. A `family` is summed on the scale of its mean.
+        the rows that have an area are sums. A `family` is summed on the scale of its mean. If the rows make a
+        `whole`, none may be left out.
         """
         trend, support = parse(self.formula)[1], self.support
         table = support.every_cell() if new is None else self.read(new)
@@ -164,21 +207,28 @@ class Encoding:
         names = [name for name in trend.columns if name not in support.borrowed] + [
             name for name in (std, size) if name
         ]
-        columns = typed(select(table, names), self.levels)
+        columns = typed(select(table, names), self.factors)
         usable = ~incomplete(places.missing, columns.isna())[0]
         cover = support.cover(places, usable)
-        entries, missing = support.entries(columns, cover, self.levels)
+        entries, missing = support.entries(columns, cover, self.factors)
         problems = incomplete(places.missing, columns.isna(), missing), outside(cover, usable, table.index)
         for marked, description in problems:
+            if marked.any() and whole:
+                raise JaxfrkError(f"{description}. A total needs every cell. Complete those, or remove them.")
             if marked.any():
                 warn(f"{description}. The predictions there are NaN.")
         if summed and not (isinstance(support.cells, BAUs) or places.areal[usable].all()):
-            raise JaxfrkError("A point has no sum without `baus`. Pass polygons, or aggregate='mean'.")
+            remedy = "Give `area`, a column or a number." if whole else "Pass polygons, or aggregate='mean'."
+            raise JaxfrkError(f"A point has no {'area' if whole else 'sum'} without `baus`. {remedy}")
         complete = ~(problems[0][0] | problems[1][0])
         cover, entries = cover.take(complete[cover.row]), entries[complete[cover.row]]
         matrix = trend.apply(entries, self.trend) if len(entries) else np.zeros((0, len(self.whitening)))
+        matrix = held_within(self.ends or {}, matrix, self.trend.names)
         sums = (places.areal | isinstance(support.cells, BAUs)) & (summed is not False)
         sizes = np.where(sums, np.bincount(cover.row, cover.area, len(table)), 1)[complete]
+        if trend.effects:
+            inputs = inputs_of(trend.effects, self.members or {}, entries, matrix, self.trend.names)
+            cover = cover._replace(coords=np.column_stack([cover.coords, inputs]))
         if (own := self.variable) is not None:
             coords = np.column_stack([cover.coords, np.full(len(cover.row), own.number)])
             cover = cover._replace(coords=coords, fine_scale_weight=own.fine_scale_weight * cover.fine_scale_weight)

@@ -11,12 +11,14 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from jaxfrk.encoding.baus import SIZE, WEIGHT, BAUs
-from jaxfrk.encoding.columns import count, find_levels, rows, select, typed
+from jaxfrk.encoding.censoring import SIDE, sides
+from jaxfrk.encoding.columns import OpenLevels, check_spelling, count, find_levels, labels, rows, select, typed
 from jaxfrk.encoding.datasets import Dataset, source_of
 from jaxfrk.encoding.degenerate import check_variation, residuals, twins, whitening, with_half_events
 from jaxfrk.encoding.encoder import SPAN, Encoding
 from jaxfrk.encoding.families import check_events, check_response, check_sizes
-from jaxfrk.encoding.formula import Memory, parse
+from jaxfrk.encoding.formulas.effects import check_inputs, find_ends, find_members, inputs_of
+from jaxfrk.encoding.formulas.formula import Memory, parse
 from jaxfrk.encoding.frame import Frame
 from jaxfrk.encoding.places import Places
 from jaxfrk.encoding.sample import Sample
@@ -49,11 +51,13 @@ def learn(
     left, right = parse(formula)
     borrowed = [name for name in right.columns if _is_borrowed(name, tables.values(), frame, baus)]
     own = [name for name in right.columns if name not in borrowed]
-    table, places, dataset = _stacked(tables, datasets, frame, [*left.columns, *own])
-    levels = find_levels(table[[name for name in own if all(name not in each.columns for each in datasets)]])
+    limits = [SIDE] * any(SIDE in each.columns for each in tables.values())
+    table, places, dataset = _stacked(tables, datasets, frame, [*left.columns, *own, *limits])
+    free = [name for name in own if all(name not in each.columns for each in datasets)]
+    levels = _levels(table[free], right.groups)
     if baus is not None:
         baus = baus._with(baus._columns[[name for name in baus._columns if name in [*borrowed, WEIGHT, SIZE]]])
-        levels |= find_levels(baus._columns)
+        levels |= _levels(baus._columns, right.groups)
     table = typed(table, {name: levels[name] for name in own if name in levels})
 
     usable = ~incomplete(places.missing, table.isna())[0]
@@ -76,25 +80,30 @@ def learn(
     cover, entries = cover.take(~lacking[cover.row]), entries[~lacking[cover.row]]
     entries = entries.assign(**{name: entries[name].cat.remove_unused_categories() for name in levels})
     index, table, dataset, row = table.index, table[~lacking], dataset[~lacking], ((~lacking).cumsum() - 1)[cover.row]
-    first, site = label_sites(cover.coords)
     anchors = places.points[~lacking]
     if places.times is not None:
         anchors = np.column_stack([anchors, places.times[~lacking, 0]])
     at_site = np.bincount(row, minlength=len(table)) == 1
     anchors[at_site] = cover.coords[at_site[row]]
+    first, site = label_sites(cover.coords)
     _check_size(len(table), len(first) if at_site.all() else len(label_sites(anchors)[0]))
-    shares = cover.weights(summed & (family is None))
-    weights = scipy.sparse.csr_array((shares, (row, site)))
 
     response, response_memory = left.learn(table)
     if response.shape[1] != 1:
         raise JaxfrkError(f"The left side of the formula gives {response.shape[1]} columns. Use one numeric response.")
-    by_entry, memory = right.learn(entries)
+    (by_entry, memory), members, inputs = right.learn(entries), find_members(right.effects, entries), None
+    if right.effects:
+        check_inputs(right.effects, inputs := inputs_of(right.effects, members, entries, by_entry, memory.names))
+        first, site = label_sites(np.column_stack([cover.coords, inputs]))
+    shares = cover.weights(summed & (family is None))
+    weights = scipy.sparse.csr_array((shares, (row, site)))
     matrix, totals = scipy.sparse.csr_array((shares, (row, np.arange(len(row))))) @ by_entry, weights.sum(axis=1)
     mixing = whitening(matrix / totals[:, None], memory.names)
     sites, name = (cover.coords[first], cover.fine_scale_weight[first]), response_memory.names[0]
     ones = np.ones(len(table))
     sample = Sample(*sites, weights, anchors, response[:, 0], matrix @ mixing, ones, dataset, source_of(datasets))
+    censored = sides(table, left, response_memory, sample.response)
+    sample = dataclasses.replace(sample, censored=censored, inputs=None if inputs is None else inputs[first])
     if family is not None:
         size = np.where(summed[~lacking], np.bincount(row, cover.area), 1)
         for column in {each.size for each in datasets} - {None}:
@@ -105,11 +114,23 @@ def learn(
     if not may_be_constant or sample.constant(family) is None:
         sample, datasets = _prepared(sample, table, datasets, frame, family, name)
 
-    levels = {name: list(entries[name].cat.categories) for name in levels}
+    levels = {name: list(entries[name].cat.categories) for name in levels if name not in right.groups}
     sample = sample.averaged() if baus is not None and baus._average else sample
-    spans = {name: _span(entries[name].to_numpy(float), name, memory) for name in right.columns if name not in levels}
+    spans = {name: _span(entries[name].to_numpy(float), name, memory) for name in right.fixed if name not in levels}
     encoding = Encoding(formula, support, tuple(datasets), levels, memory, response_memory, mixing, spans=spans)
-    return dataclasses.replace(encoding, rows=_rows(index, lacking, sample)), sample
+    linked = family is not None and (family.link.name != "identity" or family.positive)
+    ends = find_ends(right.effects, inputs) if inputs is not None and linked else {}
+    learnt: dict[str, Any] = {"members": members or None, "ends": ends or None}
+    return dataclasses.replace(encoding, rows=_rows(index, lacking, sample), **learnt), sample
+
+
+def _levels(table: pd.DataFrame, groups: Collection[str]) -> dict[str, list[str]]:
+    """Return those of the factors. A column that names groups is one, whatever it holds."""
+    found = find_levels(table[[name for name in table.columns if name not in groups]])
+    for name in (name for name in groups if name in table.columns):
+        found[name] = OpenLevels(labels(table[name]).dropna().unique())
+        check_spelling(name, found[name])
+    return found
 
 
 def _span(values: np.ndarray, name: str, memory: Memory) -> np.ndarray | list[float]:
@@ -137,6 +158,10 @@ def _prepared(
             f"The place in {rows(table.index[far])} is far from all the others, at"
             f" ({', '.join(f'{x:g}' for x in places[far][0])}). Check it. It says nothing about the field elsewhere."
         )
+    if family is not None and family.exact_zeros:  # whose zeros are no copies either
+        check_events(family, sample.response, sample.scale, name)
+        check_variation(sample.response / sample.scale, sample.covariates, name)
+        return sample.as_patchy(), datasets
     if family is not None and family.counts:
         check_events(family, sample.response, sample.scale, name)
         counts = with_half_events(sample.response, sample.scale, sample.covariates, isinstance(family, Binomial))
@@ -147,7 +172,10 @@ def _prepared(
     else:
         check_events(family, sample.response, sample.scale, name)
         check_variation(sample.response / sample.scale, sample.covariates, name)
-    twin, own = twins(sample.anchors, sample.response, sample.covariates), np.arange(len(table))
+    own, others = np.arange(len(table)), [sample.covariates]
+    others += [] if sample.inputs is None else [sample.weights @ sample.inputs]
+    others += [] if sample.censored is None else [(1 + own) * sample.censored]  # equal limits are no copies
+    twin = twins(sample.anchors, sample.response, np.column_stack(others))
     twin = np.where(sample.source[sample.dataset] >= 0, twin, own)
     if (copied := twin != own).any():
         warn(

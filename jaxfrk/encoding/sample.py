@@ -30,6 +30,9 @@ class Sample:
         size: For a family, each row's trials or exposure, times its area if it is a sum. C then holds averages.
         entry_covariates: For a family, the trend at each non-zero of C.
         member: For each complete row of the tables, the row here that stands for it.
+        censored: As in `Data`.
+        inputs: At each site, the coordinate of each effect in the formula. Sites may differ in these alone.
+        carrying: For amounts that can be zero, the share of the rows that in effect carries their total.
     """
 
     coords: NDArray[np.floating]
@@ -44,6 +47,9 @@ class Sample:
     size: NDArray[np.floating] | None = None
     entry_covariates: NDArray[np.floating] | None = None
     member: NDArray[np.integer] | None = None
+    censored: NDArray[np.integer] | None = None
+    inputs: NDArray[np.floating] | None = None
+    carrying: float | None = None
 
     @property
     def at_point(self) -> NDArray[np.bool_]:
@@ -62,6 +68,11 @@ class Sample:
             return None
         return float(values[0]) if is_constant(values) else None
 
+    def as_patchy(self) -> "Sample":
+        """Set `carrying`, which is 1 / (1 + CV²)."""
+        values = self.response / self.scale
+        return dataclasses.replace(self, carrying=float(values.mean() ** 2 / np.mean(values**2)))
+
     def places(self) -> NDArray[np.integer]:
         """Return where `data` puts each complete row of the tables."""
         places = np.argsort(np.argsort(~self.at_point, kind="stable"))
@@ -70,10 +81,21 @@ class Sample:
     def merged(self, twin: NDArray[np.integer]) -> "Sample":
         """Keep the rows that are their own twin, each of which stands for its copies."""
         chosen = twin == np.arange(len(twin))
-        names = ["weights", "anchors", "response", "covariates", "std", "dataset", *["size"] * (self.size is not None)]
+        return dataclasses.replace(self.taken(chosen), member=(chosen.cumsum() - 1)[twin])
+
+    def taken(self, chosen: NDArray[np.bool_]) -> "Sample":
+        """Keep some rows, and all the sites."""
+        names = ["weights", "anchors", "response", "covariates", "std", "dataset", "size", "censored"]
         entries = None if self.entry_covariates is None else self.entry_covariates[chosen[self.weights.tocoo().row]]
-        kept = {name: getattr(self, name)[chosen] for name in names}
-        return dataclasses.replace(self, **kept, entry_covariates=entries, member=(chosen.cumsum() - 1)[twin])
+        kept = {name: values[chosen] for name in names if (values := getattr(self, name)) is not None}
+        return dataclasses.replace(self, **kept, entry_covariates=entries, member=None)
+
+    def without_inputs(self) -> "Sample":
+        """Make the sites at one place one again, to choose a field for them."""
+        first, site = label_sites(self.coords)
+        weights = self.weights @ scipy.sparse.csr_array((np.ones(len(site)), (np.arange(len(site)), site)))
+        sites = {name: getattr(self, name)[first] for name in ("coords", "fine_scale_weight")}
+        return dataclasses.replace(self, **sites, weights=weights.sorted_indices(), entry_covariates=None, inputs=None)
 
     def averaged(self) -> "Sample":
         """Replace the points of one data set at one site by their mean, which has a smaller error."""
@@ -90,7 +112,11 @@ class Sample:
         at_point = self.at_point
         order, site = np.argsort(~at_point, kind="stable"), self.weights.indices[self.weights.indptr[:-1]][at_point]
         sites = np.argsort(np.bincount(site, minlength=len(self.coords)) == 0, kind="stable")
-        coords, site, footprints = self.coords[sites], np.argsort(sites).astype(np.int32)[site], None
+        place, footprints = np.zeros(len(sites), np.int32), None
+        sites = sites[np.bincount(self.weights.indices, minlength=len(sites))[sites] > 0]
+        place[sites] = np.arange(len(sites))
+        site = place[site]
+        coords = (self.coords if self.inputs is None else np.column_stack([self.coords, self.inputs]))[sites]
         varying, several = None, self.size is None and len(self.source) > 1 and self.source.max() >= 0
         if not at_point.all():
             assert basis is not None
@@ -100,7 +126,7 @@ class Sample:
             footprints = Footprints.over(basis, coords, areal)
             if self.entry_covariates is not None:
                 entries = self.weights.tocoo()
-                chosen = np.lexsort((np.argsort(sites)[entries.col], entries.row))
+                chosen = np.lexsort((place[entries.col], entries.row))
                 varying = self.entry_covariates[chosen[~at_point[entries.row[chosen]]]]
         return Data(
             coords=coords,
@@ -113,4 +139,5 @@ class Sample:
             footprints=footprints,
             size=None if self.size is None or np.all(self.size == 1) else self.size[order],
             footprint_covariates=varying,
+            censored=None if self.censored is None or not self.censored.any() else self.censored[order],
         )

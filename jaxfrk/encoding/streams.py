@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from jaxfrk.encoding.columns import Table, as_table, count, listing, numbers, rows, select
-from jaxfrk.encoding.formula import parse
+from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.training import Reading, Training, encode
 from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.geometry.sites import hash_sites

@@ -33,11 +33,11 @@ class Support:
     borrowed: tuple[str, ...]
     west: float
 
-    def every_cell(self) -> pd.DataFrame:
-        """Return the centres of the BAUs."""
+    def every_cell(self, timeless: bool = False) -> pd.DataFrame:
+        """Return the centres of the BAUs, which need periods if the fit has a time, unless they are `timeless`."""
         if not isinstance(self.cells, BAUs):
             raise JaxfrkError("The fit has no BAUs. Pass the points or polygons to predict.")
-        if self.frame.clock is not None and self.cells._frame.clock is None:
+        if self.frame.clock is not None and self.cells._frame.clock is None and not timeless:
             raise JaxfrkError("The BAUs have no periods. Pass the rows to predict, or fit with `baus.during(...)`.")
         return self.cells._places()
 

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxfrk.encoding.baus import BAUs
+from jaxfrk.encoding.censoring import SIDE, with_limits
 from jaxfrk.encoding.columns import select
 from jaxfrk.encoding.datasets import Dataset, describe_datasets, for_each
 from jaxfrk.encoding.drivers import Drivers, Varying
 from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.encoding.families import choose_family
-from jaxfrk.encoding.formula import parse
+from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.frame import Coords, Frame, Manifold
 from jaxfrk.encoding.learning import learn
 from jaxfrk.encoding.places import looks_global
@@ -23,6 +24,7 @@ from jaxfrk.encoding.times import Clock
 from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.binomial import Binomial
+from jaxfrk.families.hurdle import Hurdle
 from jaxfrk.families.normal import Normal
 from jaxfrk.features import Feature, Features, present
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean, Metric
@@ -38,6 +40,7 @@ class Measurement(NamedTuple):
     std: Any = None
     weights: Any = None
     aggregate: Any = None
+    censored: Any = None
 
     @property
     def gaussian(self) -> bool:
@@ -67,13 +70,19 @@ class Reading:
     def features(self) -> Features:
         """What these options ask for."""
         given = {Feature.TIME: self.time, Feature.BAUS: self.baus, Feature.VARYING: self.varying}
+        several = isinstance(self.formula, Mapping | list | tuple)
+        formulas = (
+            self.formula.values() if isinstance(self.formula, Mapping) else self.formula if several else [self.formula]
+        )
         return present(
             {feature: value is not None for feature, value in given.items()}
             | {
-                Feature.VARIABLES: isinstance(self.formula, Mapping | list | tuple),
+                Feature.VARIABLES: several,
                 Feature.BARRIER: self.barrier is not None,
                 Feature.FAMILY: not self.measurement.gaussian,
                 Feature.GEOMETRY: self.coords is None,
+                Feature.EFFECTS: any(parse(each)[1].effects for each in formulas if isinstance(each, str)),
+                Feature.CENSORED: self.measurement.censored is not None,
             }
         )
 
@@ -92,6 +101,8 @@ class Response(NamedTuple):
         return present(
             {
                 Feature.FAMILY: self.family is not None,
+                Feature.CENSORED: sample.censored is not None,
+                Feature.HURDLE: isinstance(self.family, Hurdle),
                 Feature.STD: sample.source.min() < 0,
                 Feature.CURVED: not isinstance(frame.manifold, Euclidean),
                 Feature.OWN_METRIC: isinstance(frame.manifold, Metric),
@@ -138,6 +149,10 @@ def _response(
     given: Measurement,
     may_be_constant: bool = False,
 ) -> Response:
+    tables = {name: with_limits(table, formula, given.censored, True) for name, table in tables.items()}
+    if censored := any(SIDE in table.columns for table in tables.values()):
+        tables = {name: table if SIDE in table.columns else table.assign(**{SIDE: 0}) for name, table in tables.items()}
+        given = given._replace(family=Normal(None)) if given.family == "gaussian" else given
     family, size = choose_family(given.family, given.link, given.trials, given.exposure), given.trials or given.exposure
     counts = family is not None and family.counts and size is None and not isinstance(family, Binomial)
     datasets = describe_datasets(tables, given.std, given.aggregate, counts, given.weights)
@@ -148,7 +163,9 @@ def _response(
             Feature.AVERAGED: baus is not None and baus._average,
             Feature.SUMS: any(each.aggregate == "sum" for each in datasets),
         }
-        family.scope.check(present(asked))
+        if censored and isinstance(family, Normal):
+            family.scope._replace(subject="A fit of censored values").check(present(asked))
+        family.scope.check(present(asked | {Feature.CENSORED: censored or given.censored}))
     if size is not None:
         datasets, baus = _with_sizes(datasets, tables, baus, size)
     encoding, sample = learn(formula, tables, datasets, frame, baus, family, may_be_constant)
@@ -158,7 +175,7 @@ def _response(
             "The coordinates look like longitudes and latitudes around the globe. In the plane they are distorted,"
             " and torn at the date line. Pass manifold='sphere' (--manifold sphere)."
         )
-    return Response(dataclasses.replace(encoding, per_unit=size is not None), sample, family)
+    return Response(dataclasses.replace(encoding, per_unit=size is not None, censored=given.censored), sample, family)
 
 
 def _variables(
@@ -169,11 +186,13 @@ def _variables(
     data = next(iter(tables.values())) if len(tables) == 1 else list(tables.values()) if 0 in tables else tables
     options = (for_each(option, value, names, "variables") for option, value in given._asdict().items())
     chosen = [Measurement(family or "gaussian", *others) for family, *others in zip(*options, strict=True)]
-    if not all(own.gaussian for own in chosen):
-        chosen = [own._replace(family=Normal(None)) if own.family == "gaussian" else own for own in chosen]
-    for name, table, own in zip(names, for_each("data", data, names, "variables"), chosen, strict=True):
+    each, latent = for_each("data", data, names, "variables"), False
+    for name, table, own in zip(names, each, chosen, strict=True):
         if table is None:
             raise JaxfrkError(f"`data` has no table for the variable {name!r}.")
+        latent = latent or not own.gaussian or SIDE in with_limits(table, formulas[name], own.censored).columns
+    chosen = [own._replace(family=Normal(None)) if latent and own.family == "gaussian" else own for own in chosen]
+    for name, table, own in zip(names, each, chosen, strict=True):
         measured = select(table, parse(formulas[name])[0].columns).notna().all(axis=1).to_numpy()
         yield _response(formulas[name], {name: table[measured]}, frame, baus, own)
 

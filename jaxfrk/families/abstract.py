@@ -34,6 +34,8 @@ class Family(eqx.Module):
         counts: Whether measurements are whole numbers from zero up.
         positive: Whether the mean must be positive.
         dispersed: Whether a parameter of its own does the work of fine-scale variation.
+        exact_zeros: Whether measurements that are otherwise continuous and positive may be zero.
+        outliers: Whether its tails are so heavy that one row leaves its own fine-scale term with two modes.
     """
 
     link: Link = eqx.field(static=True, converter=as_link, kw_only=True, default="identity")
@@ -41,12 +43,19 @@ class Family(eqx.Module):
     counts: ClassVar[bool] = False
     positive: ClassVar[bool] = False
     dispersed: ClassVar[bool] = True
+    exact_zeros: ClassVar[bool] = False
+    outliers: ClassVar[bool] = False
 
     @property
     def scope(self) -> Scope:
         """What it supports. It describes the error itself, and has no M-step."""
-        lacking = Feature.STD, Feature.WEIGHTS, Feature.AVERAGED, Feature.EM
+        lacking = Feature.STD, Feature.WEIGHTS, Feature.AVERAGED, Feature.EM, *[Feature.CENSORED] * self.counts
         return Scope.all_but(f"The family {type(self).__name__}", *lacking)
+
+    @property
+    def by_scoring(self) -> bool:
+        """Whether `scoring_weights` are not the observed ones."""
+        return False
 
     def __check_init__(self) -> None:
         if self.links and self.link.name not in self.links:
@@ -59,6 +68,26 @@ class Family(eqx.Module):
     def given(self, latent: Array, size: Array) -> "Distribution":
         """Return the distribution at a value of the field."""
         return self.distribution(self.to_mean(latent), size)
+
+    def log_terms(self, latent: Array, size: Array, response: Array, censored: Array | None = None) -> Array:
+        """Return each measurement's log-likelihood. `censored` is as in `Data`."""
+        exact = self.given(latent, size).log_prob(response)
+        if censored is None:
+            return exact
+        return jnp.where(censored == 0, exact, self.log_tail(latent, size, response, censored > 0))
+
+    def log_tail(self, latent: Array, size: Array, value: Array, upper: Array) -> Array:
+        """Return the log of the probability of at most a value, or where `upper` of more."""
+        below = self.given(latent, size).cdf(value)
+        return jnp.log(jnp.maximum(jnp.where(upper, 1 - below, below), jnp.finfo(latent.dtype).tiny ** 0.25))
+
+    def scoring_weights(self, latent: Array, size: Array, censored: Array, scores: Array, observed: Array) -> Array:
+        """Return what stands for the `observed` −ℓ″ in the curvature of the Laplace approximation."""
+        return observed
+
+    def averaged_at(self, latent: Array, variance: Array, response: Array) -> Array:
+        """Return the centre of a row's Gaussian, over which its score and weight are averaged to fit the posterior."""
+        return latent
 
     def to_mean(self, latent: Array) -> Array:
         """Apply the inverse link."""
@@ -121,7 +150,7 @@ class Family(eqx.Module):
     def process_moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """Return the mean and the variance of `expectation`, for a Gaussian latent value."""
         if self.link.name == "log":
-            first = jnp.exp(mean + variance / 2)
+            first = self.expectation(mean + variance / 2)
             return first, first**2 * jnp.expm1(variance)
         first = normal_mean(self.expectation, mean, variance)
         return first, normal_mean(lambda latent: (self.expectation(latent) - first[None]) ** 2, mean, variance)

@@ -11,6 +11,7 @@ from scipy import special
 
 from jaxfrk.families.dispersed import AbstractDispersed
 from jaxfrk.families.links import bent, unbent
+from jaxfrk.families.normal import log_normal_tail
 from jaxfrk.linalg.arrays import namespace
 from jaxfrk.linalg.quadrature import normal_mean
 from jaxfrk.linalg.static import replaced
@@ -46,6 +47,9 @@ class BoxCox(AbstractDispersed):
         from jaxfrk.families.densities import TransGaussian  # imports NumPyro
 
         return TransGaussian(latent, jnp.sqrt(self.dispersion), size, self.to_latent, self.to_mean)
+
+    def log_tail(self, latent: Array, size: Array, value: Array, upper: Array) -> Array:
+        return log_normal_tail((self.to_latent(value / size) - latent) / jnp.sqrt(self.dispersion), upper)
 
     def to_mean(self, latent: Array) -> Array:
         x = self._power() * latent

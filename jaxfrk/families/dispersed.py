@@ -25,13 +25,13 @@ class AbstractDispersed(Family):
     log_dispersion: Float[Array, ""] | None
     links: ClassVar[tuple[str, ...]] = POSITIVE_LINKS
     positive: ClassVar[bool] = True
-    exponent: ClassVar[int] = 2
+    exponent: ClassVar[float] = 2
 
     def __init__(self, dispersion: ArrayLike | None = None, *, link: Link | str | None = None):
         """Take φ. `jaxfrk.fit` needs none, and otherwise starts from it."""
         xp = namespace(dispersion)
         self.log_dispersion = None if dispersion is None else xp.asarray(xp.log(dispersion))
-        self.link = as_link(link or ("log" if self.positive else "identity"))
+        self.link = as_link(link or (self.links[0] if self.positive else "identity"))
 
     @property
     def dispersion(self) -> Float[Array, ""]:

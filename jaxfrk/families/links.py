@@ -17,9 +17,13 @@ class _Pair(NamedTuple):
     inverse: Callable[[Array], Array]
 
 
+def largest_log(like: Array) -> float:
+    """Return the log of the largest mean. Third derivatives of a log-density hold its cube."""
+    return math.log(jnp.finfo(like.dtype).max) / 4.5
+
+
 def _exp(latent: Array) -> Array:
-    limit = math.log(jnp.finfo(latent.dtype).max) / 4.5  # third derivatives of a log-density hold its cube
-    return jnp.exp(jnp.clip(latent, -limit, limit))
+    return jnp.exp(jnp.clip(latent, -largest_log(latent), largest_log(latent)))
 
 
 _PAIRS = {

@@ -1,7 +1,7 @@
 """Several variables, each with its own family."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,10 +10,6 @@ from jaxtyping import Array, Float
 
 from jaxfrk.families.abstract import Family
 from jaxfrk.linalg.static import Constant, replaced
-
-
-class _Given(NamedTuple):
-    log_prob: Callable[[Array], Array]
 
 
 class Mixed(Family):
@@ -28,14 +24,23 @@ class Mixed(Family):
     rows: Constant = eqx.field(static=True)
     entries: Constant = eqx.field(static=True)
 
+    @property
+    def by_scoring(self) -> bool:
+        return any(family.by_scoring for family in self.families)
+
     def distribution(self, mean: Array, size: Array) -> Any:
         raise NotImplementedError("Use the family of one variable.")
 
-    def given(self, latent: Array, size: Array) -> Any:
-        def log_prob(family: Family, latent: Array, size: Array, response: Array) -> Array:
-            return family.given(latent, size).log_prob(response)
+    def log_terms(self, latent: Array, size: Array, response: Array, censored: Array | None = None) -> Array:
+        rows = latent, size, response, *([] if censored is None else [censored])
+        return self._each(self.rows.array, lambda family, *rows: family.log_terms(*rows), *rows)
 
-        return _Given(lambda response: self._each(self.rows.array, log_prob, latent, size, response))
+    def scoring_weights(self, latent: Array, size: Array, censored: Array, scores: Array, observed: Array) -> Array:
+        rows = latent, size, censored, scores, observed
+        return self._each(self.rows.array, lambda family, *rows: family.scoring_weights(*rows), *rows)
+
+    def averaged_at(self, latent: Array, variance: Array, response: Array) -> Array:
+        return self._each(self.rows.array, lambda family, *rows: family.averaged_at(*rows), latent, variance, response)
 
     def to_mean(self, latent: Array) -> Array:
         return self._each(self.entries.array, lambda family, latent: family.to_mean(latent), latent)

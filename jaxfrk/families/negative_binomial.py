@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special
 
-from jaxfrk.families.abstract import distributions
 from jaxfrk.families.dispersed import AbstractDispersed
 
 
@@ -16,7 +15,9 @@ class NegativeBinomial(AbstractDispersed):
     counts: ClassVar[bool] = True
 
     def distribution(self, mean: Array, size: Array) -> Any:
-        return distributions().NegativeBinomial2(mean * size, 1 / self.dispersion, validate_args=False)
+        from jaxfrk.families.densities import Overdispersed  # imports NumPyro
+
+        return Overdispersed(mean * size, 1 / self.dispersion, validate_args=False)
 
     def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
         dispersion = float(self.dispersion)

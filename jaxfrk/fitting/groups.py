@@ -96,6 +96,6 @@ def _alone(problem: Problem) -> Estimate:
 def _batchable(problem: Problem) -> bool:
     """Say whether the whole fit is one call of `estimate`, on rows that can be padded."""
     model, staged = problem.model, {Feature.NUTS, Feature.ADAPTIVE, Feature.WARP, Feature.PREDICTIVE_PROCESS}
-    if problem.solved is not None or problem.choices.features & staged:
+    if problem.solved is not None or problem.amount is not None or problem.choices.features & staged:
         return False
     return problem.paddable and not (model.correlated or ascent_of(problem).own_loop(model))

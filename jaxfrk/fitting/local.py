@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxfrk.basis.effects.additive import places_in
 from jaxfrk.encoding.frame import Frame
 from jaxfrk.fitting.left_out import leave_out
 from jaxfrk.geometry.manifolds import AbstractManifold, Metric
@@ -38,8 +39,10 @@ def with_local_scale(estimate: Estimate, data: Data, frame: Frame) -> Estimate:
         return estimate
     left_out = estimate.left_out or leave_out(model, data, estimate.posterior)
     residuals = _Residuals.of(model, data, left_out)
-    enough = len(residuals.row) >= _FEWEST_ROWS
-    local = _learnt(residuals, *_metric(model, residuals.coords, frame)) if enough else None
+    local, places = None, places_in(model.basis, residuals.coords)
+    if len(residuals.row) >= _FEWEST_ROWS:
+        manifold, metric = _metric(model, places, frame)
+        local = _learnt(residuals, manifold, np.pad(metric, [(0, 0), (0, data.coords.shape[1] - places.shape[1])]))
     return replaced(estimate, model=replaced(model, local=local), left_out=left_out)
 
 

@@ -11,11 +11,12 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxfrk.basis.effects.additive import places_in
 from jaxfrk.basis.predictive import AbstractKriged
 from jaxfrk.defaults.lattices import splines_of
 from jaxfrk.geometry.manifolds import AbstractManifold, Extended
 from jaxfrk.geometry.semivariance import intercept
-from jaxfrk.geometry.sites import typical_spacing
+from jaxfrk.geometry.sites import label_sites, typical_spacing
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.nuts import Chains
 from jaxfrk.linalg.compiling import program
@@ -43,7 +44,7 @@ def judge(model: AbstractModel) -> str | None:
 
 def divide_nugget(estimate: Estimate, data: Data, manifold: AbstractManifold) -> Estimate:
     """Move part of the error variance to the process, if nothing in the data tells the two apart."""
-    model, sites = estimate.model, np.asarray(data.coords)
+    model, sites = estimate.model, places_in(estimate.model.basis, np.asarray(data.coords))
     names = tuple(name.replace("error", "error + fine-scale") for name in estimate.names)
     if model.family is not None or data.identified or judge(model) is None:
         return replaced(estimate, names=names) if model.correlated and not data.identified else estimate
@@ -88,9 +89,10 @@ def better_start(start: Model, estimate: Estimate, data: Data) -> Model | None:
         return None
     if estimate.standard_errors["fine-scale variance"] < estimate.parameters["fine-scale variance"] / 2:
         return None
-    sites, basis = np.asarray(data.coords), start.basis
+    sites, basis = places_in(start.basis, np.asarray(data.coords)), start.basis
     splines: Any = splines_of(basis)
-    per_cell = np.prod(splines.spacing / typical_spacing(basis.manifold.embed(sites)))
+    sites = basis.manifold.embed(sites)[:, : len(splines.spacing)]
+    per_cell = np.prod(splines.spacing / typical_spacing(sites[label_sites(sites)[0]]))
     variance = np.clip(per_cell, *_AVERAGED_AWAY) * _unresolved(estimate.model)
     if variance > 0.8 * start.noise.fine_scale:
         return None

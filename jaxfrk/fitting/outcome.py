@@ -9,8 +9,12 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.basis.effects.additive import Additive
+from jaxfrk.basis.effects.periods import Periods
 from jaxfrk.defaults.problem import Problem
 from jaxfrk.encoding.encoder import Encoding
+from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.frame import Frame
 from jaxfrk.geometry.manifolds import canonical
 from jaxfrk.inference.loop import Estimate
@@ -28,6 +32,7 @@ class Outcome:
         method: What a summary calls it.
         variables: With several, the encoding of each. `encoding` is then that of one of them.
         notes: Further lines of the summary, by their headings.
+        amount: For a hurdle, the outcome of the amounts. This one is then that of the presences.
     """
 
     encoding: Encoding
@@ -38,6 +43,7 @@ class Outcome:
     seed: int
     variables: dict[str, Encoding] = dataclasses.field(default_factory=dict)
     notes: dict[str, str] = dataclasses.field(default_factory=dict)
+    amount: "Outcome | None" = None
 
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate, chains: Chains | None, method: str) -> Self:
@@ -46,8 +52,7 @@ class Outcome:
         if chains is not None and chains.ensemble.bumps is None:
             chains = dataclasses.replace(chains, names=estimate.names[: len(chains.names)])
         variables = dict(zip(problem.names, problem.encodings, strict=False))
-        notes = {"Warp" if problem.choices.warp is None else "  chosen by": problem.note} if problem.note else {}
-        seed = int(problem.choices.seed)
+        seed, notes = int(problem.choices.seed), dict(problem.notes)
         return cls(problem.encodings[0], problem.data, estimate, chains, method, seed, variables, notes)
 
     @property
@@ -65,6 +70,11 @@ class Outcome:
         """The places of the training data, with longitudes that do not jump within them."""
         sites = np.asarray(self.data.coords)[:, : len(self.frame.coords)]
         return canonical(sites, self.encoding.support.west) if self.frame.manifold.spherical else sites
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The coordinate of each site that follows its place: its time, or the number of its variable."""
+        return np.asarray(self.data.coords)[:, len(self.frame.coords)]
 
     @property
     def anchors(self) -> np.ndarray:
@@ -101,6 +111,25 @@ class Groups(NamedTuple):
     outcomes: dict[str, Outcome | str]
 
 
+def term_names(basis: Additive, encoding: Encoding) -> list[str]:
+    """Name the terms of a sum."""
+    effects, first = [each.text for each in parse(encoding.formula)[1].effects], basis.parts[0].basis
+    fields = ["changing field", "lasting field"] if isinstance(first, Periods) else ["resolution"]
+    return [*fields, *["places"] * (len(basis.parts) - len(fields) - len(effects)), *effects]
+
+
+def resolution_names(basis: AbstractBasis, encoding: Encoding, name: str = "resolution") -> list[str]:
+    """Name the resolutions of any basis."""
+    parts = (
+        zip(term_names(basis, encoding), basis.parts, strict=True) if isinstance(basis, Additive) else [(name, basis)]
+    )
+    return [
+        f"{own} {level}" if own == name or len(part.sizes) > 1 else own
+        for own, part in parts
+        for level in range(1, len(part.sizes) + 1)
+    ]
+
+
 def _labelled(names: Sequence[str], problem: Problem) -> tuple[str, ...]:
     """Put the names of data sets and variables in place of their numbers."""
     model, encodings, variables = problem.model, problem.encodings, problem.names
@@ -113,6 +142,9 @@ def _labelled(names: Sequence[str], problem: Problem) -> tuple[str, ...]:
     names = [
         re.sub(r"^error variance (\d+)", lambda match: f"error variance: {estimated[int(match[1])]}", x) for x in names
     ]
+    if isinstance(model.basis, Additive):
+        levels = resolution_names(model.basis, encodings[0])
+        names = [re.sub(r"^resolution (\d+)", lambda match: levels[int(match[1]) - 1], name) for name in names]
     if variables:
         names = [re.sub(r"^resolution (\d+)", resolution, name) for name in names]
         names = [re.sub(r"\bvariable (\d+)", lambda match: variables[int(match[1]) - 1], name) for name in names]

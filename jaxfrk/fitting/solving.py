@@ -1,6 +1,7 @@
 """Running the estimation for a fit, and turning its status into errors and warnings."""
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -28,7 +29,7 @@ from jaxfrk.inference.sampling.adaptive import Adaptive, sample_adaptive
 from jaxfrk.inference.sampling.nuts import NUTS, Chains, complaints, sample_posterior
 from jaxfrk.inference.warps import STEPS, learn_warp
 from jaxfrk.linalg.compiling import Program, make_room
-from jaxfrk.linalg.sharding import unsharded
+from jaxfrk.linalg.sharding import shard_count, unsharded, workers
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.model import Model
@@ -41,6 +42,8 @@ _RANGE_STEP = 0.3  # for its standard error
 
 def solve(problem: Problem, report: Callable[[str], None]) -> Outcome:
     """Estimate the parameters, and then sample if the method is a sampler."""
+    if problem.amount is not None:
+        return _in_parts(problem._replace(amount=None), problem.amount, report)
     if problem.solved is not None:
         return Outcome.of(problem, problem.solved, None, CONSTANT)
     data, method = problem.data, problem.choices.method
@@ -55,6 +58,19 @@ def solve(problem: Problem, report: Callable[[str], None]) -> Outcome:
         if isinstance(method, Adaptive):
             return Outcome.of(problem, result, divide_bumps(chains, data, problem.manifold), "Adaptive")
         return Outcome.of(problem, result, divide_draws(chains, result.model.noise), "NUTS")
+
+
+def _in_parts(presence: Problem, amount: Problem, report: Callable[[str], None]) -> Outcome:
+    """Solve the two parts of a hurdle, side by side unless either already keeps the cores or the devices busy."""
+    first, second = (
+        functools.partial(solve, problem, lambda text, name=name: report(f"{name}: {text}"))  # type: ignore[misc]
+        for name, problem in (("Presence", presence), ("Amount", amount))
+    )
+    if shard_count() > 1 or presence.choices.samples:
+        return replaced(first(), amount=second())
+    with workers() as pool:
+        later = pool.submit(contextvars.copy_context().run, second)
+        return replaced(first(), amount=later.result())
 
 
 def ascent_of(problem: Problem) -> AbstractMethod:

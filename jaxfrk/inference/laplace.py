@@ -102,7 +102,7 @@ class LaplaceObjective(AbstractPlannedObjective):
 
         # The mode moves by H⁻¹ times the change in the joint density's gradient, so one solve serves all parameters.
         information, adjoint = self._information(joint, mode, factored, pulls[:, :-1], by_mode)
-        if plan.links is not None:
+        if not joint.measured.whole_hessian:
             adjoint = joint.solve(mode.field, mode.curvature, mode.factor, *by_mode)
 
         def slope_along(x: Array, smooth: Array, step: Array) -> Array:
@@ -145,7 +145,7 @@ class LaplaceObjective(AbstractPlannedObjective):
             measured = Measurements(model, self.data, plan.links)
             entries = measured.entries(smooth + measured.scale * fine)
             rows = measured.rows(entries)
-            curvature = Curvature(measured, entries, measured.derivatives(rows)[1])
+            curvature = Curvature(measured, entries, measured.weights(rows))
             prior = factored.log_det(model.prior) - matmul(model.prior.coefficients(), traces)
             return measured.log_density(rows) + (prior - curvature.eliminated() - curvature.trace(variance, *areal)) / 2
 
@@ -164,9 +164,12 @@ class LaplaceObjective(AbstractPlannedObjective):
         rows, slopes = measured.rows(entries), measured.slopes(entries)
         trend = matmul(measured.combine(slopes, measured.covariates), self.units)
 
+        added, mode_rows = measured.weights(rows) - measured.derivatives(rows)[1], rows
+
         def log_density(change: Array, rows: Array) -> Array:
-            given = rebuild(own + change[: len(own)]).given(rows + matmul(trend, change[len(own) :]), measured.size)
-            return jnp.sum(given.log_prob(measured.response), where=measured.mask)
+            rows += matmul(trend, change[len(own) :])
+            found = replaced(measured, family=rebuild(own + change[: len(own)])).log_density(rows)
+            return found - jnp.sum(added * (rows - mode_rows) ** 2) / 2 if measured.family.by_scoring else found
 
         zero = jnp.zeros(len(own) + trend.shape[1], rows.dtype)
         direct, by_rows = jax.jacfwd(jax.grad(log_density, (0, 1)))(zero, rows)

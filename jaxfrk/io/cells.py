@@ -33,6 +33,17 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+_SIGN = re.compile(r"^\s*([<≤]|[>≥])=?\s*")
+
+
+def as_limit(text: str, mark: str | None = None) -> tuple[int, float] | None:
+    """Read a cell such as `<0.5`: −1 for a value of at most the number, or 1 for at least; and that number."""
+    if (sign := _SIGN.match(text)) is None or type(value := _number(text[sign.end() :].strip(), mark)) not in (
+        int,
+        float,
+    ):
+        return None
+    return -1 if sign[1] in "<≤" else 1, float(value)  # type: ignore[arg-type]
 
 
 def means_missing(text: str) -> bool:
@@ -42,7 +53,7 @@ def means_missing(text: str) -> bool:
 
 def holds_numbers(cells: Iterable[str]) -> bool | None:
     """Say whether at least half of the different cells are numbers, or None if all are gaps."""
-    values = [_number(cell, ".") for cell in {cell.strip().replace(",", ".") for cell in cells}]
+    values = [_number(cell, ".") for cell in {_SIGN.sub("", cell).strip().replace(",", ".") for cell in cells}]
     words = [isinstance(value, str) for value in values if value is not None]
     return sum(words) <= len(words) / 2 if words else None
 
@@ -50,7 +61,7 @@ def holds_numbers(cells: Iterable[str]) -> bool | None:
 def decimal_mark(texts: Iterable[str]) -> tuple[str | None, str | None]:
     """Return the mark that most numbers need, if any does, and a number that reads both ways, if there is one."""
     votes, doubtful = collections.Counter[str](), None
-    for text in map(str.strip, texts):
+    for text in (_SIGN.sub("", text).strip() for text in texts):
         marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
         if len(marks) == 1:
             votes[marks[0]] += 1
@@ -108,7 +119,10 @@ def _as_numbers(column: pd.Series, mark: str | None) -> pd.Series:
     if column.dtype == object:
         codes, distinct = pd.factorize(column)
         values = [_number(value, mark) if isinstance(value, str) else value for value in distinct]
-        words = sum(isinstance(value, str) for value in values)
+        limits = [as_limit(value, mark) if isinstance(value, str) else None for value in values]
+        words = sum(isinstance(value, str) and not limit for value, limit in zip(values, limits, strict=True))
+        if mark == ",":  # a limit stays text, with the decimal point that its reader expects
+            values = [f"{' ><'[x[0]]}{x[1]!r}" if x else value for value, x in zip(values, limits, strict=True)]
         if words <= sum(value is not None for value in values) - words:
             column = pd.Series(np.array([*values, None], object)[codes], column.index, object, column.name)
             if all(value is None or type(value) in (int, float) for value in values):

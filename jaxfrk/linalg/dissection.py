@@ -4,12 +4,14 @@ Boxes are numbered as in a heap: the root is 1, and box b splits into 2b and 2b 
 """
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from jaxfrk.linalg.pattern import Pairs
 
 Indices = NDArray[np.int64]
 SMALL_LEAF = 48
+_SMALL_COPY = 450  # variables, up to which one dense front is quickest
 
 
 def dissect(
@@ -29,9 +31,14 @@ def dissect(
     """
     box = np.ones(len(lower), np.int64)
     inside = np.flatnonzero(np.isfinite(lower).all(axis=1))
-    leaf_depth = 0
+    copy, copies = _copies(pattern, inside)
+    top = leaf_depth = (copies - 1).bit_length()
+    box[inside] = (1 << top) + copy
+    if copies > 1 and len(inside) <= _SMALL_COPY * copies:
+        inside = inside[:0]
     # A split that completes a merged level needs no other level, so smaller leaves are worth it.
-    while len(inside) > (min(leaf_size, SMALL_LEAF) if leaf_depth % merge else leaf_size) << leaf_depth:
+    leaves = leaf_size, min(leaf_size, SMALL_LEAF)
+    while len(inside) > copies * leaves[(leaf_depth - top) % merge > 0] << leaf_depth - top:
         inside = inside[np.argsort(box[inside], kind="stable")]
         left, right = _split(box[inside], lower[inside], upper[inside])
         if not (left.any() and right.any()):
@@ -41,8 +48,22 @@ def dissect(
         leaf_depth += 1
     box = _separate(box, np.asarray(pattern.rows), np.asarray(pattern.columns))
     depth = _depth(box)
-    merged = np.maximum(depth - (depth - leaf_depth) % merge, 0)
+    merged = np.maximum(depth - (depth - leaf_depth) % merge, np.where(depth < top, 0, top))
     return box >> (depth - merged), merged
+
+
+def _copies(pattern: Pairs, inside: Indices) -> tuple[Indices, int]:
+    """Number any large, equal sets of these variables that only the others couple. Each gets boxes of its own."""
+    if len(inside) in (0, pattern.size):
+        return 0 * inside, 1
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    graph = scipy.sparse.csr_array(
+        (np.ones(len(pattern.rows), bool), (pattern.rows, pattern.columns)), (pattern.size,) * 2
+    )
+    count, copy = connected_components(graph[inside][:, inside], directed=False)
+    sizes = np.bincount(copy)
+    return (copy, count) if count > 1 and sizes.min() == sizes.max() > SMALL_LEAF else (0 * inside, 1)
 
 
 def _split(

@@ -1,7 +1,7 @@
 """The places where a symmetric matrix may be non-zero, and finding the place of a pair on the device."""
 
 import abc
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -128,11 +128,16 @@ class Pattern(Pairs):
         self.lookup = SortedRows(rows, columns, size) if colour is None else ColourTable(rows, columns, colour)
 
     @classmethod
-    def of(cls, rows: NDArray[np.integer], columns: NDArray[np.integer], size: int) -> Self:
+    def of(cls, rows: NDArray[np.integer], columns: NDArray[np.integer], size: int, colour: Any = None) -> Self:
         """Index pairs that come in any order, either way round and with repeats."""
         keys = np.sort(np.minimum(rows, columns).astype(np.int64) * size + np.maximum(rows, columns))
         first, second = np.divmod(keys[np.diff(keys, prepend=-1) > 0], size)
-        return cls(first, second, size)
+        return cls(first, second, size, colour)
+
+    @property
+    def colour(self) -> NDArray[np.integer] | None:
+        """That of each variable, if it has one."""
+        return np.asarray(self.lookup.colour) if isinstance(self.lookup, ColourTable) else None
 
     def cost(self, k: int) -> int:
         """Return how many numbers `add_outer` and `quadratic` hold for each row of k non-zeros."""

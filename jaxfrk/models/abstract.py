@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.families.abstract import Family
+from jaxfrk.families.hurdle import Parts
 from jaxfrk.features import Feature, Scope
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
@@ -93,7 +94,7 @@ class AbstractModel(eqx.Module):
     def _simulate(self, data: Data, where: Points | Regions, key: Array, draws: int, scale: Scale) -> Array: ...
 
 
-def log_likelihood(model: AbstractModel, data: Data) -> Float[Array, ""]:
+def log_likelihood(model: AbstractModel | Parts, data: Any) -> Float[Array, ""]:
     """Return the log-density of the data, with the basis coefficients integrated out.
 
     For a model with a family it is the Laplace approximation, which is NaN if no mode is found.
@@ -101,6 +102,8 @@ def log_likelihood(model: AbstractModel, data: Data) -> Float[Array, ""]:
     It is pure: `jit`, `vmap`, `grad`, `jvp` and `hessian` apply, to the model and to the data. It
     computes in the precision of its inputs, and is NaN where the factorisation breaks down.
     """
+    if isinstance(model, Parts):
+        return log_likelihood(model.presence, data.presence) + log_likelihood(model.amount, data.amount)
     return model.stationary._log_likelihood(data)
 
 

@@ -2,7 +2,7 @@
 
 Eliminating z turns a site's weight p into p / (1 + scale² p), and footprints join the system as in `links.py`. For
 points H is the Hessian. For footprints it leaves out the bending of their latent values, a term of mean zero that
-could make it indefinite.
+could make it indefinite. A family may likewise put a positive curvature in place of the observed one.
 """
 
 from typing import NamedTuple

@@ -10,7 +10,7 @@ from jaxfrk.linalg.arrays import AnyArray, ladder, namespace, resized
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.footprints import Footprints
 
-_BY_ROW = "response", "covariates", "std", "site", "source", "size"
+_BY_ROW = "response", "covariates", "std", "site", "source", "size", "censored"
 _BY_SITE = "coords", "fine_scale_weight"
 
 
@@ -36,6 +36,8 @@ class Data(eqx.Module):
         footprint_covariates: For a model with a family, the design matrix at each non-zero weight of the footprints,
             by footprint and then by site. None if it is constant over each, as in `covariates`.
         mask: False for the point measurements that only pad the arrays, and count for nothing. See `padded`.
+        censored: For a model with a family, −1 where the true value is at most the response, 1 where it is at least
+            that, and 0 where it is exact; None if all are.
     """
 
     coords: Float[AnyArray, "sites d"]
@@ -49,6 +51,7 @@ class Data(eqx.Module):
     size: Float[AnyArray, " n"] | None = None
     footprint_covariates: Float[AnyArray, "nonzeros p"] | None = None
     mask: Bool[AnyArray, " n"] | None = None
+    censored: Int[AnyArray, " n"] | None = None
 
     def __check_init__(self) -> None:
         rows, sites = self.response.shape, self.coords.shape[:-1]
@@ -62,6 +65,7 @@ class Data(eqx.Module):
             "fine_scale_weight": None if self.fine_scale_weight is None else (self.fine_scale_weight.shape, sites),
             "source": None if self.source is None else (self.source.shape, rows),
             "size": None if self.size is None else (self.size.shape, rows),
+            "censored": None if self.censored is None else (self.censored.shape, rows),
             "mask": None if self.mask is None else (self.mask.shape, rows),
         }
         for name, both in shapes.items():

@@ -1,5 +1,6 @@
 """Products with the basis matrix S, which is evaluated a chunk of rows at a time and never stored."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
-from jaxfrk.linalg.arrays import AnyArray, add_at, take
+from jaxfrk.linalg.arrays import AnyArray, add_at, einsum, take
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.pattern import Pattern
 from jaxfrk.linalg.platforms import in_chunks
@@ -18,6 +19,8 @@ from jaxfrk.linalg.sharding import over_shards, pad_rows, shard_count
 
 _CHUNK = 2048  # rows; their pairs of functions stay in a processor's cache
 _NUMBERS = 2**22  # the most in a chunk of rows that have many functions
+_MANY_COLUMNS = 32  # as in a batch of draws, for which a CPU takes ten times as long over a reduction
+_MOST_UNROLLED = 64  # functions in a row
 
 Total = TypeVar("Total")
 
@@ -108,7 +111,13 @@ def scan_rows(
 
 
 def _combine(coefficients: Array, index: Array, value: Array) -> Array:
-    return jnp.sum(take(coefficients, index) * value[:, :, None], axis=1)
+    if coefficients.shape[1] < _MANY_COLUMNS:
+        return jnp.sum(take(coefficients, index) * value[:, :, None], axis=1)
+    if index.shape[1] > _MOST_UNROLLED:
+        return einsum("nk,nkc->nc", value, take(coefficients, index))
+    return functools.reduce(
+        jnp.add, (take(coefficients, at) * x[:, None] for at, x in zip(index.T, value.T, strict=True))
+    )
 
 
 @program()

@@ -131,9 +131,7 @@ def row_log_densities(
         measured = Measurements(own, data, plan.links)
 
         def given(field: Array) -> Array:
-            return measured.family.given(measured.rows(measured.entries(field)), measured.size).log_prob(
-                measured.response
-            )
+            return measured.log_terms(measured.rows(measured.entries(field)))
 
         if own.noise.log_fine_scale is None:
             return given(shared)

@@ -59,7 +59,7 @@ class Footprints(Static):
         reach = abs(matrix) @ _incidence(basis, sites)
         reach += unreached.multiply(np.diff(reach.indptr)[:, None] == 0) @ scipy.sparse.eye_array(1, basis.size)
         reach = scipy.sparse.csr_array(reach).sorted_indices().tocoo()
-        embedded = np.asarray(basis.manifold.embed(sites))[matrix.indices]
+        embedded = basis.among_supports(sites)[matrix.indices]
         boxes = [
             np.concatenate(
                 [

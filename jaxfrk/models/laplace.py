@@ -57,7 +57,7 @@ class Joint(eqx.Module):
     def curvature(self, field: Float[Array, " sites"], convex: Bool[Array, ""] | bool = False) -> Curvature:
         """Return the curvature, with the absolute values of the weights if it must be `convex`."""
         entries = self.measured.entries(field)
-        weights = self.measured.derivatives(self.measured.rows(entries))[1]
+        weights = self.measured.weights(self.measured.rows(entries))
         return Curvature(self.measured, entries, jnp.where(convex, jnp.abs(weights), weights))
 
     def system(self, curvature: Curvature) -> Array:
@@ -67,7 +67,7 @@ class Joint(eqx.Module):
     def solve(
         self, field: Array, curvature: Curvature, factor: AbstractFactor, at_sites: Array, b: Latent
     ) -> tuple[Latent, Float[Array, " sites"]]:
-        """Do what `Curvature.solve` does for one vector, with the whole Hessian. With footprints that iterates."""
+        """Do what `Curvature.solve` does for one vector, with the whole Hessian. If H is not that, it iterates."""
 
         def approximately(at_sites: Array, b: Latent) -> tuple[Latent, Array]:
             columns = jax.tree.map(lambda x: x[:, None], (at_sites, b))
@@ -78,7 +78,7 @@ class Joint(eqx.Module):
             own = Latent(self.design.transpose_times(change[:, None])[:, 0], self.measured.scale * change)
             return jax.tree.map(jnp.subtract, self.pull(step), own)
 
-        if curvature.links is None:
+        if self.measured.whole_hessian:
             return approximately(at_sites, b)
         b = b._replace(coefficients=b.coefficients + self.design.transpose_times(at_sites[:, None])[:, 0])
         step = conjugate_gradients(hessian, lambda b: approximately(jnp.zeros_like(field), b)[0], b)

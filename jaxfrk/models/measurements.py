@@ -32,6 +32,7 @@ class Measurements(eqx.Module):
     beta: Float[Array, " p"]
     scale: Float[Array, " sites"]
     mask: Bool[AnyArray, " n"] | None
+    censored: Int[Array, " n"] | None
     points: int = eqx.field(static=True)
 
     def __init__(self, model: AbstractModel, data: Data, links: Links | None):
@@ -40,6 +41,7 @@ class Measurements(eqx.Module):
         dtype, n = jnp.result_type(data.coords, model.beta), len(data.response)
         self.family, self.links, self.beta, self.points = model.family, links, model.beta, data.points
         self.response, self.mask = jnp.asarray(data.response, dtype), data.mask
+        self.censored = None if data.censored is None else jnp.asarray(data.censored)
         self.size = jnp.ones(n, dtype) if data.size is None else jnp.asarray(data.size, dtype)
         self.site = jnp.arange(data.points, dtype=jnp.int32) if data.site is None else jnp.asarray(data.site, jnp.int32)
         self.covariates = jnp.zeros((n, 0), dtype) if data.covariates is None else jnp.asarray(data.covariates)
@@ -71,9 +73,13 @@ class Measurements(eqx.Module):
         zeros = jnp.zeros(self.links.overlaps.size, values.dtype)
         return add_at(zeros, self.links.row, values * jnp.asarray(self.links.weight, values.dtype))
 
+    def log_terms(self, rows: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Return each ℓ(t)."""
+        return self.family.log_terms(rows, self.size, self.response, self.censored)
+
     def log_density(self, rows: Float[Array, " n"]) -> Float[Array, ""]:
         """Return Σ ℓ(t)."""
-        return jnp.sum(self.family.given(rows, self.size).log_prob(self.response), where=self.mask)
+        return jnp.sum(self.log_terms(rows), where=self.mask)
 
     def __call__(self, field: Float[Array, " sites"]) -> Float[Array, ""]:
         """Return the log-density of the data, given φ'η + ξ."""
@@ -82,6 +88,20 @@ class Measurements(eqx.Module):
     def derivatives(self, rows: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """Return the scores ℓ′(t) and the weights −ℓ″(t)."""
         return jax.jvp(jax.grad(self.log_density), (rows,), (-jnp.ones_like(rows),))
+
+    def weights(self, rows: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Return those of the curvature: the same, unless the family goes by weights of its own."""
+        scores, observed = self.derivatives(rows)
+        if not self.family.by_scoring:
+            return observed
+        censored = jnp.zeros(len(rows), jnp.int8) if self.censored is None else self.censored
+        weights = self.family.scoring_weights(rows, self.size, censored, scores, observed)
+        return weights if self.mask is None else jnp.where(self.mask, weights, 0)
+
+    @property
+    def whole_hessian(self) -> bool:
+        """Whether the curvature is the Hessian."""
+        return self.links is None and not self.family.by_scoring
 
     def slopes(self, entries: Float[Array, " entries"]) -> Float[Array, " nonzeros"]:
         """Return the derivatives of the footprints' latent values in their entries."""

@@ -25,6 +25,8 @@ from jaxfrk.models.sums import Summed, accumulate
 from jaxfrk.models.targets import Points, Prediction, Regions, Scale
 from jaxfrk.models.working import approximate
 from jaxfrk.priors.abstract import AbstractPrior
+from jaxfrk.priors.blocks import Blocks
+from jaxfrk.priors.serial import Serial
 
 
 class Model(AbstractModel):
@@ -60,6 +62,11 @@ class Model(AbstractModel):
     def planner(self, data: Data | None = None) -> Planner:
         """Return the way to the index tables for this basis, prior and solver, and for the data's footprints."""
         return Planner(self.basis, self.prior, self.solver, None if data is None else data.footprints)
+
+    @property
+    def form(self) -> str:
+        first = self.prior.priors[0] if isinstance(self.prior, Blocks) else None
+        return f"a field for each period ({first.kind})" if isinstance(first, Serial) else super().form
 
     @property
     def closed_form_em(self) -> bool:

@@ -67,7 +67,8 @@ def missed_variance(model: AbstractModel, shortfall: Shortfall) -> Float[Array, 
     """Return the variation that a resolution stands for where it has no functions."""
     variances = model.prior.variance()
     shares = _shares(model.basis.sizes, model.prior.sizes).astype(variances.dtype)
-    return matmul(shortfall.variance, matmul(shares, variances))
+    missed = jnp.where(shortfall.variance > 16 * jnp.finfo(variances.dtype).eps, shortfall.variance, 0)  # not rounding
+    return matmul(missed, matmul(shares, variances))
 
 
 def on_scale(model: AbstractModel, where: Points | Regions, values: Float[Array, "n ..."], scale: Scale) -> Array:
@@ -81,7 +82,8 @@ def on_scale(model: AbstractModel, where: Points | Regions, values: Float[Array,
 def labelled_noise(key: Array, labels: Int[AnyArray, " n"], variance: Float[AnyArray, " n"], count: int) -> Array:
     """Draw n × count normal values, of which those with one label are alike."""
     normal = jax.vmap(lambda label: jax.random.normal(jax.random.fold_in(key, label), (count,), variance.dtype))
-    return jnp.sqrt(variance)[:, None] * normal(labels)
+    zeros = jnp.zeros((len(labels), count), variance.dtype)
+    return jnp.sqrt(variance)[:, None] * jax.lax.cond(jnp.any(variance > 0), normal, lambda _: zeros, labels)
 
 
 def _shares(basis: tuple[int, ...], prior: tuple[int, ...]) -> np.ndarray:

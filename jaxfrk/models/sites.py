@@ -98,6 +98,8 @@ class Sites(eqx.Module):
 
 def trend_columns(data: Data, beta: Float[AnyArray, " p"]) -> Float[Array, "n p+1"]:
     """Return [X, Z − Xβ]. Subtracting a good trend first keeps later sums from cancelling."""
+    if data.censored is not None:
+        raise ValueError("Censored data needs a model with a family. For Gaussian data that is `Normal`.")
     xp = namespace(data.response, data.covariates, beta)
     covariates = xp.zeros((len(data.response), 0), beta.dtype) if data.covariates is None else data.covariates
     if covariates.shape[1] != len(beta):

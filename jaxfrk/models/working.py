@@ -30,6 +30,7 @@ BETA_SPREAD = 10.0  # of the weak prior on the trend, in standard deviations of 
 _NODES = 33
 _MOST_STEPS, _DERIVATIVE_STEPS = 40, 8
 _TOLERANCE = 0.03  # in posterior standard deviations
+_SUNK = 0.01  # of the average weight
 
 
 class _State(NamedTuple):
@@ -137,12 +138,17 @@ def _advance(plan: Plan, model: AbstractModel, data: Data, state: _State) -> _St
     posterior, mean, variance, row_variance = _observe(plan, model, data, *state[:3])
     moves = jnp.concatenate([(mean - state.mean) / jnp.sqrt(variance), jnp.sqrt(state.row_variance / row_variance) - 1])
     counted = jnp.isfinite(moves) & (True if data.mask is None else jnp.tile(data.mask, 2))
+    weights = [_smoothed(measured, measured.rows(mean), v)[1] for v in (state.row_variance, row_variance)]
+    if measured.family.exact_zeros and plan.links is None:
+        # A level with only zeros sinks for many steps after its mean has become nothing.
+        usual = jnp.mean(weights[0], where=measured.mask)
+        sunk = (measured.response == 0) & (jnp.maximum(*weights) < _SUNK * usual)
+        counted &= ~jnp.tile(sunk, 2)
     change = jnp.max(jnp.abs(jax.lax.stop_gradient(moves)), initial=0, where=counted)
     # Once it has settled, any rise is rounding.
     rising = (change > jnp.maximum(state.change, _TOLERANCE)) & (state.steps > 2)
     damping = jnp.where(rising, jnp.maximum(state.damping / 2, 0.2), state.damping)
     # A variance that would multiply a weight many times over is approached in stages.
-    weights = [_smoothed(measured, measured.rows(mean), v)[1] for v in (state.row_variance, row_variance)]
     pace = damping / jax.lax.stop_gradient(jnp.maximum(jnp.abs(jnp.log(weights[1] / weights[0])), 1))
     return _State(
         state.mean + damping * (mean - state.mean),
@@ -185,8 +191,10 @@ def _working(
 
 def _smoothed(measured: Measurements, rows: Array, variance: Array) -> tuple[Array, Array]:
     """Return the average scores, and positive average weights."""
-    nodes, shares = normal_nodes(_NODES, rows)
-    scores, weights = jax.vmap(measured.derivatives)(rows[None] + jnp.sqrt(variance)[None] * nodes)
+    nodes, shares = normal_nodes(_NODES, rows := measured.family.averaged_at(rows, variance, measured.response))
+    # The probability of a censored row may be an integral itself, so its nodes take turns.
+    each = jax.lax.map if measured.censored is not None else lambda function, values: jax.vmap(function)(values)
+    scores, weights = each(measured.derivatives, rows[None] + jnp.sqrt(variance)[None] * nodes)
     score = matmul(shares, scores)
     # Stein's identity gives the weight from the scores alone, which are smoother.
     stein = -matmul(shares * nodes[:, 0], scores) * jax.lax.rsqrt(variance)

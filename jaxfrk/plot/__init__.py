@@ -3,7 +3,7 @@
 from jaxfrk.plot.diagnostics import basis, calibration, convergence, variogram
 from jaxfrk.plot.explanations import directions, effects, residuals
 from jaxfrk.plot.nonstationary import partition, surfaces, warp
-from jaxfrk.plot.predictions import maps
+from jaxfrk.plot.predictions import maps, totals
 
 __all__ = ["basis", "calibration", "convergence", "directions", "effects", "maps"]
-__all__ += ["partition", "residuals", "surfaces", "variogram", "warp"]
+__all__ += ["partition", "residuals", "surfaces", "totals", "variogram", "warp"]

@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 
 from jaxfrk.api.validation import Validation
 from jaxfrk.api.variogram import Variogram, of_fit
+from jaxfrk.basis.effects.additive import first_field, places_in
 from jaxfrk.encoding.columns import Table, as_table
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.models.neighbours.blocks import Kernel, matern
-from jaxfrk.plot.layers import draw_values, one_fit
+from jaxfrk.plot.layers import draw_values, one_fit, one_part
 from jaxfrk.results.fit import Fit
 
 _ACROSS, _MOST_RESOLUTIONS, _MOST_TRACES = 240, 4, 8
@@ -20,12 +21,13 @@ _FUNCTIONS_ACROSS = 30
 
 def basis(fit: Fit) -> Figure:
     """Draw a few functions of each resolution among the sites; with no basis, the correlation of each scale."""
-    functions, d = one_fit(fit).model.basis, len(fit.coords)
+    whole, d = (fit := one_part(fit)).model.basis, len(fit.coords)
+    functions = first_field(whole)
     if d > 2:
         raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
     if not functions.size:
         return _correlations(fit)
-    sites, others = fit._stored.sites, np.asarray(fit._stored.data.coords)[0, d:]
+    sites, others = fit._stored.sites, places_in(whole, np.asarray(fit._stored.data.coords))[0, d:]
     evaluate = jax.jit(lambda points: jax.lax.map(functions, points, batch_size=1024))
 
     def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -128,7 +130,7 @@ def calibration(source: Any, new: Table | None = None, **options: Any) -> Figure
 
 def convergence(fit: Fit) -> Figure:
     """Draw the log-likelihood after each step or, for a sampler, the chains of its first parameters."""
-    state, chains = "converged" if one_fit(fit).converged else "not converged", fit._stored.chains
+    state, chains = "converged" if (fit := one_part(fit)).converged else "not converged", fit._stored.chains
     if chains is not None:
         names = chains.names[:_MOST_TRACES]
         figure = Figure(figsize=(8, 0.8 + 1.3 * len(names)), layout="constrained")

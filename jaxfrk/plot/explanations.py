@@ -1,6 +1,7 @@
 """Pictures of what a fit has learnt, and of what it has left: residuals, the effects of covariates, and directions."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,21 +9,26 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from jaxfrk.encoding.columns import check_choice, typed
-from jaxfrk.encoding.formula import parse
+from jaxfrk.encoding.columns import check_choice
+from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.semivariance import Lags, binned, near_pairs
 from jaxfrk.io.systems import east_first, is_north_first
-from jaxfrk.plot.layers import draw_values, one_fit
+from jaxfrk.plot.layers import draw_values, one_fit, one_part
+from jaxfrk.results.effects import changes, intercepts
 from jaxfrk.results.field import fields, nugget
 from jaxfrk.results.fit import Fit
+from jaxfrk.results.hurdle import HurdleFit
 
 _MOST_DOTS, _BINS, _LAGS = 20_000, 20, 12
+_MOST_LABELS = 40
 _TOLERANCE = math.radians(22.5)
 
 
 def residuals(fit: Fit, *, variable: str | None = None) -> Figure:
     """Draw the leave-one-out residuals: against normal quantiles, against the prediction, and on the map."""
+    if isinstance(fit, HurdleFit) and variable is not None:
+        return residuals(fit._one(variable))
     number, stored = _number(fit, variable), fit._stored
     found = fit._left_out[fit._left_out.variable == number].dropna()
     found = found.sample(min(len(found), _MOST_DOTS), random_state=0)
@@ -56,28 +62,33 @@ def residuals(fit: Fit, *, variable: str | None = None) -> Figure:
 def effects(fit: Fit, *, variable: str | None = None) -> Figure:
     """Draw how the trend changes with each covariate, with a 95% band, while the others keep their typical values.
 
-    Those are the median and the first level. With a family the effects are on the link scale.
+    Those are the median and the first level. The trend includes any smooths, and random intercepts get a panel each.
+    With a family the effects are on the link scale. Of a hurdle the `variable` is `"presence"`, or else `"amount"`.
     """
-    encoding, (beta, covariance) = fit._stored.encodings[_number(fit, variable)], fit._stored.trend
-    trend = parse(encoding.formula)[1]
+    fit, variable = (one_part(fit, variable), None) if isinstance(fit, HurdleFit) else (fit, variable)
+    stored = one_fit(fit)._stored
+    encoding = stored.encodings[_number(fit, variable)]
+    trend, groups = parse(encoding.formula)[1], list(encoding.members or {})
     if not trend.columns:
         raise JaxfrkError("The formula has no covariates, so there is no effect to draw.")
     if (spans := encoding.spans) is None:
         raise JaxfrkError("The model file does not hold the ranges of the covariates. Repeat the fit.")
     levels = encoding.levels | {name: x for name, x in spans.items() if isinstance(x, list)}
-    typical = {name: levels[name][0] if name in levels else spans[name][1] for name in trend.columns}
-    across = min(len(typical), 3)
-    figure = Figure(figsize=(4.4 * across + 0.4, 3.6 * -(-len(typical) // across)), layout="constrained")
-    for place, name in enumerate(typical, 1):
-        values = levels[name] if name in levels else np.linspace(spans[name][0], spans[name][2], 100)
-        table = pd.DataFrame(typical | {name: [typical[name], *values]})
-        rows = trend.apply(typed(table, encoding.levels), encoding.trend) @ encoding.whitening
-        rows = rows[1:] - rows[:1]
-        mean, half = rows @ beta, ndtri(0.975) * np.sqrt(np.maximum(np.sum(rows @ covariance * rows, axis=1), 0))
-        axes = figure.add_subplot(-(-len(typical) // across), across, place)
-        if name in levels:
+    typical = {name: levels[name][0] if name in levels else spans[name][1] for name in trend.fixed}
+    across, down = min(count := len(typical) + len(groups), 3), -(-count // 3)
+    figure = Figure(figsize=(4.4 * across + 0.4, 3.6 * down), layout="constrained")
+    values: Any
+    for place, name in enumerate([*typical, *groups], 1):
+        if place > len(typical):
+            found = intercepts(stored, name).sort_values("mean")
+            values, mean, variance = list(found.index), found["mean"].to_numpy(), found.sd.to_numpy() ** 2
+        else:
+            values = levels[name] if name in levels else np.linspace(spans[name][0], spans[name][2], 100)
+            mean, variance = changes(stored, encoding, pd.DataFrame(typical | {name: [typical[name], *values]}))
+        axes, half = figure.add_subplot(down, across, place), ndtri(0.975) * np.sqrt(variance)
+        if isinstance(values, list):
             axes.errorbar([x if isinstance(x, str) else f"{x:g}" for x in values], mean, half, fmt="o", capsize=3)
-            axes.tick_params("x", labelrotation=90 * (len(values) > 5))
+            axes.tick_params("x", labelrotation=90 * (len(values) > 5), labelbottom=len(values) <= _MOST_LABELS)
         else:
             axes.fill_between(values, mean - half, mean + half, alpha=0.25, linewidth=0)
             axes.plot(values, mean)
@@ -93,8 +104,10 @@ def directions(fit: Fit) -> Figure:
     """
     stored = one_fit(fit)._stored
     data, d, manifold = stored.data, len(fit.coords), stored.frame.manifold
-    if fit.model.family is not None or data.footprints is not None or data.coords.shape[1] > d:
-        raise JaxfrkError("This takes Gaussian points of one variable and time. Use `jaxfrk.variogram` on a table.")
+    if stored.estimate.model.family is not None or data.footprints is not None or data.coords.shape[1] > d:
+        raise JaxfrkError(
+            "This takes Gaussian points of one variable and time, with no effects. Use `jaxfrk.variogram` on a table."
+        )
     points, values = stored.anchors, np.asarray(data.response - data.covariates @ fit.model.beta)
     with stored.precision():
         field, floor = next(fields(stored))[1], nugget(stored)

@@ -15,6 +15,7 @@ from jaxfrk.errors import JaxfrkError
 from jaxfrk.files import check_writable, replacing
 from jaxfrk.io.rasters import grid_axis
 from jaxfrk.results.fit import Fit
+from jaxfrk.results.hurdle import HurdleFit
 
 _MOST_DOTS = 20_000
 
@@ -42,10 +43,14 @@ def draw_values(axes: Axes, places: Any, values: np.ndarray, **style: Any) -> An
 def measurements(fit: Fit, chosen: Any = True) -> tuple[np.ndarray, np.ndarray]:
     """Return the places and the values, per trial or unit of exposure, of some or all measurements at points."""
     data, points = fit._stored.data, fit._stored.data.points
+    values = np.asarray(data.response / (1 if data.size is None else data.size))
+    if isinstance(fit, HurdleFit):
+        amounts, values = fit.data.amount, values.round()
+        values[values > 0] = amounts.response / (1 if amounts.size is None else amounts.size)
     site = np.arange(points) if data.site is None else np.asarray(data.site)
     rows = np.flatnonzero(np.broadcast_to(chosen, len(data.coords))[site])
     rows = np.random.default_rng(0).permutation(rows)[:_MOST_DOTS]
-    return fit._stored.sites[site[rows]], np.asarray(data.response / (1 if data.size is None else data.size))[rows]
+    return fit._stored.sites[site[rows]], values[rows]
 
 
 def dot_size(points: np.ndarray) -> float:
@@ -71,3 +76,8 @@ def one_fit(fit: Any) -> Fit:
     if not isinstance(fit, Fit):
         raise JaxfrkError("A picture takes one fit. Of fits by group choose one, as in fits[name] or --group NAME.")
     return fit
+
+
+def one_part(fit: Any, variable: str | None = None) -> Fit:
+    """Do the same, and of a hurdle return one part: by default the amounts."""
+    return fit._one(variable or "amount") if isinstance(fit, HurdleFit) else one_fit(fit)

@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxfrk.basis.effects.additive import Additive, first_field
 from jaxfrk.basis.warped import Warped, find_warped
 from jaxfrk.basis.wrappers import Projected
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.plot.layers import dot_size, measurements
+from jaxfrk.plot.layers import dot_size, measurements, one_part
 from jaxfrk.priors.varying_range import VaryingRange
 from jaxfrk.priors.varying_variance import VaryingVariance
 from jaxfrk.results.fit import Fit
@@ -20,7 +21,7 @@ _LINES, _DETAIL = 25, 241
 
 def warp(fit: Fit) -> Figure:
     """Draw the data on an even grid, and both again after the warp. On a line, draw the warp as a curve."""
-    if (warped := find_warped(fit.model.basis)) is None and "Warp" not in fit._stored.notes:
+    if (warped := find_warped((fit := one_part(fit)).model.basis)) is None and "Warp" not in fit._stored.notes:
         raise JaxfrkError("The fit has no warp. Fit with warp='auto'.")
     figure, (before, after) = _panels(fit, ["The data", "After the warp"])
     sites, values = measurements(fit)
@@ -81,7 +82,9 @@ def partition(fit: Fit) -> Figure:
 
 def surfaces(fit: Fit) -> Figure:
     """Draw the factors by which the field's standard deviation and range vary, at the centres of the functions."""
-    prior, logs, centres = fit.model.prior, {}, fit.model.basis.centres()
+    model, logs = one_part(fit).model, {}
+    prior = model.prior.priors[0] if isinstance(model.basis, Additive) else model.prior
+    centres = first_field(model.basis).centres()
     with jax.enable_x64(True):
         if isinstance(prior, VaryingVariance):
             logs["Standard deviation"], prior = np.asarray(prior.log_scale()), prior.prior
@@ -90,7 +93,7 @@ def surfaces(fit: Fit) -> Figure:
     if not logs or centres is None:
         raise JaxfrkError("The fit has nothing that varies over its own map. Fit with `varying`, and with no warp.")
     figure, panels = _panels(fit, list(logs))
-    sites, centres = np.asarray(fit._stored.data.coords), np.asarray(centres)
+    sites, centres = np.asarray(fit._stored.data.coords)[:, : len(fit.coords)], np.asarray(centres)
     inside = np.flatnonzero(np.all((centres >= sites.min(axis=0)) & (centres <= sites.max(axis=0)), axis=1))
     for axes, values in zip(panels, logs.values(), strict=True):
         factors, reach = np.exp(values[inside]), np.exp(np.abs(values[inside]).max() + 0.01)

@@ -10,12 +10,12 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from jaxfrk.encoding.columns import Table, as_table
-from jaxfrk.encoding.times import as_column
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.manifolds import canonical
 from jaxfrk.io.systems import east_first, is_north_first
 from jaxfrk.plot.layers import dot_size, draw_values, measurements, one_fit
 from jaxfrk.results.fit import Fit
+from jaxfrk.results.hurdle import HurdleFit
 from jaxfrk.results.joint import JointFit
 
 _PANELS, _MOST_PANELS = 3, 12
@@ -41,14 +41,16 @@ def maps(
         target: As in `predict`.
         size: The cells along the longest side of that grid. By default 200, or 100 for a fit with a time.
         times: For a fit with a time, one for each pair of maps. By default those of `new`, or three of the data's.
-        variable: Which of several. By default the first.
+        variable: Which of several, by default the first; or a part of a hurdle, by default their product.
         data: Whether to draw the measurements too. By default they are drawn if they are few.
     """
     own = np.ones(len(one_fit(fit)._stored.data.coords), bool)
+    if isinstance(fit, HurdleFit) and variable is not None:
+        return maps(fit._one(variable), new, target, size=size, times=times, data=data)
     if isinstance(fit, JointFit):
         fit = fit._one(variable or fit.variables[0])
     if fit._stored.encoding.variable is not None:
-        own = np.asarray(fit._stored.data.coords)[:, -1] == fit._stored.encoding.variable.number
+        own = fit._stored.steps == fit._stored.encoding.variable.number
     if len(fit.coords) > 2:
         raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
     table = _rows(fit, new, size or (200 if fit.time is None else 100), times)
@@ -58,17 +60,29 @@ def maps(
     if not 0 < len(panels) <= _MOST_PANELS or found["mean"].isna().all():
         raise JaxfrkError(f"A picture takes rows that can be predicted, at up to {_MOST_PANELS} times.")
     labels = [""] if clock is None else [_label(table[clock.column].iloc[np.argmax(steps == step)]) for step in panels]
-    dots = [
-        measurements(fit, own if clock is None else own & np.isclose(np.asarray(fit._stored.data.coords)[:, -1], step))
-        for step in panels
-    ]
+    dots = [measurements(fit, own if clock is None else own & np.isclose(fit._stored.steps, step)) for step in panels]
     if not (max(len(values) for _, values in dots) <= _MOST_OVERLAID if data is None else data) or (
-        target == "latent" and fit.model.family is not None
+        target == "latent" and fit._stored.estimate.model.family is not None
     ):
         dots = [(places[:0], values[:0]) for places, values in dots]
     parts = [(label, found[steps == step], *each) for label, step, each in zip(labels, panels, dots, strict=True)]
     name = fit.formula.partition("~")[0].strip()
     return _bands(fit, name, parts) if len(fit.coords) == 1 else _maps(fit, name, found, parts)
+
+
+def totals(found: pd.DataFrame) -> Figure:
+    """Draw the result of `Fit.total`: each mean and its interval, by year or whatever else they are by."""
+    if not isinstance(found, pd.DataFrame) or not {"mean", "lower", "upper"} <= set(found.columns):
+        raise JaxfrkError("This picture takes the table that `Fit.total` returns.")
+    figure, index = Figure(figsize=(7, 4), layout="constrained"), found.index
+    axes, ordered = figure.subplots(), index.dtype.kind in "iufM"
+    x = index if ordered else index.astype(str)
+    axes.vlines(x, found["lower"], found["upper"], linewidth=4, alpha=0.35)
+    axes.plot(x, found["mean"], "o-" if ordered else "o")
+    if index.dtype.kind in "iu":
+        axes.locator_params("x", integer=True)
+    axes.set(xlabel=index.name or "", ylabel="total", ylim=(0 if (found["lower"] >= 0).all() else None, None))
+    return figure
 
 
 def _rows(fit: Fit, new: Table | None, size: int, times: Any) -> pd.DataFrame:
@@ -79,12 +93,14 @@ def _rows(fit: Fit, new: Table | None, size: int, times: Any) -> pd.DataFrame:
             return table
         return pd.concat([table.assign(**{clock.column: time}) for time in np.atleast_1d(times)])
     if clock is not None and times is None:
-        steps = np.unique(np.asarray(fit._stored.data.coords)[:, -1])
-        steps = steps[np.unique(np.linspace(0, len(steps) - 1, _PANELS).round().astype(int))]
-        moments = clock.origin + steps * clock.step if clock.edges is None else clock.edges[steps.astype(int)]
-        times = as_column(moments, clock.kind)
+        times = fit._mapper.times()
+        times = times[np.unique(np.linspace(0, len(times) - 1, _PANELS).round().astype(int))]
     if fit.baus is not None:
         return _rows(fit, fit.baus._places().drop(columns=[fit.time], errors="ignore").drop_duplicates(), size, times)
+    lower, upper = fit._mapper._box(None)
+    sides = upper - lower
+    if 0 < 10 * sides.min() < sides.max():  # a strip is drawn wider than it is
+        return fit._mapper.grid(np.where(sides < sides.max(), 1 + size // 3, size).tolist(), None, None, times)
     return fit._mapper.grid(size, None, None, times)
 
 

@@ -47,7 +47,7 @@ class Terms(NamedTuple):
         shifted, start, count = [], 0, 0
         for part, size in zip(parts, sizes, strict=True):
             shifted.append((part.rows + start, part.columns + start, part.term + count, part.weight))
-            start, count = start + size, count + int(part.term.max()) + 1
+            start, count = start + size, count + int(part.term.max(initial=-1)) + 1
         return cls(*map(np.concatenate, zip(*shifted, strict=True)))
 
     def matrices(self, size: int) -> list[scipy.sparse.csr_array]:

@@ -35,7 +35,7 @@ class Independent(AbstractPrior):
 
     def terms(self) -> Terms:
         diagonal = np.arange(self.size, dtype=np.int32)
-        resolution = np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
+        resolution = np.repeat(np.arange(len(self.sizes), dtype=np.int32), np.array(self.sizes, int))
         return Terms(diagonal, diagonal, resolution, np.ones(self.size, np.float32))
 
     def coefficients(self) -> Float[Array, " terms"]:

@@ -16,6 +16,7 @@ from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.independent import Independent
 from jaxfrk.priors.lattice import Lattice
+from jaxfrk.priors.serial import Serial
 from jaxfrk.priors.varying_range import VaryingRange
 from jaxfrk.priors.varying_variance import VaryingVariance
 
@@ -32,7 +33,7 @@ def roughness(prior: AbstractPrior, strides: Sequence[int], axes: int) -> Float[
     found = []
     for part in _parts(prior):
         own, strides = strides[: len(part.sizes)], strides[len(part.sizes) :]
-        if isinstance(part, Lattice):
+        if own and isinstance(part, Lattice):
             found.append(part.filtered(functools.partial(_response, own)))
         elif own:
             white = [_second_differences(stride)[5] * _overlap(0.0)[5] ** (axes - 1) for stride in own]
@@ -41,6 +42,8 @@ def roughness(prior: AbstractPrior, strides: Sequence[int], axes: int) -> Float[
 
 
 def _parts(prior: AbstractPrior) -> list[AbstractPrior]:
+    if isinstance(prior, Serial):
+        return _parts(prior.space)
     if isinstance(prior, VaryingRange | VaryingVariance):
         return _parts(prior.prior)
     return [part for each in prior.priors for part in _parts(each)] if isinstance(prior, Blocks) else [prior]

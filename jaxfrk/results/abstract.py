@@ -2,19 +2,21 @@
 
 import abc
 import functools
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from jaxfrk.encoding.columns import Table, as_table
-from jaxfrk.errors import require
+from jaxfrk.errors import JaxfrkError, require
 from jaxfrk.files import FilePath
 from jaxfrk.fitting.outcome import Groups, Outcome
 from jaxfrk.io.rasters import to_dataset
 from jaxfrk.io.systems import east_first
 from jaxfrk.results.grids import Mapper, in_chunks
 from jaxfrk.results.scores import summarised
+from jaxfrk.results.totals import Total, tabulated
 from jaxfrk.storage.model_file import write
 
 
@@ -30,6 +32,10 @@ class AbstractFit(abc.ABC):
     @abc.abstractmethod
     def _held_out(self, table: pd.DataFrame, level: float, **options: Any) -> pd.DataFrame:
         """Return the measurements in a table beside their predictions and scores."""
+
+    @abc.abstractmethod
+    def _totals(self, cells: Any, area: Any, by: str | None, variable: str | None) -> list[Total]:
+        """Pose the sums of `total`."""
 
     @property
     @abc.abstractmethod
@@ -87,6 +93,32 @@ class AbstractFit(abc.ABC):
         grid = mapper.grid(size, spacing, bounds, times, system := mapper.crs(crs))
         table = pd.concat(mapper.located(chunk, predict) for chunk in in_chunks(grid))
         return to_dataset(table, mapper.layers, east_first(self.coords), system)
+
+    def total(
+        self,
+        cells: Table | None = None,
+        area: str | float | None = None,
+        by: str | None = None,
+        *,
+        times: Any = None,
+        level: float = 0.95,
+        variable: str | None = None,
+    ) -> pd.DataFrame:
+        """Return the `mean`, `sd`, `lower` and `upper` of Σ area × the process, which is on the data's scale.
+
+        Args:
+            cells: Points or polygons, with their covariates; by default the BAUs. An incomplete one is an error.
+            area: A column or a number, in the units that the response or the exposure is per. Polygons and BAUs have
+                their own.
+            by: A column, each of whose values gets a row. By default there is one row.
+            times: For cells without a time, those at which to repeat them; `"all"` for every time that has data.
+            level: The probability between `lower` and `upper`.
+            variable: Which of several.
+        """
+        if not (isinstance(level, numbers.Real) and 0 < level < 1):
+            raise JaxfrkError(f"`level` must lie between 0 and 1; got {level!r}.")
+        text = [name for name in self.levels if name != self.time]
+        return tabulated(self._totals(self._mapper.cells(cells, text, times), area, by, variable), level)
 
     def score(self, new: Table, *, level: float = 0.95, **options: Any) -> pd.Series:
         """Compare predictions of new measurements with their values in `new`.

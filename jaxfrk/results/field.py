@@ -9,14 +9,17 @@ import numpy as np
 import scipy.sparse
 
 from jaxfrk.basis.abstract import AbstractBasis, evaluated
+from jaxfrk.basis.effects.additive import Additive, first_field, places_in
+from jaxfrk.basis.effects.periods import Periods
 from jaxfrk.basis.tensor import Tensor
 from jaxfrk.defaults.constant import CONSTANT
-from jaxfrk.fitting.outcome import Outcome
+from jaxfrk.fitting.outcome import Outcome, term_names
 from jaxfrk.geometry.manifolds import AbstractManifold, Stereographic
 from jaxfrk.linalg.compiling import Program
 from jaxfrk.models.neighbours.blocks import matern
 from jaxfrk.models.neighbours.scales import Scales
 from jaxfrk.priors.abstract import AbstractPrior, traced_terms
+from jaxfrk.priors.serial import Serial
 from jaxfrk.priors.temporal import Temporal
 
 CORRELATION = 0.13  # at the range, as in INLA and sdmTMB
@@ -24,6 +27,7 @@ _FOR_SHAPE = 0.5  # the correlation whose contour gives the anisotropy
 _DIRECTIONS = np.pi * np.arange(6) / 6
 _NEAREST, _FAR = 1e-5, 50  # times the extent of the sites, between which a formula's range is sought
 _AT_ONCE = 256  # points, as for the starting values, whose program then serves
+_Part = tuple[str, AbstractBasis, AbstractPrior, list[int]]  # with any coordinate that follows the place
 
 
 class Extent(NamedTuple):
@@ -110,17 +114,19 @@ def fields(outcome: Outcome) -> Iterator[tuple[str, Field]]:
     centre = sites[(np.abs(sites - np.median(sites, axis=0)) / (sides + 1e-300)).sum(axis=1).argmin()]
     if frame.manifold.spherical:
         sides = np.full(2, min(np.ptp(frame.manifold.embed(sites), axis=0).max(), 2 * frame.manifold.radius))  # type: ignore[attr-defined]
+    summed = isinstance(model.basis, Additive)
+    basis, prior = first_field(model.basis), model.prior.priors[0] if summed else model.prior
     if model.correlated:
-        times = np.asarray(data.coords)[:, d:]
-        centre, sides = np.r_[centre, np.median(times, axis=0)], np.r_[sides, np.ptp(times, axis=0)]
-        scales = (functools.partial(_of_scale, model.scales, k, centre) for k in range(len(model.scales.log_range)))
+        times = places_in(model.basis, np.asarray(data.coords))[:, d:]
+        middle, box = np.r_[centre, np.median(times, axis=0)], np.r_[sides, np.ptp(times, axis=0)]
+        scales = (functools.partial(_of_scale, model.scales, k, middle) for k in range(len(model.scales.log_range)))
         parts: dict[str, Any] = {f"  scale {k}": at for k, at in enumerate(scales, 1)}
-        parts |= {"  basis": _of_basis(model.basis, model.prior, centre)} if model.basis.size else {}
-        field = functools.partial(Field, frame.manifold, centre, sides, far=1 if model.basis.size else _FAR)
+        parts |= {"  basis": _of_basis(basis, prior, middle)} if basis.size else {}
+        field = functools.partial(Field, frame.manifold, middle, box, far=1 if basis.size else _FAR)
         yield "Field", field(lambda coords: np.sum([at(coords) for at in parts.values()], axis=0))
         yield from ((name, field(at)) for name, at in parts.items() if len(parts) > 1)
-        return
-    for name, basis, prior, last in _parts(outcome):
+    others = [*(() if model.correlated else _parts(outcome, basis, prior)), *(_further(outcome) if summed else ())]
+    for name, basis, prior, last in others:
         yield name, Field(frame.manifold, own := np.r_[centre, last], sides, _of_basis(basis, prior, own))
 
 
@@ -135,20 +141,32 @@ def nugget(outcome: Outcome) -> float:
     return float(found + np.mean(np.ravel(errors)[: data.points]))
 
 
-def _parts(outcome: Outcome) -> Iterator[tuple[str, AbstractBasis, AbstractPrior, list[int]]]:
+def _parts(outcome: Outcome, basis: AbstractBasis, prior: AbstractPrior) -> Iterator[_Part]:
     model = outcome.estimate.model
     if outcome.variables:
-        yield from ((f"Field of {name}", model.basis, model.prior, [k]) for k, name in enumerate(outcome.variables))
+        yield from ((f"Field of {name}", basis, prior, [k]) for k, name in enumerate(outcome.variables))
     elif model.stepwise:
-        yield "Change in a step", model.basis, model.prior, []
+        yield "Change in a step", basis, prior, []
         yield from (("Lasting field", x.basis, x.prior, []) for x in [model.lasting] if x is not None)
     elif outcome.frame.clock is None:
-        yield "Field", model.basis, model.prior, []
+        yield "Field", basis, prior, []
+    elif isinstance(basis, Periods) and isinstance(prior, Serial):
+        yield "Change in a step" if prior.kind == "random_walk" else "Changing field", basis.space, prior.space, []
     else:
-        for basis, prior in zip(getattr(model.basis, "parts", ()), getattr(model.prior, "priors", ()), strict=False):
-            if isinstance(basis, Tensor):
-                changing = isinstance(prior, Temporal)
-                yield ["Lasting field", "Changing field"][changing], basis.space, getattr(prior, "space", prior), []
+        for part, own in zip(getattr(basis, "parts", ()), getattr(prior, "priors", ()), strict=False):
+            if isinstance(part, Tensor):
+                changing = isinstance(own, Temporal)
+                yield ["Lasting field", "Changing field"][changing], part.space, getattr(own, "space", own), []
+
+
+def _further(outcome: Outcome) -> Iterator[_Part]:
+    """Yield the fields among the later terms of a sum."""
+    model = outcome.estimate.model
+    for name, term, prior in zip(
+        term_names(model.basis, outcome.encoding), model.basis.parts, model.prior.priors, strict=True
+    ):
+        if name == "lasting field" or term.factor is not None:
+            yield name if term.factor else name.capitalize(), term.basis, prior, []
 
 
 def _of_scale(scales: Scales, k: int, centre: np.ndarray, coords: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxfrk.encoding.columns import Table, check_choice, listing
 from jaxfrk.encoding.datasets import AGGREGATES, source_of
 from jaxfrk.encoding.encoder import NewRows
 from jaxfrk.errors import JaxfrkError
+from jaxfrk.families.beta import Beta
 from jaxfrk.families.binomial import Binomial
 from jaxfrk.features import Feature
 from jaxfrk.fitting.devices import Devices, on_devices
@@ -24,14 +25,16 @@ from jaxfrk.inference.loop import Status
 from jaxfrk.inference.sampling.nuts import complaints
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
-from jaxfrk.results import forecasting, neighbours  # noqa: F401  (each registers its class)
 from jaxfrk.results.abstract import AbstractFit
 from jaxfrk.results.bayes import posterior_table, to_arviz
 from jaxfrk.results.grids import Mapper
-from jaxfrk.results.prediction import Certain, Predictive, predictive_class
+from jaxfrk.results.predictive import forecasting, neighbours  # noqa: F401  (each registers its class)
+from jaxfrk.results.predictive.periods import with_periods
+from jaxfrk.results.predictive.prediction import Certain, Predictive, predictive_class
 from jaxfrk.results.residuals import left_out_rows, residual_table
 from jaxfrk.results.scores import PROBABILITIES, scored
 from jaxfrk.results.summary import Summary, summarise
+from jaxfrk.results.totals import Total, joined_rows
 
 _FEW_SITES = 1024  # for which index work is quick anywhere, so that plain data serves
 
@@ -62,7 +65,7 @@ class Fit(AbstractFit):
 
     @property
     def levels(self) -> dict[str, list[str]]:
-        return {name: list(levels) for each in self._stored.encodings for name, levels in each.levels.items()}
+        return {name: list(levels) for each in self._stored.encodings for name, levels in each.factors.items()}
 
     @property
     def model(self) -> Any:
@@ -235,15 +238,20 @@ class Fit(AbstractFit):
     def _held_out(self, table: pd.DataFrame, level: float, variable: str | None = None, **options: Any) -> pd.DataFrame:
         if variable is not None:
             raise JaxfrkError("Name the `variable` to score only if the fit has several.")
-        observed, gaussian = (
-            self._stored.encoding.observed(table),
-            self.model.family is None and self._stored.chains is None,
-        )
+        observed = self._stored.encoding.exactly_observed(table)
+        gaussian = self._stored.estimate.model.family is None and self._stored.chains is None
         found = self.predict(
             table, "observation", level=level, quantiles=() if gaussian else PROBABILITIES.tolist(), **options
         )
         (found := scored(observed, found, gaussian)).attrs["binary"] = self._binary
         return found
+
+    def _totals(self, cells: pd.DataFrame | None, area: Any, by: str | None, variable: str | None) -> list[Total]:
+        if variable is not None:
+            raise JaxfrkError("Name the `variable` to sum only if the fit has several.")
+        rows = self._rows(cells, "mean", "sum" if area is None else "mean", 0, whole=True)
+        labels, joined = joined_rows(rows, cells, area, by, self._stored.estimate.model.family is not None)
+        return [Total(labels, self._predictive(joined, "mean", False, True, 0), rows, self._stored)]
 
     def _ask(
         self, new: Table | None, target: str, aggregate: str | None, fine_scale: str, dataset: Any, universal: bool
@@ -251,26 +259,39 @@ class Fit(AbstractFit):
         """Check the options, and encode new rows."""
         check_choice("target", target, ["mean", "observation", "latent"])
         check_choice("fine_scale", fine_scale, ["process", "instrument"])
-        datasets, observed = self._stored.encoding.datasets, target == "observation"
-        if dataset not in (names := [each.name for each in datasets]) and dataset is not None:
+        if dataset not in (names := [each.name for each in self._stored.encoding.datasets]) and dataset is not None:
             raise JaxfrkError(f"The fit has no data set {dataset!r}. Choose from {listing(names, 20)}.")
-        like = datasets[place := 0 if dataset is None else names.index(dataset)]
+        rows = self._rows(new, target, aggregate, place := 0 if dataset is None else names.index(dataset))
+        return self._predictive(rows, target, fine_scale == "instrument" and target != "observation", universal, place)
+
+    def _rows(self, new: Table | None, target: str, aggregate: str | None, place: int, whole: bool = False) -> NewRows:
+        like, observed = self._stored.encoding.datasets[place], target == "observation"
         if aggregate is not None:
             check_choice("aggregate", aggregate, AGGREGATES)
         family = None if target == "latent" else self.model.family
         averaged = (self._stored.encoding.per_unit and not observed) or family is not self.model.family
         summed = aggregate == "sum" if aggregate else None if like.aggregate == "sum" and not averaged else False
-        if summed and observed and like.aggregate == "mean" and isinstance(family, Binomial):
-            raise JaxfrkError("A binomial observation is already a count. Leave `aggregate` out.")
-        rows = self._stored.encoding.encode(new, like if observed else None, summed, family)
-        squared_std = np.full(rows.number, like.squared_std * observed) if rows.std is None else rows.std**2
-        ensemble = None if self._stored.chains is None else self._stored.chains.ensemble
-        data = self._stored.estimate.posterior.working or self._stored.data
-        smooth, own = fine_scale == "instrument" and not observed, self._stored.encoding.variable
+        if summed and observed and like.aggregate == "mean" and isinstance(family, Binomial | Beta):
+            kind = (
+                "A proportion has no sum" if isinstance(family, Beta) else "A binomial observation is already a count"
+            )
+            raise JaxfrkError(f"{kind}. Leave `aggregate` out.")
+        return self._stored.encoding.encode(new, like if observed else None, summed, family, whole)
+
+    def _predictive(self, rows: NewRows, target: str, smooth: bool, universal: bool, place: int) -> Predictive:
+        stored, datasets, own = self._stored, self._stored.encoding.datasets, self._stored.encoding.variable
+        squared_std = np.full(rows.number, datasets[place].squared_std * (target == "observation"))
+        squared_std = squared_std if rows.std is None else rows.std**2
         source = int(source_of(datasets)[place]) if own is None else own.source
-        kind = Certain if self._stored.method == CONSTANT else predictive_class(self.model)
-        estimate = replaced(self._stored.estimate, model=self.model.stationary)
-        return kind(estimate, ensemble, data, rows, target, smooth, universal, squared_std, source, self.model.local)
+        with stored.precision():
+            known = with_periods(
+                replaced(stored.estimate, model=self.model.stationary),
+                None if stored.chains is None else stored.chains.ensemble,
+                stored.estimate.posterior.working or stored.data,
+                rows.coords,
+            )
+        kind = Certain if stored.method == CONSTANT else predictive_class(self.model)
+        return kind(*known, rows, target, smooth, universal, squared_std, source, self.model.local)
 
 
 def _numbers(option: str, values: float | Sequence[float]) -> list[float]:

@@ -2,16 +2,16 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 
-from jaxfrk.encoding.columns import listing
+from jaxfrk.encoding.columns import Table, as_table, listing
 from jaxfrk.encoding.encoder import Encoding
-from jaxfrk.encoding.formula import parse
+from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.places import as_outline, common_reference, geometry_column, named_reference, oriented, read_places
 from jaxfrk.encoding.times import NUMBERS, as_column, read_times
 from jaxfrk.errors import JaxfrkError
@@ -92,6 +92,36 @@ class Mapper:
         if not (inside := shapely.intersects_xy(outline, *grid[list(self.coords)].to_numpy().T)).any():
             raise JaxfrkError("No cell has its centre within `bounds`. Ask for more cells.")
         return grid.assign(**{_INSIDE: inside})
+
+    def times(self) -> Any:
+        """Return those that have data."""
+        clock, steps = self.first.frame.clock, np.unique(np.concatenate([each.steps for each in self.outcomes]))
+        assert clock is not None
+        found = clock.origin + steps * clock.step if clock.edges is None else clock.edges[steps.astype(int)]
+        return as_column(np.where(np.abs(found - found.round()) < 1e-6 * clock.step, found.round(), found), clock.kind)
+
+    def cells(self, given: Table | None, text: Collection[str], times: Any) -> pd.DataFrame | None:
+        """Read the cells of a total, and repeat them at any `times`. None stands for the BAUs."""
+        support, time = self.first.encoding.support, self.first.frame.time
+        if given is None and not (time or self.groups) and times is None:
+            return None
+        table = as_table(given, text) if given is not None else support.every_cell(times is not None)
+        if not len(table):
+            raise JaxfrkError("There are no cells to sum.")
+        if times is None:
+            if time and time[0] not in table.columns:
+                raise JaxfrkError(
+                    f"The cells have no column {time[0]!r}. Add it, or pass times='all' (--at all) to repeat them at"
+                    " every time that has data."
+                )
+            return table
+        if time and time[0] in table.columns:
+            raise JaxfrkError(f"The cells have their own {time[0]!r}. Leave `times` (--at) out.")
+        every = bool(time) and np.ravel(times).tolist() == ["all"]
+        ((name, values),) = _times(self.first.encoding, self.times() if every else times).items()
+        if np.asarray(values).dtype.kind == "f" and not np.any(values % 1):
+            values = values.astype(int)
+        return pd.concat([table.assign(**{name: value}) for value in values])
 
     def located(self, new: pd.DataFrame, predict: Callable[[pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
         """Predict, and put the places of the new rows before the results."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxfrk.encoding.columns import Table, as_table, count, listing, plain_labels, rows
 from jaxfrk.encoding.groups import by_group, group_names, split
-from jaxfrk.errors import warn
+from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.fitting.devices import Devices, on_devices
 from jaxfrk.fitting.outcome import Groups
 from jaxfrk.results.abstract import AbstractFit
@@ -19,6 +19,7 @@ from jaxfrk.results.fit import Fit
 from jaxfrk.results.grids import Mapper
 from jaxfrk.results.joint import fit_of
 from jaxfrk.results.summary import Summary
+from jaxfrk.results.totals import Total
 
 _MOST_LINES = 30
 
@@ -82,12 +83,12 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
     @property
     def coefficients(self) -> pd.DataFrame:
         """`Fit.coefficients`, with the group as the first level of the index."""
-        return pd.concat({name: fit.coefficients for name, fit in self.items()}, names=[self.by])
+        return self._stacked("coefficients")
 
     @property
     def parameters(self) -> pd.DataFrame:
         """`Fit.parameters`, likewise."""
-        return pd.concat({name: fit.parameters for name, fit in self.items()}, names=[self.by])
+        return self._stacked("parameters")
 
     def residuals(self) -> pd.DataFrame:
         """Return `Fit.residuals` for the rows of every group that has a fit, sorted by their labels."""
@@ -133,6 +134,27 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
     def _held_out(self, table: pd.DataFrame, level: float, **options: Any) -> pd.DataFrame:
         found = self._each(table, lambda fit, own: fit._held_out(own, level, **options))
         found.attrs["binary"] = all(fit._binary for fit in self.values())
+        return found
+
+    def _stacked(self, name: str) -> pd.DataFrame:
+        """Join a table of each fit. That of a hurdle's group with only zeros is one of presences."""
+        tables = {group: getattr(fit, name) for group, fit in self.items()}
+        if any(table.index.nlevels > 1 for table in tables.values()):
+            tables = {key: x if x.index.nlevels > 1 else pd.concat({"presence": x}) for key, x in tables.items()}
+        return pd.concat(tables, names=[self.by])
+
+    def _totals(self, cells: Any, area: Any, by: str | None, variable: str | None) -> list[Total]:
+        (groups, lacking), found = split(cells, self.by), list[Total]()
+        if len(lacking):
+            raise JaxfrkError(
+                f"Column {self.by!r} has no value in {rows(cells.index[lacking])}. A total needs every cell."
+            )
+        with by_group() as about:
+            for name, places in groups.items():
+                if not isinstance(fit := self._outcomes.get(self._name(name)), Fit):
+                    raise JaxfrkError(f"There is no fit for group {name!r}. A total needs every cell. Remove its rows.")
+                with about(name):
+                    found += fit._totals(cells.take(places), area, by, variable)
         return found
 
     def _name(self, group: Any) -> str:

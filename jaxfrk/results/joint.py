@@ -12,8 +12,10 @@ from jaxfrk.encoding.encoder import NewRows
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.linalg.static import replaced
-from jaxfrk.results.blocks import moments
 from jaxfrk.results.fit import Fit
+from jaxfrk.results.hurdle import HurdleFit
+from jaxfrk.results.predictive.blocks import moments
+from jaxfrk.results.totals import Total
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -71,6 +73,11 @@ class JointFit(Fit):
             raise JaxfrkError("Name the `variable` to score, since the fit has several.")
         return self._one(variable)._held_out(table, level, **options)
 
+    def _totals(self, cells: pd.DataFrame | None, area: Any, by: str | None, variable: str | None) -> list[Total]:
+        if variable is None:
+            raise JaxfrkError("Name the `variable` to sum, since the fit has several.")
+        return self._one(variable)._totals(cells, area, by, None)
+
     def _each(self, variable: str | None, function: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
         if variable is not None:
             return function(self._one(variable))
@@ -90,4 +97,4 @@ class JointFit(Fit):
 
 def fit_of(outcome: Outcome) -> Fit:
     """Return what users hold of one model."""
-    return (JointFit if outcome.variables else Fit)(outcome)
+    return (JointFit if outcome.variables else Fit if outcome.amount is None else HurdleFit)(outcome)

@@ -15,8 +15,8 @@ from jaxfrk.fitting.local import scaled_variances
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.fitting.solving import one_blas_thread
 from jaxfrk.linalg.arrays import generator
-from jaxfrk.results.distributions import Compound, Empirical, Gaussian, has_cdf
-from jaxfrk.results.prediction import measure, padded_blocks
+from jaxfrk.results.predictive.distributions import Compound, Empirical, Gaussian, has_cdf
+from jaxfrk.results.predictive.prediction import measure, padded_blocks
 from jaxfrk.results.scores import binary_scores, gaussian_crps
 
 _TAIL = 1e-12  # the least probability that the quadrature resolves
@@ -29,12 +29,13 @@ def can_leave_out(outcome: Outcome) -> bool:
 
 
 def left_out_rows(outcome: Outcome, chosen: np.ndarray | None = None) -> pd.DataFrame:
-    """Return `observed`, `mean`, `sd`, `residual` and the number of the `variable`, for some or all measurements."""
+    """Return `observed`, if it is `exact`, `mean`, `sd`, `residual` and the `variable`, for some or all rows."""
     if not can_leave_out(outcome):
         raise JaxfrkError("An adaptive basis has no leave-one-out formula. Use `cross_validate`, or `to_arviz`.")
     model, data = outcome.estimate.model, outcome.data
     chosen = np.arange(len(data.response)) if chosen is None else chosen
     observed, variable = np.asarray(data.response, float)[chosen], _variables(outcome)[chosen]
+    side = np.zeros(len(chosen)) if data.censored is None else np.asarray(data.censored)[chosen]
     found = np.zeros((len(chosen), 3)) + np.outer(observed, [1, 0, 0])
     with outcome.precision(), one_blas_thread():
         if outcome.method != CONSTANT:
@@ -50,8 +51,10 @@ def left_out_rows(outcome: Outcome, chosen: np.ndarray | None = None) -> pd.Data
                     own = (variable == k) & np.isfinite(mean)
                     observed[own] = np.round(observed[own]) if family.counts else observed[own]  # half events
                     latent = Gaussian(mean[own], left_out.variance[chosen][own] + _TAIL)
-                    found[own] = _of_family(family, latent, size[own], observed[own], outcome.seed)
-    return pd.DataFrame(found, chosen, ["mean", "sd", "residual"]).assign(observed=observed, variable=variable)
+                    found[own] = _of_family(family, latent, size[own], observed[own], side[own], outcome.seed)
+    return pd.DataFrame(found, chosen, ["mean", "sd", "residual"]).assign(
+        observed=observed, exact=side == 0, variable=variable
+    )
 
 
 def residual_table(outcome: Outcome, found: pd.DataFrame) -> pd.DataFrame:
@@ -71,12 +74,15 @@ def residual_table(outcome: Outcome, found: pd.DataFrame) -> pd.DataFrame:
 
 def left_out_scores(found: pd.DataFrame, gaussian: bool, binary: bool) -> dict[str, float]:
     """Score some measurements of one variable. The coverage is that of 95% intervals."""
-    observed, mean, sd, residual = found[["observed", "mean", "sd", "residual"]].dropna().to_numpy().T
+    observed, mean, sd, residual = found[["observed", "mean", "sd", "residual"]].to_numpy().T
+    coverage = {"95% coverage": np.mean(ndtr(np.abs(residual)) < 0.975)}
+    if not found.exact.all():  # the errors of the exact rows alone would mislead
+        return coverage
     if binary and len(set(observed)) == 2:
         return binary_scores(observed, mean)
     scores = {"RMSE": np.sqrt(np.mean((observed - mean) ** 2)), "MAE": np.mean(np.abs(observed - mean))}
     scores |= {"CRPS": np.mean(gaussian_crps(observed - mean, sd))} if gaussian else {}
-    return scores | {"95% coverage": np.mean(ndtr(np.abs(residual)) < 0.975)}
+    return scores | coverage
 
 
 def _variables(outcome: Outcome) -> np.ndarray:
@@ -89,14 +95,20 @@ def _variables(outcome: Outcome) -> np.ndarray:
     return found.astype(int)
 
 
-def _of_family(family: Family, latent: Gaussian, size: np.ndarray, observed: np.ndarray, seed: int) -> np.ndarray:
-    """Return the mean, the standard deviation and the quantile residual (Dunn and Smyth, 1996)."""
+def _of_family(
+    family: Family, latent: Gaussian, size: np.ndarray, observed: np.ndarray, side: np.ndarray, seed: int
+) -> np.ndarray:
+    """Return the mean, the standard deviation and the quantile residual (Dunn and Smyth, 1996).
+
+    That of a censored row is drawn from the part of the distribution beyond its limit.
+    """
     found = np.empty((len(size), 4))
     for block in padded_blocks(len(size)):
         given = Compound(Gaussian(latent.mean[block], latent.variance[block]), family, size[block])
         form: Compound | Empirical = given if has_cdf(family) else _drawn(given, seed)
         found[block] = np.column_stack([*given.moments(), *form.probabilities(observed[block])])
     mean, variance, less, most = found.T
+    less, most = np.where(side < 0, 0, less), np.where(side > 0, 1, most)
     probability = less + (most - less) * generator(seed).random(len(size))
     return np.column_stack([mean, np.sqrt(variance), ndtri(np.clip(probability, _TAIL, 1 - _TAIL))])
 

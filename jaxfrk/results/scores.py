@@ -32,7 +32,8 @@ def summarised(found: pd.DataFrame, level: float) -> pd.Series:
     if not len(complete):
         raise JaxfrkError("No row has both a measurement and a prediction, so there is nothing to score.")
     if len(complete) < len(found):
-        warn(f"The scores leave out {count(len(found) - len(complete), 'row')} without a measurement or a prediction.")
+        left_out = count(len(found) - len(complete), "row")
+        warn(f"The scores leave out {left_out} without a measurement or a prediction, or with a censored value.")
     observed, mean, _, lower, upper, crps, _ = complete.to_numpy().T
     if found.attrs.get("binary"):
         if len(set(observed)) < 2:

@@ -11,6 +11,9 @@ import pandas as pd
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.concatenated import Concatenated
+from jaxfrk.basis.effects.additive import Additive, Term, places_in
+from jaxfrk.basis.effects.periods import Periods
+from jaxfrk.basis.effects.smooth import Smooth
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.tensor import Tensor
 from jaxfrk.basis.tents import Tents
@@ -29,14 +32,16 @@ from jaxfrk.families.binomial import Binomial
 from jaxfrk.families.box_cox import BoxCox
 from jaxfrk.families.mixed import Mixed
 from jaxfrk.fitting.nugget import judge
-from jaxfrk.fitting.outcome import Outcome
+from jaxfrk.fitting.outcome import Outcome, resolution_names
 from jaxfrk.geometry.manifolds import Sphere
+from jaxfrk.geometry.sites import label_sites
 from jaxfrk.io.systems import east_first, is_north_first, unit_of
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
 from jaxfrk.models.sums import Summed
 from jaxfrk.priors.abstract import AbstractPrior
+from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.conditional import Conditional
 from jaxfrk.priors.varying_range import VaryingRange
 from jaxfrk.priors.varying_variance import VaryingVariance
@@ -150,11 +155,15 @@ def _of_one(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
     frame, basis = encoding.support.frame, model.basis
     where = f"({', '.join(frame.coords)}){' on the sphere' if frame.manifold.spherical else ''}"
     areal = "" if data.footprints is None else f", {data.footprints.count:,} of them over polygons,"
-    sites = "from a stream" if isinstance(data, Summed) else f"at {len(data.coords):,} sites"
+    places = label_sites(places_in(basis, data.coords))[0] if isinstance(basis, Additive) else data.coords
+    sites = "from a stream" if isinstance(data, Summed) else f"at {len(places):,} sites"
     facts = {"Formula": encoding.formula, "Data": f"{int(data.count):,} rows{areal} {sites} in {where}"}
     if frame.clock is not None:
         facts["Time"] = frame.clock.describe()
         facts["Form"] = model.form
+    if data.censored is not None:
+        below, above = (int(np.sum(np.asarray(data.censored) == side)) for side in (-1, 1))
+        facts["Censored"] = f"{count(below, 'row')} at most the response, and {above:,} at least"
     if model.family is not None:
         facts["Family"] = _family(model.family)
     if isinstance(cells := encoding.support.cells, BAUs):
@@ -163,7 +172,7 @@ def _of_one(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
         facts["Cells"] = f"squares of {cells.spacing:.4g}"
     if model.correlated:
         facts["Covariance"] = f"{count(len(model.scales.log_variance), 'Matérn scale')}, {model.neighbours} neighbours"
-    facts |= _basis(model.bases, model.solver) if model.basis.size else {"Basis": "none"}
+    facts |= _basis(model.bases, model.solver, encoding) if model.basis.size else {"Basis": "none"}
     if (warped := find_warped(basis)) is not None:
         layers = ", ".join(type(layer).__name__ for layer in warped.warp.layers)
         learnt = any(np.any(leaf) for leaf in jax.tree.leaves(warped.warp))
@@ -184,7 +193,7 @@ def _of_several(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
             "" if model.family is None else f"; {_family(model.family.families[k])}"
         )
     note = "Each variable has its own copy of the basis. A nugget that is estimated is counted as error."
-    return facts | _basis({"resolution": model.basis.space}, model.solver), note
+    return facts | _basis({"resolution": model.basis.space}, model.solver, outcome.encoding), note
 
 
 def _family(family: Family) -> str:
@@ -195,12 +204,20 @@ def _family(family: Family) -> str:
     return f"{type(family).__name__}, {family.link.name} link"
 
 
-def _basis(bases: dict[str, AbstractBasis], solver: str) -> dict[str, str]:
-    levels = {f"  {name} {k}": text for name, basis in bases.items() for k, text in enumerate(_resolutions(basis), 1)}
+def _basis(bases: dict[str, AbstractBasis], solver: str, encoding: Encoding) -> dict[str, str]:
+    levels = {
+        f"  {level}": text
+        for name, basis in bases.items()
+        for level, text in zip(resolution_names(basis, encoding, name), _resolutions(basis), strict=True)
+    }
+    for name, members in (encoding.members or {}).items():
+        levels[f"  (1 | {name})"] = count(len(members), "level")
     return {"Basis": f"{bases['resolution'].size:,} functions, {solver} solver"} | levels
 
 
 def _changes(prior: AbstractPrior) -> list[str]:
+    if isinstance(prior, Blocks):
+        return _changes(prior.priors[0])
     if isinstance(prior, VaryingVariance):
         return ["variance", *_changes(prior.prior)]
     if not isinstance(prior, VaryingRange):
@@ -209,6 +226,12 @@ def _changes(prior: AbstractPrior) -> list[str]:
 
 
 def _resolutions(basis: AbstractBasis) -> list[str]:
+    if isinstance(basis, Term):
+        return _resolutions(basis.basis)
+    if isinstance(basis, Periods):
+        return [f"{text}, in each of {len(basis.times):,} periods" for text in _resolutions(basis.space)]
+    if isinstance(basis, Smooth):
+        return [f"{len(basis.knots)} knots from {basis.ends[0]:.4g} to {basis.ends[1]:.4g}"]
     if isinstance(basis, AbstractWrapper):
         return [f"{text}, {type(basis).__name__.lower()}" for text in _resolutions(basis.basis)]
     if isinstance(basis, Tensor):

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 
 from jaxfrk.encoding.encoder import Encoding
-from jaxfrk.encoding.formula import parse
+from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.files import FilePath, replacing
 from jaxfrk.fitting.outcome import Groups, Outcome
@@ -22,7 +22,7 @@ from jaxfrk.storage.schema import VERSION, fields_behind
 
 _DESCRIPTION = "model.json"
 _PARTS = "encoding", "data", "estimate", "chains", "method", "seed"
-_OPTIONAL = "variables", "notes"
+_OPTIONAL = "variables", "notes", "amount"
 _MOST_BYTES = 16 * 10**9
 
 
@@ -76,11 +76,14 @@ def read(path: FilePath) -> Outcome | Groups:
 
 def _parts(outcome: Outcome) -> dict[str, Any]:
     fields = fields_behind([*_PARTS, *_OPTIONAL], Outcome)
-    return {key: getattr(outcome, field) for key, field in fields.items() if key in _PARTS or getattr(outcome, field)}
+    found = {key: getattr(outcome, field) for key, field in fields.items() if key in _PARTS or getattr(outcome, field)}
+    return found if outcome.amount is None else found | {"amount": _parts(outcome.amount)}
 
 
 def _outcome(parts: dict[str, Any]) -> Outcome:
-    outcome = Outcome(*(parts[key] for key in _PARTS), *(parts.get(key, {}) for key in _OPTIONAL))
+    amount = _outcome(parts["amount"]) if "amount" in parts else None
+    fields: Any = *(parts[key] for key in _PARTS), parts.get("variables", {}), parts.get("notes", {}), amount
+    outcome = Outcome(*fields)
     for encoding in (outcome.encoding, *outcome.variables.values()):
         with np.errstate(invalid="raise", over="raise", divide="raise"):
             _check(encoding, outcome.data, outcome.estimate)
@@ -104,7 +107,7 @@ def _check_size(archive: zipfile.ZipFile, path: FilePath) -> None:
 
 def _check(encoding: Encoding, data: Data, estimate: Estimate) -> None:
     """Verify that the arrays belong together, since the kernels do not check their indices."""
-    parse(encoding.formula)
+    effects = parse(encoding.formula)[1].effects
     data.__check_init__()
     model, posterior = estimate.model, estimate.posterior
     r, p, sites, frame = model.basis.size, len(model.beta), len(data.coords), encoding.support.frame
@@ -112,7 +115,7 @@ def _check(encoding: Encoding, data: Data, estimate: Estimate) -> None:
         (posterior.beta, (p,)),
         (posterior.beta_covariance, (p, p)),
         (encoding.whitening, (len(encoding.trend.names), p)),
-        (data.coords, (sites, len(frame.coords) + bool(frame.clock or encoding.variable))),
+        (data.coords, (sites, len(frame.coords) + bool(frame.clock or encoding.variable) + len(effects))),
         (data.covariates, (len(data.response), p)),
     ]
     if np.shape(posterior.mean) != (r,):  # before anything of that size is built

@@ -18,7 +18,7 @@ from jaxfrk.families.abstract import Family
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.warping.abstract import AbstractWarp
 
-VERSION = 2
+VERSION = 3
 # For each version after the first, the keys that it added, with the values that earlier files stand for.
 ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {
@@ -28,11 +28,21 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Estimate": {"covariance": None, "sway": None, "left_out": None},
         "Lattice": {"grain": None},
         **{kind: {"local": None} for kind in ("Model", "Dynamic")},
-    }
+    },
+    3: {
+        "Encoding": {"members": None, "ends": None, "censored": None, "exposures": None},
+        "Scales": {"axes": None},
+        **{kind: {"censored": None} for kind in ("Data", "Working", "Series", "Summed")},
+    },
 }
 # The kind, and then the path of its class within the package and its keys.
 _RECORDS = {
     "Concatenated": "basis.concatenated.Concatenated parts boxes",
+    "Additive": "basis.effects.additive.Additive parts boxes apart",
+    "Term": "basis.effects.additive.Term basis start stop factor centre",
+    "Levels": "basis.effects.levels.Levels count",
+    "Periods": "basis.effects.periods.Periods space times linked",
+    "Smooth": "basis.effects.smooth.Smooth ends knots mixing",
     "Empty": "basis.empty.Empty",
     "EOF": "basis.eof.EOF mesh table",
     "Fourier": "basis.fourier.Fourier lower upper frequencies",
@@ -57,22 +67,30 @@ _RECORDS = {
     "BAUs": "encoding.baus.BAUs frame cells columns average",
     "Dataset": "encoding.datasets.Dataset name aggregate error column squared_std size unit_weight",
     "Encoding": "encoding.encoder.Encoding formula support datasets levels trend response whitening per_unit variable"
-    " rows spans",
+    " rows spans members ends censored exposures",
     "Variable": "encoding.encoder.Variable number fine_scale_weight source",
-    "Memory": "encoding.formula.Memory transforms levels names",
+    "Memory": "encoding.formulas.formula.Memory transforms levels names",
     "Frame": "encoding.frame.Frame coords named manifold reference clock",
     "Reference": "encoding.places.Reference name geographic",
     "Support": "encoding.support.Support frame cells borrowed west",
     "Clock": "encoding.times.Clock column kind origin step regular edges",
+    "Beta": "families.beta.Beta link log_dispersion",
     "Binomial": "families.binomial.Binomial link",
     "BoxCox": "families.box_cox.BoxCox link log_dispersion power fixed scale",
     "Gamma": "families.gamma.Gamma link log_dispersion",
+    "Hurdle": "families.hurdle.Hurdle link amount",
     "InverseGaussian": "families.inverse_gaussian.InverseGaussian link log_dispersion",
     "Link": "families.links.Link name floor",
+    "LogNormal": "families.lognormal.LogNormal link log_dispersion",
     "Mixed": "families.mixed.Mixed link families rows entries",
     "NegativeBinomial": "families.negative_binomial.NegativeBinomial link log_dispersion",
     "Normal": "families.normal.Normal link log_dispersion",
     "Poisson": "families.poisson.Poisson link",
+    "StudentT": "families.student_t.StudentT link log_dispersion log_excess",
+    "Tweedie": "families.tweedie.Tweedie link log_dispersion logit_excess",
+    "ZeroInflatedNegativeBinomial": "families.zero_inflated.ZeroInflatedNegativeBinomial link log_dispersion"
+    " logit_inflation",
+    "ZeroInflatedPoisson": "families.zero_inflated.ZeroInflatedPoisson link logit_inflation",
     "Balls": "geometry.boxes.Balls centres radii manifold",
     "Outlines": "geometry.cells.Outlines manifold centres areas binary ends",
     "Rectangles": "geometry.cells.Rectangles manifold centres areas origin spacing index",
@@ -88,14 +106,14 @@ _RECORDS = {
     "Chains": "inference.sampling.nuts.Chains names values beta diverging steps ensemble fitted energy kept",
     "Constant": "linalg.static.Constant array",
     "Data": "models.data.Data coords response covariates std site fine_scale_weight source footprints"
-    " size footprint_covariates mask",
+    " size footprint_covariates mask censored",
     "Working": "models.data.Working coords response covariates std site fine_scale_weight source"
-    " footprints size footprint_covariates mask slopes ridge",
+    " footprints size footprint_covariates mask censored slopes ridge",
     "Filtered": "models.dynamic.kalman.Filtered state log_likelihood beta beta_covariance mean covariance",
     "Information": "models.dynamic.kalman.Information precision shift square log_det centre",
     "Dynamic": "models.dynamic.model.Dynamic basis prior propagator noise beta lasting local",
     "Series": "models.dynamic.statespace.Series coords response covariates std site fine_scale_weight"
-    " source footprints size footprint_covariates mask schedule",
+    " source footprints size footprint_covariates mask censored schedule",
     "Bumps": "models.ensemble.Bumps partition knots weights sharpness",
     "Ensemble": "models.ensemble.Ensemble parts coefficients field bumps",
     "Footprints": "models.footprints.Footprints row site weight reach boxes",
@@ -105,12 +123,12 @@ _RECORDS = {
     "Model": "models.model.Model basis prior noise beta family solver local",
     "Vecchia": "models.neighbours.model.Vecchia scales noise beta basis prior neighbours local",
     "Scales": "models.neighbours.scales.Scales log_variance logit_smoothness log_range shape units search manifold"
-    " timed",
+    " timed axes",
     "Noise": "models.noise.Noise log_fine_scale log_error",
     "Areal": "models.posterior.Areal mean gain across own",
     "Posterior": "models.posterior.Posterior beta beta_covariance mean gain covariance areal working",
     "Summed": "models.sums.Summed coords response covariates std site fine_scale_weight source"
-    " footprints size footprint_covariates mask sums beta scaled",
+    " footprints size footprint_covariates mask censored sums beta scaled",
     "Sums": "models.sums.Sums gram links cross square log_det rows",
     "CAR": "priors.autoregressive.CAR log_precision logit_correlation edges weights nodes",
     "SAR": "priors.autoregressive.SAR log_precision logit_correlation edges weights nodes",
@@ -122,6 +140,7 @@ _RECORDS = {
     "Lattice": "priors.lattice.Lattice log_variance log_range logit_smoothness anisotropy shapes anisotropy_spread"
     " grain",
     "Matern": "priors.matern.Matern log_variance log_range logit_smoothness mesh range_spread",
+    "Serial": "priors.serial.Serial space logit_correlation kind times origin",
     "Surface": "priors.surface.Surface weights design names",
     "Temporal": "priors.temporal.Temporal space log_range knots spacing",
     "Unstructured": "priors.unstructured.Unstructured log_scale mixing ridge",

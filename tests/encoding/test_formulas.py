@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import jaxfrk
 from jaxfrk import JaxfrkError, JaxfrkWarning
 from jaxfrk.cli.app import app
-from jaxfrk.encoding.formula import parse
+from jaxfrk.encoding.formulas.formula import parse
 from tests.problems import survey
 from tests.storage.test_model_file import rewrite
 

@@ -22,7 +22,7 @@ from jaxfrk.cli.app import app
 from jaxfrk.defaults import spatial
 from jaxfrk.families.links import Link
 from jaxfrk.linalg.static import replaced
-from jaxfrk.results.distributions import Compound, Gaussian, Transformed
+from jaxfrk.results.predictive.distributions import Compound, Gaussian, Transformed
 from tests import laplace_oracle
 
 XY, BASIS = ("x", "y"), core.Splines.covering([0, 0], [1, 1], 0.2, padding=0)
@@ -184,6 +184,13 @@ def test_an_intensity_integrates_to_the_number_of_events():
         (core.InverseGaussian(0.3), 0, 2),
         (core.Normal(0.2, link="log"), 0, 1),
         (core.BoxCox(0.3, 0.1), 1, 2),
+        (core.LogNormal(0.3), 0, 2),
+        (core.Tweedie(2.0, 1.6), 0, 2),
+        (core.Tweedie(0.005, 1.3), 1, 1),
+        (core.ZeroInflatedPoisson(0.3), 1, 2),
+        (core.ZeroInflatedNegativeBinomial(0.4, 0.1), 1, 2),
+        (core.StudentT(0.2, 6.0), 1, 1),
+        (core.Beta(0.2), -1, 1),
     ],
 )
 def test_each_family_predicts_and_draws_what_scipy_simulates(family, centre, size):
@@ -200,6 +207,21 @@ def test_each_family_predicts_and_draws_what_scipy_simulates(family, centre, siz
     process = Transformed(found.latent, family, sizes[:1])
     assert_allclose(process.moments()[0], found.moments()[0])
     assert_allclose(process.above(process.quantile(0.8)[0]), 0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "truth",
+    [core.Tweedie(1.5, 1.3), core.ZeroInflatedPoisson(0.35), core.StudentT(0.05, 3.0), core.Beta(0.1)],
+    ids=lambda family: type(family).__name__,
+)
+def test_a_family_finds_its_own_parameters(truth):
+    values = laplace_oracle.draw(truth, TABLE.latent.to_numpy() + 1, np.ones(300), np.random.default_rng(2))
+    fitted = fit(TABLE.assign(z=values), type(truth)())
+    for name, value in truth.describe().items():
+        assert abs(fitted.parameters.estimate[name] - value) < 3 * fitted.parameters.se[name]
+    assert np.std(fitted.predict(NEW, "latent")["mean"] - NEW.latent) < 0.25
+    assert stats.kstest(fitted.residuals().residual, "norm").pvalue > 0.01
 
 
 @pytest.mark.parametrize("name", ["identity", "sqrt", "inverse"])
@@ -258,6 +280,7 @@ def test_predictions_and_draws_agree(family):
     assert stats.kstest(fitted.residuals().residual, "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_standard_errors_are_those_of_the_hessian():
     rng = np.random.default_rng(5)
     table = TABLE.assign(z=rng.binomial(1, special.expit(3 * TABLE.latent)))

@@ -63,7 +63,7 @@ def test_a_code_for_missing_values_is_announced(tmp_path):
     [
         ("x;y;z\n1.234;2.345;7\n", "'1.234' is ambiguous"),
         ('x,y,z\n1,2,"1,234"\n', "'1,234' in line 2. Its comma may be decimal"),
-        ("Title\nx,y,z\n1,2,3\n\n4,5,<0.5\n", "'<0.5' in line 5"),
+        ("Title\nx,y,z\n1,2,3\n\n4,5,0.5?\n", "'0.5\\?' in line 5"),
         ("x,y,z,z\n1,2,3,4\n", "2 columns named 'z'"),
         ("1,2,3\n4,5,6\n", "no column 'x'"),
     ],

@@ -25,6 +25,12 @@ CASES = {
     "gamma, inverse": (core.Gamma(0.1, link="inverse"), 5.0, "plane", "dense"),
     "inverse gaussian": (core.InverseGaussian(0.3), 0.0, "plane", "dense"),
     "box-cox": (core.BoxCox(0.3, 0.1), 1.0, "plane", "dense"),
+    "tweedie": (core.Tweedie(2.0, 1.4), 0.0, "volume, repeats", "dense"),
+    "student-t": (core.StudentT(2.0, 4.0), 0.0, "plane", "sparse"),
+    "zero-inflated poisson": (core.ZeroInflatedPoisson(0.3), 0.0, "plane", "dense"),
+    "beta": (core.Beta(0.05), 0.0, "plane", "dense"),
+    "gaussian, censored": (core.Normal(2.0), 0.0, "volume, repeats", "dense"),
+    "gamma, censored": (core.Gamma(0.3), 0.0, "plane", "dense"),
 }
 
 
@@ -33,7 +39,7 @@ def case(name, seed=0):
     (model, data), rng = problem(kind, solver), np.random.default_rng(seed)
     n, noise = len(data.response), core.Noise(fine_scale=None if kind == "plane" else 0.1)
     model = core.Model(model.basis, model.prior, noise, [intercept, 0.3], family=family, solver=solver)
-    size = np.ones(n) if name == "bernoulli" else rng.integers(1, 9, n) * 1.0
+    size = np.ones(n) if name in ("bernoulli", "beta") else rng.integers(1, 9, n) * 1.0
     data = dataclasses.replace(data, std=None, source=None, size=size)
     if (areal := data.footprints) is not None:
         support = oracle._support(data)[0][data.points :]
@@ -42,7 +48,11 @@ def case(name, seed=0):
         data = dataclasses.replace(data, footprints=footprints, footprint_covariates=covariates)
     dense = laplace_oracle.Dense(model, data)
     latent = dense.rows(0.7 * rng.normal(size=dense.root.shape[1]))[0]
-    return model, dataclasses.replace(data, response=laplace_oracle.draw(family, latent, size, rng))
+    response, censored = laplace_oracle.draw(family, latent, size, rng), None
+    if name.endswith("censored"):
+        low, high = np.quantile(response, [0.3, 0.9])
+        response, censored = response.clip(low, high), (response > high).astype(int) - (response < low)
+    return model, dataclasses.replace(data, response=response, censored=censored)
 
 
 def along(model, seed=0):
@@ -61,7 +71,7 @@ def test_the_value_and_the_gradient_match_the_dense_oracle(name):
     assert_allclose(slope, oracle.derivative(lambda h: function(h)[0]), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["bernoulli", "binomial, cloglog, footprints", "box-cox"])
+@pytest.mark.parametrize("name", ["bernoulli", "binomial, cloglog, footprints", "box-cox", "student-t"])
 @pytest.mark.slow
 def test_the_objective_of_a_fit_is_the_same_function(name):
     model, data = case(name)

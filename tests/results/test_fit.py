@@ -14,7 +14,7 @@ from jaxfrk import JaxfrkWarning
 from jaxfrk.basis.splines import Splines
 from jaxfrk.inference.mle import MLE
 from jaxfrk.priors.independent import Independent
-from jaxfrk.results import blocks
+from jaxfrk.results.predictive import blocks
 from tests import oracle
 from tests.problems import survey
 

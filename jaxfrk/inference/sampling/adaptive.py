@@ -57,7 +57,7 @@ class Adaptive:
     scope: ClassVar[Scope] = Scope.all_but(
         "method='adaptive'",
         *(Feature.WARP, Feature.VARYING, Feature.BARRIER, Feature.PRIOR, Feature.NAMED_BASIS, Feature.FLOAT32),
-        *(Feature.CURVED, Feature.FOOTPRINTS, Feature.DATASETS, Feature.STD),
+        *(Feature.CURVED, Feature.FOOTPRINTS, Feature.DATASETS, Feature.STD, Feature.EFFECTS, Feature.CENSORED),
         remedy="Leave one of them out.",
     )
     needs: ClassVar[Features] = frozenset({Feature.ADAPTIVE})

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
+from jaxfrk.basis.effects.additive import places_in
 from jaxfrk.families.abstract import distributions
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.hyperpriors import colour, sample_parameters, standard_normal
@@ -63,7 +64,8 @@ class AbstractTarget(eqx.Module):
 
     def _parameters(self) -> Model:
         """Sample all but β."""
-        axes, parts = self.data.coords.shape[1], {name: getattr(self.start, name) for name in PARTS}
+        axes = places_in(self.start.basis, self.data.coords).shape[1]
+        parts = {name: getattr(self.start, name) for name in PARTS}
         drawn = {name: part and sample_parameters(part, name, axes, self.priors) for name, part in parts.items()}
         return replaced(self.start, **drawn)
 

@@ -42,8 +42,8 @@ class Dynamic(AbstractStateSpace):
     solver: ClassVar[str] = "Kalman"  # type: ignore[misc]
     scope: ClassVar[Scope] = Scope.all_but(
         "A dynamic model",
-        *(Feature.NUTS, Feature.FINE_SCALE_WEIGHTS, Feature.FAMILY),
-        *(Feature.IRREGULAR, Feature.FOOTPRINTS, Feature.DATASETS),
+        *(Feature.NUTS, Feature.FINE_SCALE_WEIGHTS, Feature.FAMILY, Feature.CENSORED),
+        *(Feature.IRREGULAR, Feature.FOOTPRINTS, Feature.DATASETS, Feature.EFFECTS),
         remedy="Pass dynamics='descriptive'.",
     )
 

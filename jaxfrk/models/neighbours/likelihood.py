@@ -75,7 +75,7 @@ class Reduced(NamedTuple):
             np.arange(sites, dtype=np.int32),
         )
         rows = Rows(data.coords, scales.embed(data.coords), means, fine, 1 / precision, xp.where(used, label, -1))
-        order, count = spread_order(data.coords, used), used.sum(dtype=np.int32)
+        order, count = spread_order(data.coords[:, : scales.axes], used), used.sum(dtype=np.int32)
         rows = Rows._make(xp.take(leaf, order, axis=0) for leaf in rows)
         return cls(rows, count, scatter, log_det, (mask.sum() - count).astype(columns.dtype))
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.basis.abstract import AbstractBasis, Shortfall
+from jaxfrk.basis.effects.additive import first_field
 from jaxfrk.basis.empty import Empty
 from jaxfrk.features import NONSTATIONARY, Feature, Scope
 from jaxfrk.linalg.arrays import matmul, namespace, product
@@ -54,7 +55,7 @@ class Vecchia(AbstractModel):
         "A fine-scale term with `neighbours`",
         *NONSTATIONARY,
         *(Feature.FAMILY, Feature.FOOTPRINTS, Feature.DATASETS, Feature.VARIABLES, Feature.CONDITIONAL),
-        *(Feature.DYNAMICS, Feature.BAUS, Feature.OWN_METRIC, Feature.EM, Feature.NUTS),
+        *(Feature.DYNAMICS, Feature.BAUS, Feature.OWN_METRIC, Feature.EM, Feature.NUTS, Feature.CENSORED),
         remedy="Pass neighbours=0 and any basis but 'none', or leave that out.",
     )
 
@@ -182,8 +183,9 @@ class Vecchia(AbstractModel):
 
 @program()
 def _missed(model: Vecchia, coords: Array) -> Array:
-    shortfall = jax.vmap(model.basis.shortfall)(coords)
-    return missed_variance(model, shortfall) * (1 - shortfall.coverage)
+    variance, coverage = jax.vmap(model.basis.shortfall)(coords)
+    in_field = np.arange(variance.shape[1]) < len(first_field(model.basis).sizes)  # whose detail ξ carries
+    return missed_variance(model, Shortfall(variance * (1 - coverage[:, None] * in_field[None]), coverage))
 
 
 @program("draws")

@@ -26,6 +26,7 @@ class Scales(eqx.Module):
         shape: S, in an orthonormal basis: contrasts of the axes, and then their pairs.
         units: What each Euclidean coordinate is divided by. It is not estimated.
         search: The metrics by which neighbours are chosen. They stay, so that the likelihood is smooth.
+        axes: How many coordinates it reads, if further ones are the covariates of a basis.
     """
 
     log_variance: Float[AnyArray, " scales"]
@@ -36,6 +37,7 @@ class Scales(eqx.Module):
     search: Float[AnyArray, "scales d d"]
     manifold: AbstractManifold = eqx.field(static=True)
     timed: bool = eqx.field(static=True)
+    axes: int | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -65,6 +67,7 @@ class Scales(eqx.Module):
 
     def embed(self, coords: Float[AnyArray, "n axes"]) -> Float[AnyArray, "n d"]:
         """Return Euclidean coordinates, in `units`."""
+        coords = coords[:, : self.axes]
         xp, axes = namespace(coords, self.units), 2 if self.manifold.spherical else coords.shape[1]
         points = xp.concatenate([self.manifold.embed(coords[:, :axes]), coords[:, axes:]], axis=1)
         if points.shape[1] != len(self.units):

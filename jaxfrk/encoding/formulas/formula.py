@@ -19,7 +19,8 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 from numpy.typing import NDArray
 
 from jaxfrk.encoding.columns import listing, rows
-from jaxfrk.encoding.expressions import Expression
+from jaxfrk.encoding.formulas.effects import Effect, read_call
+from jaxfrk.encoding.formulas.expressions import Expression
 from jaxfrk.errors import JaxfrkError
 
 _EXAMPLE = "Write it like 'temp ~ elevation' or 'temp ~ 1'. A name with spaces needs `backticks`."
@@ -37,10 +38,26 @@ class Memory:
 
 
 class Side:
-    """The terms on one side of the tilde."""
+    """The terms on one side of the tilde.
 
-    def __init__(self, terms: formulaic.SimpleFormula, expressions: Mapping[str, Expression]):
-        """Take terms whose factors are numbers or keys of `expressions`. Formulaic only looks their values up."""
+    Attributes:
+        fixed: The columns that its matrix reads.
+        groups: Those that only its `effects` read.
+        columns: Both.
+    """
+
+    def __init__(
+        self, given: formulaic.SimpleFormula, expressions: Mapping[str, Expression], effects: Mapping[str, Effect]
+    ):
+        """Take terms whose factors are numbers or keys of the two mappings. Formulaic only looks their values up."""
+        terms, found = list[Term](), list[Effect]()
+        for term in given:
+            own = [effects[each.expr] for each in term.factors if each.expr in effects]
+            if own and len(term.factors) > 1:
+                raise JaxfrkError(f"{own[0].text} cannot be part of an interaction. Add it to the formula by itself.")
+            terms += [] if own else [term]
+            found += own
+        self.effects = list({each.text: each for each in found}.values())
 
         def named(factor: Factor) -> Factor:
             return Factor(expressions[factor.expr].text, eval_method="lookup") if factor.expr in expressions else factor
@@ -48,7 +65,9 @@ class Side:
         self._terms = formulaic.SimpleFormula([Term(list(map(named, term.factors))) for term in terms])
         used = [expressions[each.expr] for term in terms for each in term.factors if each.expr in expressions]
         self._expressions = {each.text: each for each in used}
-        self.columns = list(dict.fromkeys(name for each in used for name in each.columns))
+        self.fixed = list(dict.fromkeys(name for each in used for name in each.columns))
+        self.groups = [each.input for each in self.effects if each.kind == "group" and each.input not in self.fixed]
+        self.columns = self.fixed + self.groups
 
     def learn(self, table: pd.DataFrame) -> tuple[NDArray[np.floating], Memory]:
         """Build the matrix of the training data."""
@@ -83,7 +102,7 @@ class Side:
         """Build a matrix of an intercept and finite numeric columns directly, which is many times quicker."""
         names = [":".join(each.expr for each in term.factors) for term in self._terms]
         columns = names[names[:1] == ["1"] :]
-        if columns != self.columns or any(table[name].dtype != float for name in columns):
+        if columns != self.fixed or any(table[name].dtype != float for name in columns):
             return None
         matrix = np.column_stack([np.ones((len(table), len(names) - len(columns))), *(table[name] for name in columns)])
         return (
@@ -95,7 +114,7 @@ class Side:
     def _build(
         self, spec: formulaic.ModelSpec, table: pd.DataFrame, states: dict[str, Any], learns: bool
     ) -> tuple[NDArray[np.floating], formulaic.ModelSpec]:
-        spec, own = spec.update(output="numpy", na_action="ignore"), table[self.columns].reset_index(drop=True)
+        spec, own = spec.update(output="numpy", na_action="ignore"), table[self.fixed].reset_index(drop=True)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
@@ -130,7 +149,7 @@ def _parse(formula: str) -> tuple[Side, Side]:
         raise too_long
     expressions: dict[str, Expression] = {}
     try:
-        outline, expressions = _outline(formula)
+        outline, expressions, effects = _outline(formula)
         if _count_terms(DefaultFormulaParser().get_ast(outline)) > _MOST_TERMS:
             raise too_long
         parsed = formulaic.Formula(outline)
@@ -145,10 +164,12 @@ def _parse(formula: str) -> tuple[Side, Side]:
         isinstance(left, formulaic.SimpleFormula) and isinstance(right, formulaic.SimpleFormula) and len(left) == 1
     ):
         raise JaxfrkError(f"The formula {formula!r} needs one response, a tilde and a trend. {_EXAMPLE}")
-    return Side(left, expressions), Side(right, expressions)
+    if (response := Side(left, expressions, effects)).effects:
+        raise JaxfrkError(f"{response.effects[0].text} belongs on the right side of the tilde.")
+    return response, Side(right, expressions, effects)
 
 
-def _outline(formula: str) -> tuple[str, dict[str, Expression]]:
+def _outline(formula: str) -> tuple[str, dict[str, Expression], dict[str, Effect]]:
     """Put a key in the place of each factor. Formulaic's parser runs parts of its input, so it gets only that."""
     quoted: dict[str, str] = {}
     prefix = "q" + "_" * (1 + max(map(len, re.findall("_+", formula)), default=0))
@@ -157,21 +178,34 @@ def _outline(formula: str) -> tuple[str, dict[str, Expression]]:
         quoted[key := f"{prefix}{len(quoted)}"] = name
         return f" {key} "
 
-    words, found = [], dict[str, Expression]()
+    def keyed(effect: Effect) -> str:
+        return effects.setdefault(effect, f"effect_{len(effects)}")
+
+    def intercept(match: re.Match[str]) -> str:
+        column = list(found.values())[int(match[1])]
+        return keyed(Effect("group", column.text)) if column.columns == [column.text] else match[0]
+
+    words, found, effects = [], dict[str, Expression](), dict[Effect, str]()
     for token in tokenize(_QUOTES.sub(lambda match: match[0] if match[1] is None else alias(match[1]), formula)):
         if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
             spelt = token.kind is Token.Kind.PYTHON or token.token in quoted
-            expression = Expression(token.token if spelt else alias(token.token), quoted)
+            source = token.token if spelt else alias(token.token)
+            effect, expression = read_call(source, quoted) or (None, Expression(source, quoted))
             if found.setdefault(expression.text, expression).columns != expression.columns:
                 raise ValueError(f"{expression.text} is both a column and an expression")
-            words.append(f"factor_{list(found).index(expression.text)}")
+            word = f"factor_{list(found).index(expression.text)}"
+            words.append(word if effect is None else f"( {word} + {keyed(effect)} )")  # the trend takes a line
         elif token.token == "in":
             words.append("%in%")
         elif re.fullmatch(r"[-+*/:^~|()\[\]]+|[0-9.]+", token.token):
             words.append(token.token)
         else:
             raise ValueError(f"{token.token} is no name, number or operator")
-    return " ".join(words), {f"factor_{place}": each for place, each in enumerate(found.values())}
+    outline = re.sub(r"\( 1 \| factor_(\d+) \)", intercept, " ".join(words))
+    if "|" in outline:
+        raise ValueError("the one use of | is a random intercept, such as (1 | vessel), with the name of one column")
+    expressions = {f"factor_{place}": each for place, each in enumerate(found.values())}
+    return outline, expressions, {key: effect for effect, key in effects.items()}
 
 
 def _count_terms(node: ASTNode | Token | None) -> float:

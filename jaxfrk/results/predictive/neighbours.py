@@ -16,8 +16,8 @@ from jaxfrk.models.data import Data
 from jaxfrk.models.neighbours.kriging import box_coverage
 from jaxfrk.models.neighbours.model import Vecchia
 from jaxfrk.models.targets import Points, Prediction, Regions
-from jaxfrk.results.blocks import as_points, check_reach, in_blocks, region_blocks
-from jaxfrk.results.prediction import Predictive, predictive_class
+from jaxfrk.results.predictive.blocks import as_points, check_reach, in_blocks, region_blocks
+from jaxfrk.results.predictive.prediction import Predictive, predictive_class
 
 _POINTS = 2**17  # in a block of rows
 
@@ -58,7 +58,7 @@ class Neighbourly(Predictive):
         check_numbers(3 * len(self.rows.coords) * number, "Ask for fewer `draws`.")
         return np.asarray(model.drawn(model.kriging(self.data), self._regions(), self.estimate.posterior, key, number))
 
-    def _check_reach(self) -> None:
+    def check_reach(self) -> None:
         check_reach(self.rows, box_coverage(self.estimate.model.scales, self.data.coords, self.rows.coords))
 
 

@@ -20,8 +20,8 @@ from jaxfrk.models.dynamic.model import Dynamic
 from jaxfrk.models.dynamic.smoothing import Smoothed, draw_smoothed, kalman_smoother, predict_smoothed
 from jaxfrk.models.dynamic.statespace import Series, as_series
 from jaxfrk.models.targets import Regions
-from jaxfrk.results.blocks import as_points, check_reach, in_blocks, point_blocks, region_blocks
-from jaxfrk.results.prediction import Predictive, predictive_class
+from jaxfrk.results.predictive.blocks import as_points, check_reach, in_blocks, point_blocks, region_blocks
+from jaxfrk.results.predictive.prediction import Predictive, predictive_class
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Forecasting(Predictive):
         check_numbers(3 * smoothed.loadings[..., 0].size * number, "Ask for fewer `draws`.")
         return np.asarray(draw_smoothed(self.estimate.model, smoothed, where, key, number))
 
-    def _check_reach(self) -> None:
+    def check_reach(self) -> None:
         check_reach(self.rows, np.asarray(coverage(self.estimate.model.basis, self.rows.coords[:, :-1])))
 
     def _smoothed(self, rows: NewRows) -> tuple[Smoothed, NewRows]:

@@ -3,6 +3,8 @@
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,8 @@ from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.quadrature import normal_mean
 
 _REACH = 5.5  # standard deviations of the latent value that an integral covers
-_BISECTIONS = 22
+_BISECTIONS = 44
+_TOLERANCES = {"xatol": 1e-12, "xrtol": 1e-7, "fatol": 1e-7}
 
 
 class AbstractMarginals(abc.ABC):
@@ -90,7 +93,7 @@ class Transformed(AbstractMarginals):
 
     def above(self, threshold: float) -> np.ndarray:
         low, high = np.full((2, len(self.size)), [[-9.0], [9.0]])
-        for _ in range(2 * _BISECTIONS):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             over = self._at(middle) > threshold
             low, high = np.where(over, low, middle), np.where(over, middle, high)
@@ -113,42 +116,71 @@ class Compound(AbstractMarginals):
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self._moments
 
-    def quantile(self, probability: float) -> np.ndarray:
-        (mean, variance), counts = self._moments, self.family.counts
+    def quantile(self, probability: Any) -> np.ndarray:
+        """Take one probability, or one for each row."""
+        (mean, variance), probability = self._moments, np.broadcast_to(probability, len(self.size))
         # Cantelli's inequality brackets it, and Markov's too if it cannot be negative.
         odds = np.sqrt(probability / (1 - probability))
         low, high = mean - np.sqrt(variance) / odds, mean + np.sqrt(variance) * odds
-        if counts or self.family.positive:
+        if self.family.counts or self.family.positive:
             low, high = np.maximum(low, 0), np.minimum(high, mean / (1 - probability))
-        if counts:
-            low, high = np.ceil(low) - 1, np.floor(high)
-        for _ in range(64 if counts else _BISECTIONS):
-            if counts and np.all(high - low <= 1):
+        if not self.family.counts:
+            atom = self._cdf(0 * low) if self.family.exact_zeros else 0 * low
+            return inverted(self._cdf, probability, low, high, np.where(low > 0, 0, atom))
+        low, high = np.ceil(low) - 1, np.floor(high)
+        for _ in range(64):
+            if np.all(high - low <= 1):
                 break
-            middle = np.ceil((low + high) / 2) if counts else (low + high) / 2
+            middle = np.ceil((low + high) / 2)
             reached = (self._cdf(middle) >= probability) | (middle == high)
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return high + 0.0
 
     def above(self, threshold: float) -> np.ndarray:
-        if (threshold < 0 and self.family.counts) or (
-            threshold <= 0 and self.family.positive and not self.family.counts
-        ):
+        family = self.family
+        if threshold < 0 if family.counts or family.exact_zeros else threshold <= 0 and family.positive:
             return np.ones(len(self.size))
-        return 1 - self._cdf(np.full(len(self.size), np.floor(threshold) if self.family.counts else threshold, float))
+        return 1 - self._cdf(np.full(len(self.size), np.floor(threshold) if family.counts else threshold, float))
 
     def probabilities(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return those of less than a value for each row, and of at most that."""
         most = self._cdf(value)
-        return np.where(value < 1, 0, self._cdf(np.maximum(value - 1, 0))) if self.family.counts else most, most
+        if self.family.counts:
+            return np.where(value < 1, 0, self._cdf(np.maximum(value - 1, 0))), most
+        return np.where(self.family.exact_zeros & (value == 0), 0, most), most
 
     @functools.cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         return jax.device_get(_measurement_moments(self.family, *self.latent.moments(), self.size))
 
-    def _cdf(self, value: np.ndarray) -> np.ndarray:
-        means, weights = jax.device_get(_nodes(self.family, *self.latent.moments(), self.size, value))
-        return np.clip(np.sum(weights * self.family.cdf(value[None], means, self.size[None]), axis=0), 0, 1)
+    def _cdf(self, value: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        every = np.ones(len(self.size))
+        every[rows] = value
+        means, weights = jax.device_get(_nodes(self.family, *self.latent.moments(), self.size, every))
+        found = self.family.cdf(value[None], means[:, rows], self.size[None, rows])
+        return np.clip(np.sum(weights[:, rows] * found, axis=0), 0, 1)
+
+
+def inverted(
+    cdf: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    probability: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    at_low: np.ndarray,
+) -> np.ndarray:
+    """Return quantiles within brackets. `cdf` takes values inside them and their rows; `at_low` is its first value."""
+    from scipy.optimize.elementwise import find_root  # slow to import
+
+    def excess(share: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        found, inside = np.where(share > 0, 1.0, at_low[rows]), (share > 0) & (share < 1)
+        if (own := rows[inside]).size:
+            found[inside] = cdf(low[own] + share[inside] * (high[own] - low[own]), own)
+        return found - probability[rows]
+
+    share, rows = np.zeros(len(low)), np.flatnonzero((at_low < probability) & (high > low))
+    if rows.size:
+        share[rows] = find_root(excess, (0.0, 1.0), args=(rows,), tolerances=_TOLERANCES).x
+    return low + share * (high - low)
 
 
 def has_cdf(family: Family) -> bool:

@@ -15,7 +15,7 @@ from jaxfrk.errors import JaxfrkWarning
 from jaxfrk.families.abstract import Family
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.inference.loop import Estimate
-from jaxfrk.linalg.compiling import Program, program
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.platforms import in_chunks
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
@@ -24,10 +24,18 @@ from jaxfrk.models.ensemble import Ensemble, predict_each
 from jaxfrk.models.local import Factors, LocalScale
 from jaxfrk.models.simulation import draw
 from jaxfrk.models.targets import Regions, Scale
-from jaxfrk.results.blocks import as_points, check_reach, moments
-from jaxfrk.results.distributions import AbstractMarginals, Compound, Empirical, Gaussian, Transformed, has_cdf
+from jaxfrk.results.predictive.blocks import as_points, check_reach, moments
+from jaxfrk.results.predictive.distributions import (
+    AbstractMarginals,
+    Compound,
+    Empirical,
+    Gaussian,
+    Transformed,
+    has_cdf,
+)
 
-_DRAWS = 2000  # behind a distribution that has no formula
+DRAWS = 2000  # behind a distribution that has no formula
+_MANY_SITES = 30_000  # beyond which half as many serve
 _MEASURED = 16  # rows at once, on a CPU
 _BLOCKS = 256, 4096  # rows
 _SCALES: dict[str, Scale] = {"latent": "latent", "mean": "mean", "observation": "measured"}
@@ -68,7 +76,7 @@ class Predictive:
 
     def draws(self, seed: int, number: int) -> np.ndarray:
         """Return joint draws, rows × number."""
-        self._check_reach()
+        self.check_reach()
         return self._empirical(jax.random.key(seed), number).draws
 
     def _take(self, numbers: np.ndarray) -> "Predictive":
@@ -79,7 +87,7 @@ class Predictive:
         rows, model = self.rows, self.estimate.model
         family = None if self.target == "latent" else model.family
         if self.ensemble is not None:
-            self._check_reach()
+            self.check_reach()
             for block in padded_blocks(rows.number) if len(rows.row) == rows.number else [np.arange(rows.number)]:
                 yield block, self._take(block)._empirical(jax.random.key(seed), len(self.ensemble.field))
                 report(f"Predicted {block[-1] + 1:,} of {rows.number:,} rows")
@@ -89,14 +97,12 @@ class Predictive:
             variance = variance * (self._factors.gain(variance) if rows.at_points and self.local else 1)
             yield np.arange(rows.number), Gaussian(mean + offset, variance + self._error(model.noise.log_error))
         elif len(rows.row) > rows.number or (self.target == "observation" and not has_cdf(family)):
-            found = self._empirical(jax.random.key(seed), _DRAWS)
+            found = self._empirical(jax.random.key(seed), DRAWS // (1 + (len(rows.row) > _MANY_SITES)))
             if self.target == "mean":
-                means = np.asarray(
-                    Program(type(family).process_moments)(family, *self._kriged(rows.entries(), report))[0]
-                )
-                found = dataclasses.replace(found, mean=rows.size * np.bincount(rows.row, rows.weight * means))
+                mean = rows.size * np.bincount(rows.row, rows.weight * self._entry_means(report))
+                found = dataclasses.replace(found, mean=mean)
             else:
-                self._check_reach()
+                self.check_reach()
             yield np.arange(rows.number), found
         else:
             mean, variance = self._kriged(rows, report)
@@ -104,8 +110,17 @@ class Predictive:
             for block in padded_blocks(rows.number):
                 yield block, kind(Gaussian(mean[block], variance[block]), family, rows.size[block])
 
-    def _check_reach(self) -> None:
+    def check_reach(self) -> None:
+        """Warn of rows that the model does not reach."""
         check_reach(self.rows, np.asarray(coverage(self.estimate.model.basis, self.rows.coords)))
+
+    def _entry_means(self, report: Callable[[str], None]) -> np.ndarray:
+        """Return the mean on the data's scale at each site of each row."""
+        family, (mean, variance) = self.estimate.model.family, self._kriged(self.rows.entries(), report)
+        found = np.empty(len(mean))
+        for block in padded_blocks(len(mean)):
+            found[block] = Transformed(Gaussian(mean[block], variance[block]), family, np.ones(len(block))).moments()[0]
+        return found
 
     def _process(self, key: jax.Array, number: int) -> np.ndarray:
         """Draw the process, as number × rows, at the estimated parameters."""
@@ -189,6 +204,9 @@ class Certain(Predictive):
     def marginals(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
         values = self.draws(seed, 1)
         yield np.arange(len(values)), Empirical(values, values[:, 0], 0 * values[:, 0])
+
+    def check_reach(self) -> None:
+        pass
 
     def draws(self, seed: int, number: int) -> np.ndarray:
         rows, family, value = self.rows, self.estimate.model.family, self.estimate.values[0]

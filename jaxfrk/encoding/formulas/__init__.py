@@ -1,0 +1,1 @@
+"""Formulas: their factors, their effects and their design matrices."""

@@ -1,0 +1,1 @@
+"""Predictive distributions: their forms, and how each kind of model gets them."""

@@ -1,0 +1,74 @@
+"""Adding the periods that a prediction asks for and the data lack: missing years, and forecasts."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxfrk.basis.effects.additive import Additive, first_field
+from jaxfrk.basis.effects.periods import Periods
+from jaxfrk.defaults.memory import check_numbers
+from jaxfrk.inference.loop import Estimate
+from jaxfrk.inference.sampling.hyperpriors import colour
+from jaxfrk.linalg.arrays import matmul
+from jaxfrk.linalg.compiling import program
+from jaxfrk.linalg.decompositions import inverse_cholesky
+from jaxfrk.linalg.static import replaced
+from jaxfrk.models.data import Data
+from jaxfrk.models.ensemble import Ensemble
+from jaxfrk.models.footprints import Footprints
+from jaxfrk.models.plan import Plan, Planner
+from jaxfrk.models.posterior import condition
+from jaxfrk.priors.blocks import Blocks
+from jaxfrk.priors.serial import Serial
+
+
+def with_periods(
+    estimate: Estimate, ensemble: Ensemble | None, data: Data, coords: np.ndarray
+) -> tuple[Estimate, Ensemble | None, Data]:
+    """Give a model with a field for each period one for the time of each point. Nothing changes at the other times."""
+    model = estimate.model
+    if not isinstance(periods := first_field(model.basis), Periods):
+        return estimate, ensemble, data
+    first, *others = model.basis.parts
+    if (times := tuple(np.union1d(periods.times, coords[:, first.stop - 1]).tolist())) == periods.times:
+        return estimate, ensemble, data
+    r = periods.space.size
+    check_numbers(40 * len(times) * r * min(r, len(times) * r**0.5), "Predict at fewer new times at once.")
+
+    def longer(prior: Blocks) -> Blocks:
+        return Blocks((replaced(prior.priors[0], times=times), *prior.priors[1:]))
+
+    basis = Additive([replaced(first, basis=replaced(periods, times=times)), *others], model.basis.apart)
+    model = replaced(model, basis=basis, prior=longer(model.prior))
+    model = replaced(model, solver=Planner(basis, model.prior, "auto").solver)
+    if ensemble is not None:
+        prior, known = longer(ensemble.parts["prior"]), np.searchsorted(times, periods.times)
+        plan = Planner(periods.space, model.prior.priors[0].space, "auto").plan
+        own, rest = np.split(ensemble.coefficients, [periods.size], axis=1)
+        coefficients = np.column_stack([_completed(plan, prior.priors[0], known, own, jax.random.key(0)), rest])
+        ensemble = replaced(ensemble, parts=ensemble.parts | {"prior": prior}, coefficients=coefficients)
+        return replaced(estimate, model=model), ensemble, data
+    if (areal := data.footprints) is not None:
+        weights = scipy.sparse.csr_array((areal.weight, (areal.row, areal.site)), (areal.count, len(data.coords)))
+        data = replaced(data, footprints=Footprints.over(basis, data.coords, weights))
+    return (
+        replaced(estimate, model=model, posterior=jax.device_get(condition(model.plan(data), model, data)[0])),
+        None,
+        data,
+    )
+
+
+@program()
+def _completed(plan: Plan, priors: Serial, known: jax.Array, coefficients: jax.Array, key: jax.Array) -> jax.Array:
+    """For each member, draw all the periods from its prior, and krige that draw to the `known` ones."""
+
+    def one(inputs: tuple[Serial, jax.Array, jax.Array]) -> jax.Array:
+        prior, own, key = inputs
+        white, root = jax.random.normal(key, (len(prior.times), prior.space.size), own.dtype), prior.root()
+        free = matmul(root, jax.vmap(lambda each: colour(plan, prior.space, each))(white))
+        inverse = inverse_cholesky((covariance := matmul(root, root[known].T))[known])
+        missed = own.reshape(prior.space.size, -1).T - free[known]
+        return (free + matmul(matmul(covariance, inverse.T), matmul(inverse, missed))).T.ravel()
+
+    return jax.lax.map(one, (priors, jnp.asarray(coefficients), jax.random.split(key, len(coefficients))))

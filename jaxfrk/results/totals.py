@@ -1,0 +1,118 @@
+"""Totals: Σ area × mean over cells, for each value of a column."""
+
+import dataclasses
+import math
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfrk.encoding import columns
+from jaxfrk.encoding.encoder import NewRows
+from jaxfrk.encoding.formulas.formula import parse
+from jaxfrk.errors import JaxfrkError, JaxfrkWarning, warn
+from jaxfrk.fitting.outcome import Outcome
+from jaxfrk.fitting.solving import one_blas_thread
+from jaxfrk.geometry.sites import label_sites
+from jaxfrk.results.predictive.prediction import DRAWS, Predictive
+
+
+class Total(NamedTuple):
+    """The sums that one fit is asked for, with a row of `asked` for each of the `labels`."""
+
+    labels: pd.Index
+    asked: Predictive
+    cells: NewRows
+    outcome: Outcome
+
+
+def joined_rows(
+    rows: NewRows, cells: pd.DataFrame | None, area: Any, by: str | None, averaged: bool
+) -> tuple[pd.Index, NewRows]:
+    """Make the cells of each total one region. With a family its weights are `averaged`, and its size is their sum."""
+    group, labels = _groups(cells, by, rows.number)
+    weight = rows.weight * (_areas(cells, area, rows.number) * (rows.size if averaged else 1))[rows.row]
+    first, entry = label_sites(np.column_stack([rows.coords, rows.covariates, group[rows.row]]))
+    order = np.argsort(group[rows.row[first]], kind="stable")
+    first, weight = first[order], np.bincount(entry, weight)[order]
+    row = group[rows.row[first]]
+    size = np.bincount(row, weight).astype(float) if averaged else np.ones(len(labels))
+    weight = weight / np.where(size > 0, size, 1)[row]
+    return labels, NewRows(labels, np.ones(len(labels), bool), None, size, row, weight, *(x[first] for x in rows[6:]))
+
+
+def tabulated(parts: Sequence[Total], level: float) -> pd.DataFrame:
+    """Return `mean`, `sd`, `lower` and `upper`. The parts are independent, and those with one label add up."""
+    _check_scale(parts[0].outcome)
+    ends = [(1 - level) / 2, (1 + level) / 2]
+    found = pd.concat([_of_one(part, ends) for part in parts])
+    if not found.index.is_unique:
+        draws = pd.concat([_draws(part, part.outcome.seed * len(parts) + k) for k, part in enumerate(parts)])
+        found, draws = (each.groupby(level=0, sort=False).sum() for each in (found, draws))
+        found[["lower", "upper"]] = np.quantile(draws, ends, axis=1).T
+    return found.assign(sd=np.sqrt(found.sd)).sort_index(key=_order)
+
+
+def _of_one(part: Total, ends: list[float]) -> pd.DataFrame:
+    """Leave the variance in the place of `sd`."""
+    values = np.empty((len(part.labels), 4))
+    with part.outcome.precision(), one_blas_thread():
+        dataclasses.replace(part.asked, rows=part.cells.entries()).check_reach()
+        with warnings.catch_warnings(action="ignore", category=JaxfrkWarning):  # the sums say the same
+            for block, found in part.asked.marginals(part.outcome.seed, lambda _: None):
+                values[block] = np.column_stack([*found.moments(), *map(found.quantile, ends)])
+    return pd.DataFrame(values, part.labels, ["mean", "sd", "lower", "upper"])
+
+
+def _draws(part: Total, seed: int) -> pd.DataFrame:
+    with part.outcome.precision(), warnings.catch_warnings(action="ignore", category=JaxfrkWarning):
+        return pd.DataFrame(part.asked.draws(seed, DRAWS), part.labels)
+
+
+def _order(labels: pd.Index) -> pd.Index:
+    """Sort text that is all numbers as numbers."""
+    if labels.dtype.kind != "O" or isinstance(labels, pd.CategoricalIndex | pd.PeriodIndex | pd.IntervalIndex):
+        return labels
+    values = pd.to_numeric(labels.astype(str), errors="coerce")
+    return labels.astype(str) if values.hasnans else values
+
+
+def _check_scale(outcome: Outcome) -> None:
+    left, name = parse(outcome.encoding.formula)[0], outcome.encoding.response.names[0]
+    if any(word in name for word in ("log", "sqrt", "cbrt", "**", "power")) and left.columns != [name]:
+        warn(
+            f"The total is one of {name}, and not of {columns.listing(left.columns)}. For that, fit the plain column"
+            " with a family such as 'lognormal', 'gamma' or 'tweedie'."
+        )
+
+
+def _groups(cells: pd.DataFrame | None, by: str | None, count: int) -> tuple[np.ndarray, pd.Index]:
+    if by is None:
+        return np.zeros(count, int), pd.Index(["total"])
+    if not isinstance(by, str) or cells is None:
+        raise JaxfrkError(f"`by` takes the name of one column of the cells; got {by!r}.")
+    group, labels = pd.factorize(columns.select(cells, [by])[by])
+    if (group < 0).any():
+        raise JaxfrkError(
+            f"Column {by!r} has no value in {columns.rows(cells.index[group < 0])}. A total needs every cell. Complete"
+            " those, or remove them."
+        )
+    return group, pd.Index(labels, name=by)
+
+
+def _areas(cells: pd.DataFrame | None, area: Any, count: int) -> np.ndarray:
+    if area is None or (isinstance(area, numbers.Real) and not isinstance(area, bool) and 0 < float(area) < math.inf):
+        return np.full(count, 1.0 if area is None else float(area))
+    if not isinstance(area, str) or cells is None:
+        raise JaxfrkError(f"`area` takes a positive number, or the name of a column of the cells; got {area!r}.")
+    values = columns.numbers(columns.select(cells, [area])[area])
+    for wrong, cause in ((np.isnan(values), "has no value"), (values < 0, "is negative")):
+        if wrong.any():
+            raise JaxfrkError(
+                f"The area {area!r} {cause} in {columns.rows(cells.index[wrong])}. A total needs every cell. Correct"
+                " those, or remove them."
+            )
+    return values
