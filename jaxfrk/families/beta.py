@@ -1,6 +1,6 @@
 """Proportions between 0 and 1."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +10,17 @@ from jaxtyping import Array
 from scipy import special
 
 from jaxfrk.families.abstract import distributions
+from jaxfrk.families.bounded import AbstractBounded
 from jaxfrk.families.dispersed import AbstractDispersed
-from jaxfrk.families.links import PROBABILITY_LINKS, largest_log
-from jaxfrk.features import Feature, Scope
+from jaxfrk.families.links import largest_log
 from jaxfrk.linalg.quadrature import log_tail
 from jaxfrk.linalg.static import replaced
 
 
-class Beta(AbstractDispersed):
+class Beta(AbstractDispersed, AbstractBounded):
     """Proportions with the variance μ(1 − μ) φ / (1 + φ). So φ is one over what is often called the precision."""
 
-    links: ClassVar[tuple[str, ...]] = PROBABILITY_LINKS
-
-    @property
-    def scope(self) -> Scope:
-        return super().scope._replace(features=super().scope.features - {Feature.SUMS})
-
-    def distribution(self, mean: Array, size: Array) -> Any:
-        return self.given(self.to_latent(mean), size)
+    links = AbstractBounded.links
 
     def given(self, latent: Array, size: Array) -> Any:
         return distributions().Beta(*self._shapes(latent), validate_args=False)

@@ -8,25 +8,17 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special
 
-from jaxfrk.families.abstract import Family, distributions
-from jaxfrk.families.links import PROBABILITY_LINKS, Link, as_link
-from jaxfrk.features import Feature, Scope
+from jaxfrk.families.abstract import distributions
+from jaxfrk.families.bounded import AbstractBounded
+from jaxfrk.families.links import Link, as_link
 
 
-class Binomial(Family):
+class Binomial(AbstractBounded):
     """Successes in `size` trials, whose probability is the mean. With one trial it is the Bernoulli family."""
 
     link: Link = eqx.field(static=True, converter=as_link, kw_only=True, default="logit")
-    links: ClassVar[tuple[str, ...]] = PROBABILITY_LINKS
     counts: ClassVar[bool] = True
     dispersed: ClassVar[bool] = False
-
-    @property
-    def scope(self) -> Scope:
-        return super().scope._replace(features=super().scope.features - {Feature.SUMS})
-
-    def distribution(self, mean: Array, size: Array) -> Any:
-        return self.given(self.to_latent(mean), size)
 
     def given(self, latent: Array, size: Array) -> Any:
         odds = self.link.log_odds(latent)
