@@ -15,14 +15,14 @@ from scipy.sparse.linalg import splu
 
 from benchmarks.measure import Rows
 from jaxfrk import core
-from jaxfrk.fitting.solving import one_blas_thread
 from jaxfrk.linalg.compiling import Program
 from jaxfrk.models.posterior import data_sums
+from jaxfrk.process import computing
 
 
 def sizes(folder: Path, dtype: str, cells: Sequence[int], cholmod: str = "") -> Rows:
     """Factorise matrices of several sizes. `cholmod` is a Python that has scikit-sparse."""
-    with one_blas_thread():
+    with computing():
         yield from ((f"{count} cells across", compare(count, dtype, folder, cholmod)) for count in cells)
 
 

@@ -6,8 +6,8 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from jaxfrk import collector
 from jaxfrk.errors import JaxfrkError, JaxfrkWarning
+from jaxfrk.process import paused_collector
 
 if TYPE_CHECKING:
     from jaxfrk.api.bases import auto_basis
@@ -43,7 +43,7 @@ def __getattr__(name: str) -> object:
         return importlib.import_module(f"jaxfrk.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxfrk' has no attribute {name!r}")
-    with collector.paused():
+    with paused_collector:
         return getattr(importlib.import_module(_HOMES[name]), name)
 
 

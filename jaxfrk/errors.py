@@ -1,6 +1,7 @@
 """The one error and the one warning that the table layer raises."""
 
 import contextlib
+import contextvars
 import importlib
 import inspect
 import warnings
@@ -16,8 +17,23 @@ class JaxfrkWarning(UserWarning):
     """The result stands, but something about it needs attention."""
 
 
+_held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held warnings", default=None)
+
+
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect the messages of `warn` in a list, in place of showing them. Other threads are not affected."""
+    token = _held.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the line that called into the package."""
+    if (held := _held.get()) is not None:
+        return held.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(("jaxfrk.", "contextlib")):
         frame, level = frame.f_back, level + 1

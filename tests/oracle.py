@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 from scipy import linalg, special, stats
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, CubicSpline
 
 from jaxfrk.basis.effects.additive import Additive
 from jaxfrk.basis.effects.levels import Levels
@@ -24,7 +24,8 @@ def _term_matrix(term, coords):
         return 1.0 * (own == np.arange(basis.count))
     if isinstance(basis, Smooth):
         x = (own - basis.ends[0]) / np.ptp(basis.ends)
-        return np.hstack([np.abs(x - basis.knots) ** 3, x**0, x]) @ basis.mixing
+        spline, inside = CubicSpline(basis.knots, basis.values, bc_type="natural"), x[:, 0].clip(0, 1)
+        return spline(inside) + (x - inside[:, None]) * spline(inside, 1)
     if isinstance(basis, Periods):
         return np.einsum("ni,nt->nit", basis_matrix(basis.space, own[:, :-1]), own[:, -1:] == basis.times).reshape(
             len(own), -1

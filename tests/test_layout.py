@@ -24,8 +24,8 @@ LAYERS = [
     {"families", "priors", "basis"},
     {"geometry", "warping"},
     {"linalg"},
-    {"features", "files"},
-    {"errors", "collector"},
+    {"features", "files", "memory"},
+    {"errors", "process"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 

@@ -26,12 +26,15 @@ from jaxfrk.files import FilePath
 from jaxfrk.fitting.devices import Devices, on_devices
 from jaxfrk.fitting.groups import solve_groups
 from jaxfrk.fitting.outcome import Groups
-from jaxfrk.fitting.solving import one_blas_thread, solve
+from jaxfrk.fitting.solving import solve
 from jaxfrk.fitting.streams import STREAM_SCOPE, solve_stream
 from jaxfrk.inference.checkpoints import checkpointing
+from jaxfrk.io.missing import Missing, Sign, read_missing
 from jaxfrk.priors.abstract import AbstractPrior
+from jaxfrk.process import computing, reading_tables
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.grouped import GroupedFit
+from jaxfrk.results.inspection import inspected, inspected_groups
 from jaxfrk.results.joint import fit_of
 from jaxfrk.storage.model_file import read
 
@@ -54,6 +57,7 @@ def fit(  # type: ignore[misc]
     trials: str | Mapping[str, str] | None = None,
     exposure: str | Mapping[str, str] | None = None,
     censored: str | Mapping[str, str] | None = None,
+    missing: Missing = "auto",
     time: str | None = None,
     dynamics: str = "auto",
     conditional: Mapping[str, str | Sequence[str]] | None = None,
@@ -100,6 +104,8 @@ def fit(  # type: ignore[misc]
         exposure: Likewise a column that multiplies the mean, such as a population.
         censored: A column that is empty or false for an exact value, true or `"left"` where the value is at most the
             response, and `"right"` where it is at least that. Cells such as `<0.5` need none.
+        missing: The numbers that stand for a missing value, here and in new data, or `"none"`. `"auto"` finds them,
+            with a warning: a round or repeated value far from all the others in its column, such as −9999.
         time: A column of numbers or dates, or of pandas periods or intervals.
         dynamics: `"descriptive"` for a tensor basis in space and time, or a Kalman filter's propagator: `"scalar"`,
             `"diagonal"`, `"full"` or `"advection"`. `"auto"` filters many regular periods of Gaussian point data.
@@ -137,30 +143,34 @@ def fit(  # type: ignore[misc]
     )
     baus = baus if baus is None or isinstance(baus, BAUs) else BAUs(baus, coords, manifold=manifold)
     measurement = Measurement(family, link, trials, exposure, std, weights, aggregate, censored)
-    reading = Reading(formula, coords, manifold, measurement, time, baus, varying, barrier, choices.manifold)
+    codes = read_missing(missing)
+    reading = Reading(formula, coords, manifold, measurement, time, baus, varying, barrier, choices.manifold, codes)
     asked = reading.features | choices.features | present({Feature.GROUPS: by is not None})
     choose_form(choices, asked)  # so that options that do not combine fail before the data is read
     report = progress or (lambda _: None)
 
-    with on_devices(devices), checkpointing(checkpoint), one_blas_thread():
-        if (chunks := as_chunks(data, stream, STREAM_SCOPE.allows(asked))) is not None:
+    with on_devices(devices), checkpointing(checkpoint), computing():
+        if (chunks := as_chunks(data, stream, STREAM_SCOPE.allows(asked), codes)) is not None:
             STREAM_SCOPE.check(asked)
             source = encode_stream(chunks, reading, report)
-            return fit_of(
-                solve_stream(pose(source.training, dataclasses.replace(choices, neighbours=0)), source, report)
-            )
+            problem = pose(source.training, dataclasses.replace(choices, neighbours=0))
+            return fit_of(inspected(solve_stream(problem, source, report)))
         groups = parse(formula)[1].groups if isinstance(formula, str) else []
-        tables = read_datasets(data, [*groups, *[by] * isinstance(by, str)])  # type: ignore[list-item]
+        tables = read_datasets(data, [*groups, *[by] * isinstance(by, str)], codes)  # type: ignore[list-item]
         if by is None:
-            return fit_of(solve(posed(encode(tables, reading), choices, tables, reading, report), report))
+            return fit_of(inspected(solve(posed(encode(tables, reading), choices, tables, reading, report), report)))
 
         def posing(group: Mapping[Any, pd.DataFrame]) -> Callable[[], Problem]:
             return lambda: posed(encode(group, reading, may_be_constant=True), choices, group, reading, lambda _: None)
 
+        tables = {
+            name: reading.without_codes(table, Sign.DIGITS) for name, table in tables.items()
+        }  # a group may hold no other
         problems = {name: posing(group) for name, group in split_each(tables, by).items()}
-        return GroupedFit(solve_groups(by, problems, choices.wide, report))
+        return GroupedFit(inspected_groups(solve_groups(by, problems, choices.wide, report)))
 
 
+@reading_tables()
 def load(path: FilePath) -> Fit | GroupedFit:
     """Open a file written by `save` or `jaxfrk fit`, as what `jaxfrk.fit` returned. Nothing in it is run as code."""
     stored = read(path)

@@ -17,11 +17,13 @@ from jaxfrk.encoding.support import incomplete
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.cells import Outlines
 from jaxfrk.geometry.polygons import unwrapped
+from jaxfrk.process import reading_tables
 from jaxfrk.results.fit import Fit
 
 _CELLS_PER_EVENT, _CELLS = 2, (1000, 20_000)
 
 
+@reading_tables()
 def fit_intensity(
     events: Table,
     coords: Coords = None,

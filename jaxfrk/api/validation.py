@@ -6,13 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.linalg
 
 from jaxfrk.api.fit import fit
-from jaxfrk.encoding.columns import Table, as_table
+from jaxfrk.encoding.baus import BAUs
+from jaxfrk.encoding.columns import Table, as_table, rows
+from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.frame import Coords, Frame
-from jaxfrk.errors import JaxfrkError
+from jaxfrk.encoding.training import Measurement, Reading, encode
+from jaxfrk.errors import JaxfrkError, holding_warnings, warn
 from jaxfrk.geometry.sites import label_sites
+from jaxfrk.io.missing import read_missing
 from jaxfrk.io.totals import without_totals
+from jaxfrk.process import computing
 from jaxfrk.results.scores import summarised
 
 _FOLD = "fold left out"
@@ -32,6 +38,7 @@ class Validation:
     predictions: pd.DataFrame = dataclasses.field(repr=False)
 
 
+@computing()
 def cross_validate(
     formula: str,
     data: Table,
@@ -60,20 +67,50 @@ def cross_validate(
         raise JaxfrkError("Cross-validation takes one formula, and no `by`.")
     if not (isinstance(folds, numbers.Integral) and folds > 1 and isinstance(seed, numbers.Integral) and seed >= 0):
         raise JaxfrkError(f"`folds` must be an integer above 1, and `seed` not negative; got {folds!r} and {seed!r}.")
-    table = without_totals(as_table(data))
+    table, reading = _read(formula, data, coords, options)
     unit = np.arange(len(table)) if blocks is None else _blocks(table, coords, options.get("manifold"), blocks, folds)
     if (units := unit.max(initial=-1) + 1) < folds:
         raise JaxfrkError(
             f"There are {units} {'blocks' if blocks else 'rows'} for {folds} folds. Use fewer folds or smaller blocks."
         )
     fold = np.random.default_rng(seed).permutation(units)[unit] % folds
-    training = pd.concat([table[fold != k].assign(**{_FOLD: f"fold {k}"}) for k in range(folds)])
+    if (needed := _needed_by_every_fit(table, reading, fold)).any():
+        warn(
+            f"Without {rows(table.index[needed])} a term of the trend is unknown, as at a rare level. Every fit keeps"
+            " such rows, and they get no prediction and no score."
+        )
+    training = pd.concat([table[(fold != k) | needed].assign(**{_FOLD: f"fold {k}"}) for k in range(folds)])
     options.pop("by", None)
     fits = fit(formula, training, coords, by=_FOLD, seed=seed, **options)
     for name, problem in fits.status.problem[fits.status.problem != ""].items():
         raise JaxfrkError(f"Without {name}, the model cannot be fitted. {problem}")
-    found = fits._held_out(table.assign(**{_FOLD: [f"fold {k}" for k in fold]}), level)
-    return Validation(summarised(found, level), found.assign(fold=fold))
+    found = fits._held_out(table.assign(**{_FOLD: [f"fold {k}" for k in fold]})[~needed], level)
+    whole = found.set_axis(np.flatnonzero(~needed)).reindex(range(len(table))).set_axis(table.index)
+    return Validation(summarised(found, level), whole.assign(fold=fold))
+
+
+def _read(formula: str, data: Table, coords: Coords, options: dict[str, Any]) -> tuple[pd.DataFrame, Reading]:
+    """Return the table and how to read it. Totals and codes for "missing" are taken out once, for all the folds."""
+    measurement = Measurement(**{name: options[name] for name in Measurement._fields if name in options})
+    baus, manifold, codes = options.get("baus"), options.get("manifold"), read_missing(options.get("missing", "auto"))
+    baus = baus if baus is None or isinstance(baus, BAUs) else BAUs(baus, coords, manifold=manifold)
+    reading = Reading(formula, coords, manifold, measurement, options.get("time"), baus, codes=codes)
+    return reading.without_codes(without_totals(as_table(data, parse(formula)[1].groups, codes))), reading
+
+
+def _needed_by_every_fit(table: pd.DataFrame, reading: Reading, fold: np.ndarray) -> np.ndarray:
+    """Mark the rows whose trend the other folds do not determine, such as those of a level that lies in one fold."""
+    needed = np.zeros(len(table), bool)
+    if not parse(reading.formula)[1].fixed:
+        return needed
+    with holding_warnings():  # the fits give them
+        ((encoding, sample, _),) = encode({0: table}, reading).responses
+    place = encoding.places(len(table)).to_numpy()
+    trend = sample.covariates[np.argsort(~sample.at_point, kind="stable")][place] * (place >= 0)[:, None]
+    for k in range(fold.max() + 1):
+        unknown = scipy.linalg.null_space(np.linalg.qr(trend[fold != k], mode="r"), 1e-9)
+        needed |= (fold == k) & (np.linalg.norm(trend @ unknown, axis=1) > 1e-6 * np.linalg.norm(trend, axis=1))
+    return needed
 
 
 def _blocks(table: pd.DataFrame, coords: Coords, manifold: Any, width: Any, folds: int) -> np.ndarray:

@@ -15,8 +15,11 @@ from jaxfrk.encoding.datasets import describe_datasets
 from jaxfrk.encoding.degenerate import residuals
 from jaxfrk.encoding.frame import Coords, Frame, Manifold
 from jaxfrk.encoding.learning import learn
+from jaxfrk.encoding.training import Reading
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.semivariance import intercept, semivariance
+from jaxfrk.io.missing import Sign
+from jaxfrk.process import reading_tables
 from jaxfrk.results.fit import Fit
 
 _CORRELATIONS = {name: SHAPES[name].profile for name in ("exponential", "gaussian", "matern32", "wendland")} | {
@@ -65,6 +68,7 @@ class Variogram:
         return np.asarray(nugget + sill * (1 - _CORRELATIONS[model](distance / scale)))
 
 
+@reading_tables()
 def variogram(
     formula: str,
     data: Table,
@@ -90,7 +94,7 @@ def variogram(
         raise JaxfrkError(f"`lags` must be a positive integer; got {lags!r}.")
     if not (cutoff is None or (isinstance(cutoff, numbers.Real) and 0 < float(cutoff) < math.inf)):
         raise JaxfrkError(f"`cutoff` must be a positive distance; got {cutoff!r}.")
-    tables = {"the data": as_table(data)}
+    tables = {"the data": Reading(formula, coords).without_codes(as_table(data), Sign.DIGITS)}
     frame = Frame.choose(tables, coords, manifold)
     with jax.enable_x64(True):
         sample = learn(formula, tables, describe_datasets(tables, None, "mean"), frame, None)[1]

@@ -1,7 +1,6 @@
 """Choosing between `warp="auto"` and no warp, by how well each predicts rows that it has not seen."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 from jaxfrk.defaults.posing import pose
 from jaxfrk.defaults.problem import Choices, Problem
 from jaxfrk.encoding.training import Reading, Training, encode
-from jaxfrk.errors import JaxfrkError, JaxfrkWarning
+from jaxfrk.errors import JaxfrkError, holding_warnings
 from jaxfrk.fitting.solving import solve
 from jaxfrk.linalg.arrays import generator
 from jaxfrk.results.joint import fit_of
@@ -59,7 +58,7 @@ def _tried(
 
     plain = dataclasses.replace(choices, warp=None)
     try:
-        with warnings.catch_warnings(action="ignore", category=JaxfrkWarning):  # the whole fit gives them
+        with holding_warnings():  # the whole fit gives them
             both = pd.DataFrame({"without": scores(None), "with": scores(choices.warp)}).dropna()
     except JaxfrkError as error:
         return plain, f"the identity, since no other could be tried: {error}"

@@ -45,9 +45,9 @@ def predict_file(
     if data is None:
         chunks = grids.in_chunks(fit._mapper.grid(1 if grid is None else grid, spacing, bounds, at or None, system))
     elif has_more_rows(data, grids.CHUNK):
-        chunks = read_chunks(data, grids.CHUNK, fit.levels)
+        chunks = read_chunks(data, grids.CHUNK, fit.levels, fit._mapper.first.encoding.codes)
     else:
-        chunks = grids.in_chunks(next(read_chunks(data, None, fit.levels)))
+        chunks = grids.in_chunks(fit._read(data))
     first = next(chunks)
     stated = reference_of(first, fit.coords, False)
 
@@ -86,7 +86,7 @@ def sum_cells(
     check_totals(out, plot)
     found = fit.total(data, times=at or None, **options)
     if out is not None:
-        write_chunks(iter([found.reset_index(drop=found.index.name is None)]), out, (), [], None)
+        write_chunks(iter([found.reset_index(drop=found.index.names == [None])]), out, (), [], None)
     if plot is not None:
         from jaxfrk.plot import totals
         from jaxfrk.plot.layers import save_picture

@@ -57,6 +57,7 @@ def fit(
     trials: Annotated[str | None, Option(metavar="COL", help="The numbers of trials of a binomial response.")] = None,
     exposure: Annotated[str | None, Option(metavar="COL", help="Multiplies the mean of a count.")] = None,
     censored: Annotated[str | None, Option(metavar="COL", help="Marks limits: true or left, or right.")] = None,
+    missing: Annotated[str, Option(help="Codes for a missing value, as in -1,99; or auto, or none.")] = "auto",
     time: Annotated[str | None, Option(metavar="COL", help="A column of numbers or dates.")] = None,
     dynamics: Annotated[str, Option(help=_DYNAMICS)] = "auto",
     method: Annotated[str, Option(help="auto, mle, em, laplace, nuts or adaptive.")] = "auto",
@@ -79,6 +80,7 @@ def fit(
     options["neighbours"] = int(neighbours) if neighbours.isdecimal() else neighbours
     with reporting(quiet) as progress:
         check_output(out, data)
+        options["missing"] = missing if missing in ("auto", "none") else _numbers("--missing", missing, float, ",")
         from jaxfrk.api.fit import fit as fit_table
 
         fitted = fit_table(

@@ -21,6 +21,7 @@ _SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "coords": _TEXTS,
         "out": _PATH,
         "std": (*_EACH, *_NUMBER),
+        "missing": (str, *_NUMBERS),
         "resolution": _NUMBER,
         **dict.fromkeys(["family", "link", "trials", "exposure", "aggregate", "weights", "censored"], _EACH),
         **dict.fromkeys(["time", "dynamics", "method", "manifold", "basis", "prior", "warp", "by", "dtype"], _TEXT),

@@ -88,11 +88,8 @@ def _block(
     effect: Effect, axis: int, values: np.ndarray, variance: float, training: Training, model: Any
 ) -> tuple[Term, AbstractPrior]:
     if effect.kind != "field":
-        own = (
-            Smooth.over(values, min(effect.knots, len(np.unique(values))))
-            if effect.kind == "s"
-            else Levels(coefficients_for(int(values.max()) + 1))
-        )
+        smooth = effect.kind == "s"
+        own = Smooth.over(values, effect.knots) if smooth else Levels(coefficients_for(int(values.max()) + 1))
         return Term(own, axis, axis + 1), Independent(own.sizes, variance)
     sample, d = training.responses[0].sample, len(training.frame.coords)
     sites = sample.coords[label_sites(sample.coords[:, :d])[0], :d]

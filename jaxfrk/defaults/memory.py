@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
-import psutil
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.linalg.arrays import ladder
 from jaxfrk.linalg.platforms import current_device
 from jaxfrk.linalg.sharding import least
+from jaxfrk.memory import free_host_bytes
 
 _BYTES_PER_ENTRY = 72  # of the factor: itself, its inverse, the workspace and the plan
 _DENSE_COPIES = 3  # of an r × r matrix, in such entries
+_COPIES_OF_DRAWS = 4  # on the device, on the host, with their errors and in the table
 _MOST_MEMBERS = 1024
 _ASSUMED_BYTES = 2**33  # of a device that does not say
 _MOST_ENTRIES = 2**31  # that the solver's indices can address
@@ -28,22 +28,14 @@ def factor_entries(functions: float, axes: int) -> float:
 
 
 def available_bytes() -> int:
-    """Return the free memory of the default device, and in a cluster the least, so that all its processes agree."""
-    return int(least(_free_bytes()))
+    """Return the free memory of the default device, or of the host if that is less, since arrays pass through both.
 
-
-def _free_bytes() -> int:
-    """Keep within any limit that a container or `ulimit` sets."""
-    statistics = current_device().memory_stats() or {}
+    In a cluster it is the least of all the processes, so that they agree.
+    """
+    statistics, free = current_device().memory_stats() or {}, free_host_bytes()
     if "bytes_limit" in statistics:
-        return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
-    process, free = psutil.Process(), psutil.virtual_memory().available
-    if psutil.LINUX and (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-        free = min(free, address_space - process.memory_info().vms)
-    for path in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
-        if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            free = min(free, int(limit) - process.memory_info().rss)
-    return free
+        free = min(free, statistics["bytes_limit"] - statistics.get("bytes_in_use", 0))
+    return int(least(free))
 
 
 def check_resolution(functions: Callable[[float], float], sites: np.ndarray, resolution: float) -> None:
@@ -70,6 +62,16 @@ def check_numbers(count: float, remedy: str, cause: str = "these periods") -> No
     """Raise if this many floats do not fit."""
     if (needed := count * 8 / _BYTES_PER_ENTRY) > (room := available_bytes() / _BYTES_PER_ENTRY):
         raise JaxfrkError(f"With {cause}, {_too_large(needed, room)} {remedy}")
+
+
+def check_draws(draws: int, numbers_each: int) -> None:
+    """Raise if this many draws do not fit, with their working copies, and say how many would."""
+    most = available_bytes() // (8 * _COPIES_OF_DRAWS * numbers_each)
+    if draws > most:
+        raise JaxfrkError(
+            f"{draws:,} draws need about {8e-9 * _COPIES_OF_DRAWS * numbers_each * draws:,.1f} GB of memory, and there"
+            f" is room for {max(most, 0):,}. Ask for fewer `draws`."
+        )
 
 
 def check_basis(basis: AbstractBasis, sparse_prior: bool, axes: int) -> None:

@@ -13,7 +13,8 @@ from pandas.api.types import is_complex_dtype, is_numeric_dtype
 
 from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.io.cells import decimal_mark, means_missing
-from jaxfrk.io.reading import read_table
+from jaxfrk.io.missing import Codes
+from jaxfrk.io.reading import read_chunks
 from jaxfrk.io.totals import without_totals
 
 Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | str | os.PathLike[str]
@@ -25,10 +26,11 @@ class OpenLevels(list[str]):
     """The known levels of a factor that may have others."""
 
 
-def as_table(table: Table, text: Collection[str] = ()) -> pd.DataFrame:
-    """Accept a DataFrame, a dict of columns, a series of geometries, or a file whose columns in `text` are text."""
+def as_table(table: Table, text: Collection[str] = (), codes: Codes = None) -> pd.DataFrame:
+    """Accept a DataFrame, a dict of columns, a series of geometries, or a file, which `read_chunks` opens."""
     if isinstance(table, str | os.PathLike):
-        return read_table(table, text)
+        (whole,) = read_chunks(table, None, text, codes)
+        return whole
     if isinstance(table, Mapping):
         with explaining("The dict of columns is no table."):
             return pd.DataFrame(dict(table))
@@ -41,18 +43,19 @@ def as_table(table: Table, text: Collection[str] = ()) -> pd.DataFrame:
     return table
 
 
-def by_name(data: Any) -> dict[Any, pd.DataFrame]:
+def by_name(data: Any, codes: Codes = None) -> dict[Any, pd.DataFrame]:
     """Return one or more data sets, by their keys in a dict or their places in a list."""
     if isinstance(data, Mapping) and data and all(isinstance(table, pd.DataFrame) for table in data.values()):
         return {name if isinstance(name, int) else str(name): table for name, table in data.items()}
-    return dict(enumerate(map(as_table, data if isinstance(data, list | tuple) and data else [data])))
+    tables = data if isinstance(data, list | tuple) and data else [data]
+    return {place: as_table(table, (), codes) for place, table in enumerate(tables)}
 
 
-def read_datasets(data: Any, text: Collection[str]) -> dict[Any, pd.DataFrame]:
-    """Do the same for training data, which loses any rows of totals. A file's columns in `text` are text."""
+def read_datasets(data: Any, text: Collection[str], codes: Codes = None) -> dict[Any, pd.DataFrame]:
+    """Return training data sets by name, without any rows of totals. A file's columns in `text` are text."""
     if isinstance(data, str | os.PathLike):
-        return by_name(as_table(data, text))
-    return {name: without_totals(table) for name, table in by_name(data).items()}
+        return by_name(as_table(data, text, codes))
+    return {name: without_totals(table) for name, table in by_name(data, codes).items()}
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

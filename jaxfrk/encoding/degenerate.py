@@ -1,6 +1,5 @@
-"""Data on which the likelihood has no maximum: collinear or constant columns, copied rows and separated counts."""
+"""Data on which the likelihood has no maximum: collinear or constant columns, and separated counts."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,13 +9,10 @@ from scipy.special import expit
 
 from jaxfrk.encoding.columns import count, listing
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.geometry.sites import label_sites
 
 _RANK_TOLERANCE = 1e-11
 _WIDEST_SCALE = 1e50
 _ROUNDING = 100 * np.finfo(float).eps
-_HARMLESS = 0.2  # the share of ties among repeats, by which they lower the error variance
-_BEYOND_CHANCE = 3
 _NEWTON_STEPS = 25
 
 
@@ -55,32 +51,6 @@ def check_variation(response: NDArray[np.floating], covariates: NDArray[np.float
 def residuals(response: NDArray[np.floating], covariates: NDArray[np.floating]) -> NDArray[np.floating]:
     """Return the residuals of least squares."""
     return response - covariates @ np.linalg.lstsq(covariates, response)[0]
-
-
-def twins(places: NDArray[np.floating], response: NDArray[np.floating], covariates: np.ndarray) -> NDArray[np.integer]:
-    """Return the first row that each repeats exactly, or itself where copies are few or rounding explains them.
-
-    Repeats at one place measure the error, so copies would show that there is none.
-    """
-    place, none = label_sites(places)[1], np.arange(len(places))
-    if place.max() + 1 == len(place):
-        return none
-    first, alike = label_sites(np.column_stack([place, response, covariates]))
-    pairs, ties = (np.sum(size * (size - 1.0)) / 2 for size in map(np.bincount, (place, alike)))
-    if ties < _HARMLESS * pairs or (
-        ties < pairs and ties < _BEYOND_CHANCE * pairs * _chance(place[first], response[first], response)
-    ):
-        return none
-    return first[alike]
-
-
-def _chance(place: np.ndarray, distinct: np.ndarray, response: np.ndarray) -> float:
-    """Return the probability that two repeats tie: at a common value such as zero, or by rounding."""
-    values, counts = np.unique(response, return_counts=True)
-    common = np.sum(counts * (counts - 1.0)) / len(response) ** 2
-    deviations = distinct - (np.bincount(place, distinct) / np.bincount(place))[place]
-    scatter = math.sqrt(np.sum(deviations**2) / (len(place) - place.max() - 1))
-    return 1.0 if scatter == 0 else max(common, np.median(np.diff(values)) / (2 * math.sqrt(math.pi) * scatter))
 
 
 def with_half_events(response: np.ndarray, size: np.ndarray, covariates: np.ndarray, bounded: bool) -> np.ndarray:

@@ -1,6 +1,7 @@
 """How new rows become the arrays of the core."""
 
 import dataclasses
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,19 +10,22 @@ from numpy.typing import NDArray
 
 from jaxfrk.encoding.baus import BAUs
 from jaxfrk.encoding.censoring import SIDE, with_limits
-from jaxfrk.encoding.columns import OpenLevels, Table, as_table, select, typed
+from jaxfrk.encoding.columns import OpenLevels, Table, as_table, rows, select, typed
 from jaxfrk.encoding.datasets import Dataset
 from jaxfrk.encoding.families import check_sizes
 from jaxfrk.encoding.formulas.effects import held_within, inputs_of
-from jaxfrk.encoding.formulas.formula import Memory, parse
+from jaxfrk.encoding.formulas.formula import Memory, mentions, parse
 from jaxfrk.encoding.frame import matched
 from jaxfrk.encoding.support import Support, incomplete, outside
 from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.families.abstract import Family
 from jaxfrk.geometry.sites import hash_sites
+from jaxfrk.io.missing import Codes, Sign, without_codes
 from jaxfrk.models.data import Data
 
 SPAN = 0.01, 0.5, 0.99
+_CURVES = re.compile(r"bs\(|cr\(|poly\(.*\[(?!1\])\d+\]$")  # splines warn themselves; a polynomial's line speaks for it
+_MOSTLY_COVERED = 0.85  # of a polygon, by cells; their ragged edge may miss the rest
 
 
 class NewRows(NamedTuple):
@@ -111,6 +115,9 @@ class Encoding:
         ends: With a link other than the identity, the least and the largest value of each smooth's covariate.
         censored: The column that marks censored values.
         exposures: For the presences of a hurdle, which ignore them, that of each measurement.
+        extremes: The least and the largest training value of each numeric column of the formula, and of the trend.
+        codes: The numbers that mean a missing value, or None to look for them.
+        times: Those of the training rows, in ascending order, as `read_times` gives their starts.
     """
 
     formula: str
@@ -128,6 +135,9 @@ class Encoding:
     ends: dict[str, list[float]] | None = None
     censored: str | None = None
     exposures: NDArray[np.floating] | None = None
+    extremes: dict[str, list[float]] | None = None
+    codes: Codes = None
+    times: NDArray[np.floating] | None = None
 
     @property
     def factors(self) -> dict[str, list[str]]:
@@ -140,17 +150,28 @@ class Encoding:
         """Return the places of `rows`, for a fit of this many measurements."""
         return pd.Series(np.arange(count)) if self.rows is None else self.rows["place"]
 
-    def with_rows(self, count: int, index: pd.Index) -> "Encoding":
+    def with_rows(self, count: int, table: pd.DataFrame) -> "Encoding":
         """Note further rows, which follow this many measurements."""
-        places = pd.concat([self.places(count), pd.Series(count + np.arange(len(index)), index)])
-        return dataclasses.replace(self, rows=places.to_frame("place"))
+        places = pd.concat([self.places(count), pd.Series(count + np.arange(len(table)), table.index)])
+        clock, times = self.support.frame.clock, self.times
+        times = times if clock is None or times is None else np.union1d(times, clock.own_times([table]))
+        return dataclasses.replace(self, rows=places.to_frame("place"), times=times)
 
     def read(self, new: Table) -> pd.DataFrame:
         """Read new rows, under the names and in the units of the fit."""
         (left, right), frame = parse(self.formula), self.support.frame
         others = [*left.columns, *(name for each in self.datasets for name in each.columns)]
         needed = [name for name in right.columns if name not in self.support.borrowed]
-        return matched(as_table(new, self.factors), frame, needed, [*others, *frame.time])
+        table = matched(as_table(new, self.factors, self.codes), frame, needed, [*others, *frame.time])
+        signs = {name: Sign.REPEATS for name in right.quantities if name not in self.levels}
+        signs |= dict.fromkeys([*frame.coords, *frame.time, *others[len(left.columns) :]], Sign.DIGITS)
+        return without_codes(table, signs, self.codes, self.extremes)
+
+    def read_measured(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return new measurements with NaN for any code for "missing" in their response."""
+        names = parse(self.formula)[0].columns
+        signs = dict.fromkeys(names, Sign.DIGITS if self.censored else Sign.REPEATS)
+        return without_codes(table, signs, self.codes, self.extremes, names)
 
     def observed(self, table: pd.DataFrame) -> NDArray[np.floating]:
         """Return the formula's left side, which is NaN in the rows that lack a part of it."""
@@ -162,13 +183,15 @@ class Encoding:
         return observed
 
     def exactly_observed(self, table: pd.DataFrame) -> NDArray[np.floating]:
-        """Do the same, with NaN for a censored value too."""
-        table = with_limits(table, self.formula, self.censored if self.censored in table.columns else None)
+        """Return the formula's left side in new measurements, with NaN for one that is missing or censored."""
+        table = with_limits(
+            self.read_measured(table), self.formula, self.censored if self.censored in table.columns else None
+        )
         return np.where(table[SIDE] != 0 if SIDE in table.columns else False, np.nan, self.observed(table))
 
     def complete(self, new: Table) -> pd.DataFrame:
         """Read further measurements, and leave out with a warning those that lack a value."""
-        (left, right), support, table = parse(self.formula), self.support, self.read(new)
+        (left, right), support, table = parse(self.formula), self.support, self.read_measured(self.read(new))
         own = [name for name in right.columns if name not in support.borrowed]
         used = select(table, [*left.columns, *self.datasets[0].columns, *own])
         lacking, description = incomplete(used.isna(), support.frame.read(table).missing)
@@ -180,15 +203,32 @@ class Encoding:
 
     def measurements(self, table: pd.DataFrame) -> Data:
         """Encode complete Gaussian measurements at points, like those of the first data set."""
-        rows = self.encode(table, like := self.datasets[0], False, None)
-        if not (rows.at_points and rows.complete.all()):
+        new = self.encode(table, like := self.datasets[0], False, None)
+        if not (new.at_points and new.complete.all()):
             raise JaxfrkError("Further measurements must be at points, each in one period and within any BAUs.")
         for name, levels in (self.members or {}).items():
             place = [each.text for each in parse(self.formula)[1].effects][::-1].index(f"(1 | {name})")
-            if np.any(rows.coords[:, -1 - place] >= len(levels)):
+            if np.any(new.coords[:, -1 - place] >= len(levels)):
                 raise JaxfrkError(f"Further measurements have a new level of {name!r}. Fit again with all the rows.")
-        std = np.full(rows.number, like.squared_std**0.5) if rows.std is None else rows.std
-        return Data(rows.coords, self.observed(table), rows.covariates, std)
+        std = np.full(new.number, like.squared_std**0.5) if new.std is None else new.std
+        return Data(new.coords, self.observed(table), new.covariates, std)
+
+    def _check_range(self, matrix: np.ndarray, index: pd.Index) -> None:
+        """Warn of new values of the trend's columns that lie further outside their training range than it is wide."""
+        trend, frame, extremes = parse(self.formula)[1], self.support.frame, self.extremes or {}
+        covariates = set(trend.quantities) - {*frame.coords, *frame.time}  # whose reach the field's own check knows
+        warned = set(self.ends or ())  # smooths that stay within their ends, and say so themselves
+        for name, values in zip(self.trend.names, matrix.T, strict=True):
+            own = {each for each in covariates if mentions(name, each)}
+            if name not in extremes or own <= warned or name in warned or _CURVES.match(name):
+                continue
+            low, high = extremes[name]
+            if (far := np.abs(values - values.clip(low, high)) > high - low).any():
+                warned |= own
+                warn(
+                    f"The fit saw {name} from {low:.4g} to {high:.4g}, but it is {values[far][0]:.4g} in"
+                    f" {rows(index[far])}. So far outside, the trend is a guess. Check those values and their units."
+                )
 
     def encode(
         self, new: Table | None, like: Dataset | None, summed: bool | None, family: Family | None, whole: bool = False
@@ -208,7 +248,11 @@ class Encoding:
             name for name in (std, size) if name
         ]
         columns = typed(select(table, names), self.factors)
-        usable = ~incomplete(places.missing, columns.isna())[0]
+        if size is not None and (empty := (columns[size] == 0).to_numpy()).any():
+            warn(f"Column {size!r} is zero in {rows(table.index[empty])}, so nothing is measured. There it gives NaN.")
+        else:
+            empty = np.zeros(len(table), bool)
+        usable = ~(incomplete(places.missing, columns.isna())[0] | empty)
         cover = support.cover(places, usable)
         entries, missing = support.entries(columns, cover, self.factors)
         problems = incomplete(places.missing, columns.isna(), missing), outside(cover, usable, table.index)
@@ -220,9 +264,15 @@ class Encoding:
         if summed and not (isinstance(support.cells, BAUs) or places.areal[usable].all()):
             remedy = "Give `area`, a column or a number." if whole else "Pass polygons, or aggregate='mean'."
             raise JaxfrkError(f"A point has no {'area' if whole else 'sum'} without `baus`. {remedy}")
-        complete = ~(problems[0][0] | problems[1][0])
+        complete = ~(problems[0][0] | problems[1][0] | empty)
+        if len(partial := np.flatnonzero((shares := support.covered_shares(places, complete)) < _MOSTLY_COVERED)):
+            warn(
+                f"The polygon in {rows(table.index[partial])} reaches beyond the cells of the fit, which cover as"
+                f" little as {shares.min():.0%} of it. The result is for that part alone."
+            )
         cover, entries = cover.take(complete[cover.row]), entries[complete[cover.row]]
         matrix = trend.apply(entries, self.trend) if len(entries) else np.zeros((0, len(self.whitening)))
+        self._check_range(matrix, table.index[cover.row])
         matrix = held_within(self.ends or {}, matrix, self.trend.names)
         sums = (places.areal | isinstance(support.cells, BAUs)) & (summed is not False)
         sizes = np.where(sums, np.bincount(cover.row, cover.area, len(table)), 1)[complete]

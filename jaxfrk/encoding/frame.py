@@ -59,9 +59,8 @@ class Frame:
         reference = common_reference(references | ({"the BAUs": cells.reference} if cells else {}))
         if isinstance(implied, Stereographic):
             implied = Sphere(implied.radius)
-        default = (
-            implied or (cells.manifold if cells else None) or (Sphere() if reference and reference.geographic else None)
-        )
+        on_the_globe = reference and reference.geographic and len(names or "xy") == 2
+        default = implied or (cells.manifold if cells else None) or (Sphere() if on_the_globe else None)
         space = _resolve(manifold, default or Euclidean(), len(names or "xy"))
         for owner, other in (("`basis`", implied), ("`baus`", cells.manifold if cells else None)):
             if other is not None and other.spherical != space.spherical:

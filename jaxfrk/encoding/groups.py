@@ -1,7 +1,6 @@
 """Splitting tables into groups, and naming the group in what goes wrong."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxfrk.encoding.columns import check_spelling, labels, listing, plain_labels, rows, select
-from jaxfrk.errors import JaxfrkError, JaxfrkWarning, warn
+from jaxfrk.errors import JaxfrkError, holding_warnings, warn
 
 _MOST_WARNINGS = 10
 
@@ -49,24 +48,19 @@ def group_names(column: pd.Series) -> pd.Series:
 @contextlib.contextmanager
 def by_group() -> Iterator[Callable[[str], contextlib.AbstractContextManager[None]]]:
     """Yield a context that puts a group's name on errors and warnings. The warnings come at the end, and only some."""
-    held: list[tuple[str, Any]] = []
+    held: list[tuple[str, str]] = []
 
     @contextlib.contextmanager
     def about(name: str) -> Iterator[None]:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", JaxfrkWarning)
+        with holding_warnings() as messages:
             try:
                 yield
             except JaxfrkError as error:
                 raise JaxfrkError(f"Group {name!r}: {error}") from error
-        held.extend((name, each) for each in caught)
+        held.extend((name, message) for message in messages)
 
     yield about
-    own = [(name, each.message) for name, each in held if each.category is JaxfrkWarning]
-    for name, message in own[:_MOST_WARNINGS]:
+    for name, message in held[:_MOST_WARNINGS]:
         warn(f"Group {name!r}: {message}")
-    if others := dict.fromkeys(name for name, _ in own[_MOST_WARNINGS:]):
-        warn(f"There are {len(own) - _MOST_WARNINGS:,} more warnings, about {listing(others, 20)}. See `status`.")
-    for _, each in held:
-        if each.category is not JaxfrkWarning:
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    if others := dict.fromkeys(name for name, _ in held[_MOST_WARNINGS:]):
+        warn(f"There are {len(held) - _MOST_WARNINGS:,} more warnings, about {listing(others, 20)}. See `status`.")

@@ -1,7 +1,6 @@
 """Checking the training tables, and learning how to encode them."""
 
 import dataclasses
-import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -13,12 +12,13 @@ from numpy.typing import NDArray
 from jaxfrk.encoding.baus import SIZE, WEIGHT, BAUs
 from jaxfrk.encoding.censoring import SIDE, sides
 from jaxfrk.encoding.columns import OpenLevels, check_spelling, count, find_levels, labels, rows, select, typed
+from jaxfrk.encoding.copies import without_copies
 from jaxfrk.encoding.datasets import Dataset, source_of
-from jaxfrk.encoding.degenerate import check_variation, residuals, twins, whitening, with_half_events
+from jaxfrk.encoding.degenerate import check_variation, residuals, whitening, with_half_events
 from jaxfrk.encoding.encoder import SPAN, Encoding
 from jaxfrk.encoding.families import check_events, check_response, check_sizes
 from jaxfrk.encoding.formulas.effects import check_inputs, find_ends, find_members, inputs_of
-from jaxfrk.encoding.formulas.formula import Memory, parse
+from jaxfrk.encoding.formulas.formula import Memory, mentions, parse
 from jaxfrk.encoding.frame import Frame
 from jaxfrk.encoding.places import Places
 from jaxfrk.encoding.sample import Sample
@@ -29,9 +29,9 @@ from jaxfrk.families.binomial import Binomial
 from jaxfrk.geometry.continuum import ALL_NODES, Continuum
 from jaxfrk.geometry.cover import Cover
 from jaxfrk.geometry.manifolds import Extended, western_edge
-from jaxfrk.geometry.polygons import areas
 from jaxfrk.geometry.semivariance import intercept
 from jaxfrk.geometry.sites import label_sites, strays
+from jaxfrk.io.missing import far_values
 
 FEWEST_SITES = 5
 _MOST_CODES = 200
@@ -66,11 +66,12 @@ def learn(
     west = western_edge(places.points[usable]) if frame.manifold.spherical and usable.any() else -180.0
     support = Support(frame, cells, tuple(borrowed), west)
     cover = support.cover(places, usable, ALL_NODES)
-    _check_cover(cover, places, usable, table.index, frame)
+    _check_cover(cover, support, places, usable, table.index)
     entries, missing = support.entries(table, cover, levels)
     lacking, description = incomplete(table.isna(), places.missing, missing)
     if lacking.any():
         warn(f"{description}. The fit leaves {'it' if lacking.sum() == 1 else 'them'} out.")
+    lacking |= _unobserved(table, datasets, left.columns)
 
     summed = np.array([each.aggregate == "sum" for each in datasets])[dataset]
     if baus is None and (wrong := summed & ~places.areal & ~lacking).any():
@@ -95,6 +96,7 @@ def learn(
     if right.effects:
         check_inputs(right.effects, inputs := inputs_of(right.effects, members, entries, by_entry, memory.names))
         first, site = label_sites(np.column_stack([cover.coords, inputs]))
+    _check_leverage(by_entry, memory.names, [*frame.coords, *frame.time], entries.index)
     shares = cover.weights(summed & (family is None))
     weights = scipy.sparse.csr_array((shares, (row, site)))
     matrix, totals = scipy.sparse.csr_array((shares, (row, np.arange(len(row))))) @ by_entry, weights.sum(axis=1)
@@ -113,6 +115,8 @@ def learn(
         sample = dataclasses.replace(sample, size=size, entry_covariates=by_entry[distinct] @ mixing)
     if not may_be_constant or sample.constant(family) is None:
         sample, datasets = _prepared(sample, table, datasets, frame, family, name)
+        if family is None or not (family.counts or family.exact_zeros):
+            sample = without_copies(sample, table[[x for x in own if x not in frame.coords]], len(frame.coords))
 
     levels = {name: list(entries[name].cat.categories) for name in levels if name not in right.groups}
     sample = sample.averaged() if baus is not None and baus._average else sample
@@ -121,6 +125,12 @@ def learn(
     linked = family is not None and (family.link.name != "identity" or family.positive)
     ends = find_ends(right.effects, inputs) if inputs is not None and linked else {}
     learnt: dict[str, Any] = {"members": members or None, "ends": ends or None}
+    numeric = [
+        *((x, table[x]) for x in left.columns),
+        *((x, entries[x]) for x in spans),
+        *zip(memory.names, by_entry.T, strict=True),
+    ]
+    learnt["extremes"] = {name: [float(values.min()), float(values.max())] for name, values in numeric}
     return dataclasses.replace(encoding, rows=_rows(index, lacking, sample), **learnt), sample
 
 
@@ -134,7 +144,7 @@ def _levels(table: pd.DataFrame, groups: Collection[str]) -> dict[str, list[str]
 
 
 def _span(values: np.ndarray, name: str, memory: Memory) -> np.ndarray | list[float]:
-    coded = any(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", factor) for factor in memory.levels)
+    coded = any(mentions(factor, name) for factor in memory.levels)
     if coded and len(codes := np.unique(values)) <= _MOST_CODES:
         return codes.tolist()
     return np.sort(values)[(np.array(SPAN) * len(values)).astype(int)]
@@ -172,18 +182,6 @@ def _prepared(
     else:
         check_events(family, sample.response, sample.scale, name)
         check_variation(sample.response / sample.scale, sample.covariates, name)
-    own, others = np.arange(len(table)), [sample.covariates]
-    others += [] if sample.inputs is None else [sample.weights @ sample.inputs]
-    others += [] if sample.censored is None else [(1 + own) * sample.censored]  # equal limits are no copies
-    twin = twins(sample.anchors, sample.response, np.column_stack(others))
-    twin = np.where(sample.source[sample.dataset] >= 0, twin, own)
-    if (copied := twin != own).any():
-        warn(
-            f"{count(copied.sum(), 'row')} of {len(copied):,} only repeat{'s' * int(copied.sum() == 1)} the place and"
-            f" the values of another ({rows(table.index[copied])}). Each counts once, since a copy is no evidence that"
-            " there is no error. If there is none, pass std=0."
-        )
-        sample = sample.merged(twin)
     return sample, datasets
 
 
@@ -238,17 +236,36 @@ def _stacked(
     return stack(selected, 1.0), joined, dataset
 
 
-def _check_cover(cover: Cover, places: Places, usable: NDArray[np.bool_], index: pd.Index, frame: Frame) -> None:
+def _check_cover(cover: Cover, support: Support, places: Places, usable: NDArray[np.bool_], index: pd.Index) -> None:
     beyond, description = outside(cover, usable, index)
     if beyond.any():
         raise JaxfrkError(f"{description}. Extend the BAUs, check their coordinates, or remove those rows.")
-    areal = np.flatnonzero(usable & places.areal)
-    if len(areal):
-        covered = np.bincount(cover.row, cover.area)[areal] / areas(places.polygons[areal], frame.surface)
-        if (mostly_outside := covered < 0.25).any():
+    if (mostly_outside := support.covered_shares(places, usable) < 0.25).any():
+        warn(f"The BAUs cover under a quarter of the polygon in {rows(index[mostly_outside])}. It counts as that part.")
+
+
+def _unobserved(table: pd.DataFrame, datasets: Sequence[Dataset], responses: list[str]) -> NDArray[np.bool_]:
+    """Mark, with a warning, the rows with no exposure or no trials and no events. They say nothing."""
+    marked = np.zeros(len(table), bool)
+    for size in {each.size for each in datasets} - {None}:
+        if (empty := (table[size] == 0).to_numpy() & (table[responses] == 0).any(axis=1).to_numpy()).any():
             warn(
-                f"The BAUs cover under a quarter of the polygon in {rows(index[areal[mostly_outside]])}. It counts as"
-                " that part."
+                f"Column {size!r} is zero in {count(empty.sum(), 'row')} with no events ({rows(table.index[empty])})."
+                " Such a row says nothing, so the fit leaves it out."
+            )
+        marked |= empty
+    return marked
+
+
+def _check_leverage(matrix: np.ndarray, names: Sequence[str], coords: Sequence[str], index: pd.Index) -> None:
+    """Warn of a covariate's few values that lie so far out that they alone decide its slope."""
+    for name, values in zip(names, matrix.T, strict=True):
+        if name in (*coords, "Intercept") or name.endswith("]"):  # stray places have a warning of their own
+            continue
+        if (far := far_values(values)).any():
+            warn(
+                f"The covariate {name} is {values[far][0]:.6g} in {rows(index[far])}, far from all its other values. So"
+                " few rows decide its slope. Check them, or transform it."
             )
 
 

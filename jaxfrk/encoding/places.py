@@ -14,7 +14,7 @@ from jaxfrk.encoding.columns import as_table, numbers, places_of, plain_labels, 
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.manifolds import canonical
 from jaxfrk.geometry.polygons import Shapes, inner_points, unwrapped
-from jaxfrk.io.systems import DEGREES, LATITUDE, LONGITUDE, are_equivalent, is_north_first, system
+from jaxfrk.io.systems import DEGREES, LATITUDE, LONGITUDE, are_equivalent, is_north_first, stated_system, system
 
 _COLUMNS = "columns "
 
@@ -67,6 +67,11 @@ def geometry_column(table: pd.DataFrame) -> pd.Series | None:
     return column if column.dtype.name == "geometry" or shapely.is_geometry(column.to_numpy(object)).any() else None
 
 
+def system_of(shapes: pd.Series) -> Any:
+    """Return the pyproj system of a column of shapes, if it states one."""
+    return stated_system(getattr(shapes.array, "crs", None))
+
+
 def read_places(table: pd.DataFrame, coords: Sequence[str], named: bool, spherical: bool) -> Places:
     """Read and check the places. Columns that the user `named` come before a geometry of points alone."""
     column = geometry_column(table)
@@ -79,7 +84,7 @@ def read_places(table: pd.DataFrame, coords: Sequence[str], named: bool, spheric
 
     if len(coords) != 2:
         raise JaxfrkError(f"A geometry has two coordinates, but the model has {len(coords)}. Use columns instead.")
-    shapes = oriented(_shapes(column), coords) if getattr(column.array, "crs", None) else _shapes(column)
+    shapes = oriented(_shapes(column), coords) if system_of(column) else _shapes(column)
     kind, bounds = shapely.get_type_id(shapes), shapely.bounds(shapes)
     if spherical:
         _check_degrees(bounds[:, :2], bounds[:, 2:], table.index, ("x", "y"))
@@ -111,7 +116,7 @@ def reference_of(table: pd.DataFrame, coords: Sequence[str], named: bool) -> Ref
             return named_reference(table.attrs["crs"])
         degrees = any(map(LONGITUDE.search, coords)) and any(map(LATITUDE.search, coords))
         return Reference(DEGREES, True) if degrees else None  # other columns than the grid's own axes
-    if column is None or (crs := getattr(column.array, "crs", None)) is None:
+    if column is None or (crs := system_of(column)) is None:
         return None
     if named and _prefers_columns(table, column, coords):
         own, given = shapely.bounds(_shapes(column))[:, :2], read_places(table, coords, True, False).points[:, :2]
@@ -173,9 +178,14 @@ def _shapes(column: pd.Series) -> Shapes:
     return shapes
 
 
-def _check_degrees(lower: np.ndarray, upper: np.ndarray, index: pd.Index, coords: Sequence[str]) -> None:
+def check_longitude_first(coords: Sequence[str]) -> None:
+    """Raise if the names of two coordinates on the sphere put the latitude first."""
     if LATITUDE.search(coords[0]) and LONGITUDE.search(coords[1]):
         raise JaxfrkError(f"On the sphere the longitude comes first. Use coords=({coords[1]!r}, {coords[0]!r}).")
+
+
+def _check_degrees(lower: np.ndarray, upper: np.ndarray, index: pd.Index, coords: Sequence[str]) -> None:
+    check_longitude_first(coords)
     for axis, noun, limit in ((1, "latitude", 90), (0, "longitude", 540)):
         beyond = np.maximum(np.abs(lower[:, axis]), np.abs(upper[:, axis])) > limit + 1e-9
         if beyond.any():

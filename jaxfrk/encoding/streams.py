@@ -1,5 +1,6 @@
 """Reading rows that do not fit in memory: one pass draws a sample that settles the model, and a second encodes all."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -12,8 +13,9 @@ from pandas.api.types import is_numeric_dtype
 from jaxfrk.encoding.columns import Table, as_table, count, listing, numbers, rows, select
 from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.training import Reading, Training, encode
-from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.errors import JaxfrkError, holding_warnings, warn
 from jaxfrk.geometry.sites import hash_sites
+from jaxfrk.io.missing import Codes
 from jaxfrk.io.reading import has_more_rows, read_chunks
 from jaxfrk.models.data import Data
 
@@ -38,7 +40,7 @@ class Stream(NamedTuple):
     chunks: Iterator[Data]
 
 
-def as_chunks(data: Any, stream: bool | None, allowed: bool) -> Chunks | None:
+def as_chunks(data: Any, stream: bool | None, allowed: bool, codes: Codes) -> Chunks | None:
     """Return the data as a source of chunks, or None to read it whole. A large file is one unasked, if `allowed`."""
     is_file = isinstance(data, str | os.PathLike)
     if isinstance(data, Iterator):
@@ -49,15 +51,27 @@ def as_chunks(data: Any, stream: bool | None, allowed: bool) -> Chunks | None:
         return data
     if not (is_file and allowed and has_more_rows(data, LARGE) if stream is None else stream):
         return None
-    return functools.partial(read_chunks, data, _CHUNK) if is_file else lambda: [data]
+    return functools.partial(read_chunks, data, _CHUNK, (), codes) if is_file else lambda: [data]
 
 
 def encode_stream(source: Chunks, reading: Reading, report: Callable[[str], None]) -> Stream:
     """Encode a sample, and hold only that and one chunk at a time."""
     columns = _columns(reading)
-    sample, fingerprint = _draw_sample(_complete_chunks(source, columns, True), columns, report)
-    encoding = (training := encode({0: sample}, reading)).responses[0].encoding
-    return Stream(training, fingerprint, map(encoding.measurements, _complete_chunks(source, columns, False)))
+    sample, fingerprint = _draw_sample(_complete_chunks(source, reading), columns, report)
+    # Both passes judge the codes chunk by chunk. The sample must not be judged again, or it would stand for other rows.
+    (response,) = (training := encode({0: sample}, dataclasses.replace(reading, codes=()))).responses
+    kept = response._replace(encoding=dataclasses.replace(response.encoding, codes=reading.codes))
+    chunks = map(response.encoding.measurements, _muted(_complete_chunks(source, reading)))
+    return Stream(training._replace(responses=(kept,)), fingerprint, chunks)
+
+
+def _muted(chunks: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Yield the chunks of a second reading, without the warnings that the first has given."""
+    while True:
+        with holding_warnings():
+            if (chunk := next(chunks, None)) is None:
+                return
+        yield chunk
 
 
 def _columns(reading: Reading) -> dict[str, bool]:
@@ -68,20 +82,21 @@ def _columns(reading: Reading) -> dict[str, bool]:
     return dict.fromkeys(right.columns, True) | dict.fromkeys(numeric, False)
 
 
-def _complete_chunks(source: Chunks, columns: dict[str, bool], warns: bool) -> Iterator[pd.DataFrame]:
+def _complete_chunks(source: Chunks, reading: Reading) -> Iterator[pd.DataFrame]:
     """Yield the complete rows, in chunks of bounded size. Rows with no labels of their own are numbered throughout."""
     seen, dropped, first, names = 0, 0, None, dict[str, None]()
-    for table in map(as_table, source()):
+    columns = _columns(reading)
+    for table in (as_table(each, (), reading.codes) for each in source()):
         if isinstance(table.index, pd.RangeIndex) and table.index.name is None:
             table = table.set_axis(pd.RangeIndex(seen, seen + len(table)))
-        table, seen = select(table, columns), seen + len(table)
+        table, seen = reading.without_codes(select(table, columns)), seen + len(table)
         table = table.assign(**{name: numbers(table[name]) for name, factor in columns.items() if not factor})
         missing = table.isna().to_numpy()
         if (lacking := missing.any(axis=1)).any():
             dropped, first = dropped + lacking.sum(), table.index[lacking] if first is None else first
             table, names = table[~lacking], names | dict.fromkeys(table.columns[missing.any(axis=0)])
         yield from (table.iloc[start : start + _CHUNK] for start in range(0, len(table), _CHUNK))
-    if warns and first is not None:
+    if first is not None:
         warn(
             f"A value is missing in {listing(names)} in {dropped:,} of {count(seen, 'row')} (first in {rows(first)})."
             " The fit leaves them out."

@@ -64,6 +64,13 @@ class Support:
             **{field: self.cells._columns[name].to_numpy(float)[cover.cell] for field, name in columns.items()}
         )
 
+    def covered_shares(self, places: Places, usable: NDArray[np.bool_]) -> NDArray[np.floating]:
+        """Return the share of each usable polygon that lies in any BAUs, and 1 for the other rows."""
+        shares, areal = np.ones(len(usable)), usable & places.areal
+        if isinstance(self.cells, BAUs) and areal.any():
+            shares[areal] = self.cells._cells.covered_shares(places.polygons[areal])
+        return shares
+
     def entries(
         self, table: pd.DataFrame, cover: Cover, levels: Mapping[str, Collection[str]]
     ) -> tuple[pd.DataFrame, pd.DataFrame]:

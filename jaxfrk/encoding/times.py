@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pandas.api.types import is_numeric_dtype
 
 from jaxfrk.encoding.columns import numbers, rows, select
-from jaxfrk.errors import JaxfrkError, require
+from jaxfrk.errors import JaxfrkError, require, warn
 from jaxfrk.geometry.cover import Cover
 from jaxfrk.io.cells import means_missing
 
@@ -49,9 +49,10 @@ def read_times(column: pd.Series, known: str | None = None) -> Times:
     if is_numeric_dtype(column):
         values = numbers(column)
         return Times(values, values, np.ones(len(values), bool), NUMBERS if np.isfinite(values).any() else None)
-    if column.dtype.kind == "M" and calendar is None:
+    if column.dtype.kind == "M" and calendar is None and not isinstance(column.dtype, pd.ArrowDtype):
         zone = column.dt.tz
-        values = ((column - pd.Timestamp(0, tz=zone)) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+        dates = (column if zone is None else column.dt.tz_convert(None)).to_numpy()  # in any unit, so of any century
+        values = (dates - np.datetime64(0, "D")) / np.timedelta64(1, "D")
         return Times(values, values, np.ones(len(values), bool), NAIVE if zone is None else ZONED)
     codes, distinct = pd.factorize(column.astype(object))
     spans, day_first = [], _day_first(column.name, [x.strip() for x in distinct if isinstance(x, str)])
@@ -81,11 +82,19 @@ def as_column(times: NDArray[np.floating], kind: str | None) -> Any:
         return times
     if (calendar := _calendar_of(kind)) is not None:
         return require("cftime", "raster").num2date(np.round(times * 86_400_000), _MILLISECONDS, calendar)
-    return pd.to_datetime(np.round(times * 86_400_000).astype(np.int64), unit="ms", utc=kind == ZONED)
+    dates = pd.DatetimeIndex(np.round(times * 86_400_000).astype(np.int64).astype("datetime64[ms]"))
+    return dates.tz_localize("UTC") if kind == ZONED else dates
 
 
 def _calendar_of(kind: str | None) -> str | None:
     return kind.removeprefix(_CALENDAR) if kind and kind.startswith(_CALENDAR) else None
+
+
+def _are_dates_as_numbers(times: np.ndarray) -> bool:
+    """Say whether ascending numbers are all of the form 19930131, and in more than one month."""
+    month, day = times // 100 % 100, times % 100
+    valid = (times % 1 == 0) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    return bool(times[0] > 1e7 and times[-1] < 3e7 and valid.all() and times[0] // 100 != times[-1] // 100)
 
 
 def _day_first(name: object, texts: list[str]) -> bool:
@@ -177,6 +186,11 @@ class Clock:
             times = np.unique(start[np.isfinite(start)])
         if len(times) < 2:
             raise JaxfrkError(f"Column {column!r} has fewer than two distinct times. Leave `time` out.")
+        if kind == NUMBERS and _are_dates_as_numbers(times):
+            warn(
+                f"Column {column!r} seems to hold dates as numbers, such as {times[0]:.0f}, which jump at the end of"
+                " each month. Convert them with `pd.to_datetime(..., format='%Y%m%d')`, or write them as 1993-01-31."
+            )
         gaps = np.diff(times)
         steps = np.r_[0, np.round(gaps / gaps[gaps < 1.3 * gaps.min()].mean()).cumsum()]
         step, origin = np.polyfit(steps, times - times[0], 1)
@@ -197,6 +211,23 @@ class Clock:
             raise JaxfrkError("The BAUs need two or more periods, in ascending order.")
         edges = np.append(start, end[-1] if end[-1] > start[-1] else 2 * start[-1] - start[-2])
         return cls(column, periods.kind, float(start[0]), float(np.diff(edges).mean()), True, edges)
+
+    def own_times(self, tables: Iterable[pd.DataFrame]) -> NDArray[np.floating]:
+        """Return the distinct times at which the rows of some tables start. `read` moves them onto whole steps."""
+        starts = np.concatenate([read_times(table[self.column], self.kind).start for table in tables])
+        return np.unique(starts[np.isfinite(starts)])
+
+    def times_at(self, steps: NDArray[np.floating], own: NDArray[np.floating] | None) -> NDArray[np.floating]:
+        """Undo `read`: return the time of each step, which is one of the data's `own` where one lies there."""
+        if self.edges is not None:
+            return self.edges[steps.astype(int)]
+        found = self.origin + steps * self.step
+        found = np.where(np.abs(found - found.round()) < 1e-6 * self.step, found.round(), found)
+        if own is None:
+            return found
+        known = self._snapped((own - self.origin) / self.step)
+        nearest = np.interp(steps, known, np.arange(len(own))).round().astype(int)
+        return np.where(np.isclose(known[nearest], steps, rtol=1e-6, atol=1e-8), own[nearest], found)
 
     def describe(self) -> str:
         """Say what a step is."""

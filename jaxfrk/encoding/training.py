@@ -1,7 +1,7 @@
 """The training data: from tables and the options that describe them, to arrays."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +28,7 @@ from jaxfrk.families.hurdle import Hurdle
 from jaxfrk.families.normal import Normal
 from jaxfrk.features import Feature, Features, present
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean, Metric
+from jaxfrk.io.missing import Codes, Sign, without_codes
 
 
 class Measurement(NamedTuple):
@@ -54,6 +55,7 @@ class Reading:
 
     Attributes:
         implied: The manifold of a basis that is given.
+        codes: The numbers that mean a missing value, or None to look for them.
     """
 
     formula: Any
@@ -65,15 +67,35 @@ class Reading:
     varying: Varying = None
     barrier: Any = None
     implied: AbstractManifold | None = None
+    codes: Codes = None
+
+    @property
+    def formulas(self) -> list[str]:
+        """The one formula, or that of each variable."""
+        return [each for each in jax.tree.leaves(self.formula) if isinstance(each, str)]
+
+    def without_codes(self, table: pd.DataFrame, weakest: Sign = Sign.ROUNDNESS) -> pd.DataFrame:
+        """Return a table with NaN for the codes for "missing" in the columns that a fit reads.
+
+        A far value needs stronger signs of being a code where real ones are common: in counts and skewed amounts, at
+        a limit of detection, and in places, times, errors and sizes. No sign counts that is weaker than `weakest`.
+        """
+        given, sides = self.measurement, [parse(formula) for formula in self.formulas]
+        responses = [name for left, _ in sides for name in left.columns]
+        usual = Sign.DIGITS if given.censored else Sign.ROUNDNESS if given.gaussian else Sign.REPEATS
+        signs = {name: Sign.ROUNDNESS for _, right in sides for name in right.quantities}
+        signs |= dict.fromkeys(responses, usual)
+        others = self.coords, self.time, given.trials, given.exposure, given.std, given.weights
+        drivers = list(self.varying.values()) if isinstance(self.varying, Mapping) else []
+        signs |= {name: Sign.DIGITS for name in jax.tree.leaves((others, drivers)) if isinstance(name, str)}
+        signs = {name: min(sign, weakest) for name, sign in signs.items()}
+        return without_codes(table, signs, self.codes, true_zeros=() if given.gaussian else responses)
 
     @property
     def features(self) -> Features:
         """What these options ask for."""
         given = {Feature.TIME: self.time, Feature.BAUS: self.baus, Feature.VARYING: self.varying}
         several = isinstance(self.formula, Mapping | list | tuple)
-        formulas = (
-            self.formula.values() if isinstance(self.formula, Mapping) else self.formula if several else [self.formula]
-        )
         return present(
             {feature: value is not None for feature, value in given.items()}
             | {
@@ -81,7 +103,7 @@ class Reading:
                 Feature.BARRIER: self.barrier is not None,
                 Feature.FAMILY: not self.measurement.gaussian,
                 Feature.GEOMETRY: self.coords is None,
-                Feature.EFFECTS: any(parse(each)[1].effects for each in formulas if isinstance(each, str)),
+                Feature.EFFECTS: any(parse(each)[1].effects for each in self.formulas),
                 Feature.CENSORED: self.measurement.censored is not None,
             }
         )
@@ -126,8 +148,12 @@ class Training(NamedTuple):
 
 def encode(tables: Mapping[Any, pd.DataFrame], reading: Reading, may_be_constant: bool = False) -> Training:
     """Check and encode data sets. A response that never varies is an error, unless it `may_be_constant`."""
-    baus, owners = reading.baus, {f"data set {name!r}": table for name, table in tables.items()}
-    cells = None if baus is None else baus._frame
+    tables = {name: reading.without_codes(table) for name, table in tables.items()}
+    baus = None if reading.baus is None else reading.baus._with(reading.without_codes(reading.baus._columns))
+    owners, cells = (
+        {f"data set {name!r}": table for name, table in tables.items()},
+        None if baus is None else baus._frame,
+    )
     frame = Frame.choose(owners, reading.coords, reading.manifold, cells, reading.implied)
     frame = dataclasses.replace(frame, clock=_clock(reading.time, tables, baus))
     formulas = _name_formulas(reading.formula) if Feature.VARIABLES in reading.features else {}
@@ -136,9 +162,24 @@ def encode(tables: Mapping[Any, pd.DataFrame], reading: Reading, may_be_constant
             responses = tuple(_variables(formulas, tables, frame, baus, reading.measurement))
         else:
             responses = (_response(reading.formula, tables, frame, baus, reading.measurement, may_be_constant),)
+    _check_layers(tables.values(), frame, reading)
+    noted: dict[str, Any] = {"codes": reading.codes, "times": frame.clock and frame.clock.own_times(tables.values())}
+    responses = tuple(each._replace(encoding=dataclasses.replace(each.encoding, **noted)) for each in responses)
     drivers = Drivers.of(reading.varying, reading.barrier, tables.values(), frame, baus)
     features = reading.features.union(*(each.features for each in responses))
     return Training(responses, tuple(formulas), frame, drivers, features)
+
+
+def _check_layers(tables: Iterable[pd.DataFrame], frame: Frame, reading: Reading) -> None:
+    """Warn of a grid's further axes, such as its depths, that the model does not tell apart."""
+    used = {*frame.coords, *frame.time, *(name for each in reading.formulas for name in parse(each)[1].columns)}
+    for table in tables:
+        for name in table.attrs.get("layers", ()):
+            if name in table.columns and name not in used and (levels := table[name].nunique()) > 1:
+                warn(
+                    f"The grid has {levels:,} values of {name!r}, which the fit pools as repeats at each place. To keep"
+                    f" them apart, add {name!r} to `coords`, or pass it as `time` or `by`; or select one."
+                )
 
 
 def _response(

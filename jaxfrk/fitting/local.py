@@ -12,6 +12,7 @@ import numpy as np
 from jaxfrk.basis.effects.additive import places_in
 from jaxfrk.encoding.frame import Frame
 from jaxfrk.fitting.left_out import leave_out
+from jaxfrk.fitting.outliers import is_gross, largest_usual
 from jaxfrk.geometry.manifolds import AbstractManifold, Metric
 from jaxfrk.geometry.sites import label_sites, typical_spacing
 from jaxfrk.inference.loop import Estimate
@@ -75,6 +76,7 @@ class _Residuals:
         variance, total = left_out.variance[row], (left_out.variance + left_out.error)[row]
         estimated = model.noise.log_error is not None and (data.source is None or np.asarray(data.source)[row] >= 0)
         value = (np.asarray(data.response) - left_out.mean)[row] / np.sqrt(total)
+        value = np.where(is_gross(value), largest_usual(value), value)  # one wrong row says nothing of its surroundings
         coords, share = np.asarray(data.places, float)[row], np.where(estimated, 1, variance / total)
         return cls(row, coords, value, share, variance)
 

@@ -1,6 +1,5 @@
 """Running the estimation for a fit, and turning its status into errors and warnings."""
 
-import contextlib
 import contextvars
 import functools
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from jaxfrk.basis.predictive import AbstractKriged
 from jaxfrk.basis.warped import Warped
 from jaxfrk.basis.wrappers import Projected
 from jaxfrk.defaults.constant import CONSTANT
+from jaxfrk.defaults.memory import check_draws
 from jaxfrk.defaults.problem import Problem
 from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.fitting import pilot
@@ -49,6 +49,8 @@ def solve(problem: Problem, report: Callable[[str], None]) -> Outcome:
     data, method = problem.data, problem.choices.method
     report(f"Fitting {problem.model.extent} to {int(data.count):,} rows")
     with jax.enable_x64(problem.choices.wide), working_on(problem.given):
+        if isinstance(method, NUTS | Adaptive) and method.draws is not None:
+            check_draws(method.draws, method.chains * _numbers_per_draw(problem, method))
         best = optimise(problem, report)
         if not isinstance(method, NUTS | Adaptive):
             return concluded(problem, best)
@@ -86,18 +88,6 @@ def concluded(problem: Problem, best: Estimate) -> Outcome:
     if not (problem.names or best.model.correlated or isinstance(data, Summed)):
         best = with_local_scale(best, data, problem.frame)
     return Outcome.of(problem, best, None, name)
-
-
-def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
-    """Return a context for fits. XLA already spreads the work over the cores, and idle BLAS threads spin against it."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@functools.cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController  # not at the top: importing it sets an environment variable
-
-    return ThreadpoolController()
 
 
 def optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
@@ -171,11 +161,21 @@ def checked(result: Estimate) -> Estimate:
         )
     elif result.status != Status.CONVERGED:
         cause = "it reached its limit" if result.status == Status.MAX_STEPS else "no further step improved it"
+        narrow = result.posterior.beta.dtype == np.float32
+        remedy = "dtype='float64', which a smooth field can need" if narrow else "another `resolution` or `method`"
         warn(
             f"The fit did not converge: after {result.steps} steps {cause}. It holds the best parameters found."
-            " Try another `resolution` or `method`."
+            f" Try {remedy}."
         )
     return result
+
+
+def _numbers_per_draw(problem: Problem, options: NUTS | Adaptive) -> int:
+    """Return about how many numbers a chain keeps of each draw. NUTS keeps the field of only a few."""
+    model, sites = problem.model, len(problem.data.coords)
+    if isinstance(options, NUTS):
+        return sum(map(np.size, jax.tree.leaves((model.prior, model.noise, model.family, model.beta)))) + 3
+    return model.basis.size + 2 * options.most_knots * options.region_count(sites) + 64
 
 
 def _run_chains(problem: Problem, fitted: Estimate, options: NUTS | Adaptive, report: Callable[[str], None]) -> Chains:

@@ -16,6 +16,7 @@ from jaxfrk.geometry.polygons import NUDGE, Shapes, areas, inner_points, quadrat
 from jaxfrk.linalg.static import Static, static_record
 
 _NODES = 36  # in a polygon that holds no centre
+_ALL_PROBES = 50_000  # points, that measure how far the cells cover some polygons
 _EDGE = 1e-6  # of a cell; a point that close to one counts as inside
 
 
@@ -44,6 +45,13 @@ class AbstractCells(Static):
         cell = self.locate(points)
         row = np.flatnonzero(cell >= 0)
         return Cover.of(row, self.centres[cell[row]], self.areas[cell[row]])._replace(cell=cell[row])
+
+    def covered_shares(self, polygons: Shapes) -> NDArray[np.floating]:
+        """Return about what share of each polygon's area lies in the cells."""
+        count = np.clip(_ALL_PROBES // len(polygons), _NODES, 2000)
+        owner, nodes, area = quadrature(polygons, np.full(len(polygons), count), self.manifold)
+        inside = self.locate(canonical(nodes) if self.manifold.spherical else nodes) >= 0
+        return np.bincount(owner, area * inside) / np.bincount(owner, area)
 
     def over(self, polygons: Shapes, budget: float = np.inf) -> Cover:
         """Cover each polygon by the cells whose centres it holds, or if there is none, by those that it meets."""

@@ -1,4 +1,4 @@
-"""What the cells of a hand-made table mean: which row is the header, and which text is a number or a gap."""
+"""What the cells of a hand-made table mean: which text is a number or a gap."""
 
 import collections
 import re
@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from jaxfrk.errors import warn
 from jaxfrk.io.totals import without_totals
 
 NO_TEXT = [
@@ -24,7 +23,6 @@ NO_TEXT = [
 ]  # what only programs write, and no level is named
 _NO_NUMBER = "na n/a n.a. -nan null none missing #nv #div/0! #value! 1.#ind -1.#ind 1.#qnan -1.#qnan - -- – — . ?"
 _NO_NUMBERS = {*_NO_NUMBER.split(), *map(str.lower, NO_TEXT)}
-_SENTINELS = -999, -9999, -99999, -32768, -999.9, -9999.9
 _SPACES = " \u00a0\u202f'’"
 # By the decimal mark. The other mark, or a space, may stand between groups of three digits.
 _NUMBER = {
@@ -70,20 +68,9 @@ def decimal_mark(texts: Iterable[str]) -> tuple[str | None, str | None]:
     return (votes.most_common(1)[0][0] if votes else None), doubtful
 
 
-def header_row(rows: Sequence[Sequence[str]]) -> int:
-    """Return the first row that names every column in use, where the first may be an unnamed index."""
-    filled = [{place for place, cell in enumerate(row) if cell.strip()} for row in rows]
-    body = [places for places in filled if places]
-    counts = collections.Counter(place for places in body[len(body) // 2 :] for place in places)
-    used = {place for place, count in counts.items() if count > len(body) / 8}
-    for needed in (used - {0} if len(used) > 2 else used, used and {min(used), max(used)} - {0}):
-        for number, (row, places) in enumerate(zip(rows, filled, strict=True)):
-            numeric = sum(any(pattern.fullmatch(cell.strip()) for pattern in _NUMBER.values()) for cell in row)
-            if places and needed <= places:
-                if numeric < len(places) / 2:
-                    return number
-                break
-    return next((number for number, places in enumerate(filled) if places), 0)
+def is_number(text: str) -> bool:
+    """Say whether a cell is a number, with either decimal mark."""
+    return any(pattern.fullmatch(text.strip()) for pattern in _NUMBER.values())
 
 
 def tidy(table: pd.DataFrame, names: Sequence[str], mark: str | None, text: Collection[str]) -> pd.DataFrame:
@@ -128,7 +115,7 @@ def _as_numbers(column: pd.Series, mark: str | None) -> pd.Series:
             if all(value is None or type(value) in (int, float) for value in values):
                 column = pd.to_numeric(column)
         column = column.infer_objects()
-    return _without_sentinels(column) if column.dtype.kind in "fi" else column
+    return column
 
 
 def _number(text: str, mark: str | None) -> str | float | bool | None:
@@ -140,18 +127,3 @@ def _number(text: str, mark: str | None) -> str | float | bool | None:
         return text
     digits = re.sub(f"[{'.' if mark == ',' else ','}{_SPACES}]", "", text).replace(",", ".").replace("−", "-")
     return int(digits) if digits.lstrip("+-").isdecimal() and len(digits) < 18 else float(digits)
-
-
-def _without_sentinels(column: pd.Series) -> pd.Series:
-    """Read a code such as −9999 as missing, if it lies far below every other value."""
-    if not column.min() <= max(_SENTINELS):
-        return column
-    coded = column.isin(_SENTINELS)
-    low, high = column[~coded].min(), column[~coded].max()
-    if not (coded.any() and low > 0.5 * column[coded].max() and low - column[coded].max() > 0.1 * (high - low)):
-        return column
-    warn(
-        f"Column {column.name!r} has {column[coded].iloc[0]:g} far below its other values, first in"
-        f" {column.index.name} {column.index[coded][0]}. It is read as a missing value."
-    )
-    return column.mask(coded)

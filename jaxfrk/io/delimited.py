@@ -13,7 +13,9 @@ import pandas as pd
 from pandas.io.common import get_handle
 
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.io.cells import NO_TEXT, decimal_mark, header_row, holds_numbers, tidy
+from jaxfrk.io.cells import NO_TEXT, decimal_mark, holds_numbers, tidy
+from jaxfrk.io.formats import inner_ending
+from jaxfrk.io.headers import find_header, geoeas_header
 
 _HEAD_BYTES, _HEAD_ROWS = 2**18, 500
 _SEPARATORS = "\t;|, "  # in order of preference, since commas and spaces also occur within cells
@@ -51,11 +53,13 @@ def read_delimited(path: Path, text: Collection[str], rows: int | None) -> Itera
         sep=r"\s+" if spaced else dialect.separator,
         encoding=dialect.encoding,
         encoding_errors=_OR_WINDOWS,
-        names=range(len(dialect.names)),
+        names=range(len(dialect.names) + 1),  # one more, to catch the rows that are too long
         skiprows=dialect.skipped,
         dtype={place: object for place, name in enumerate(dialect.names) if verbatim or name.strip() in text},
         keep_default_na=False,
-        na_values={place: NO_TEXT + _COMMON_GAPS * bool(numeric) for place, numeric in enumerate(dialect.numeric)},
+        na_values={
+            place: NO_TEXT + _COMMON_GAPS * bool(numeric) for place, numeric in enumerate([*dialect.numeric, 0])
+        },
         index_col=False,
         skipinitialspace=True,
         skip_blank_lines=False,
@@ -65,7 +69,9 @@ def read_delimited(path: Path, text: Collection[str], rows: int | None) -> Itera
         line = dialect.skipped + 1
         for chunk in chunks:
             chunk.index = pd.RangeIndex(line, line := line + len(chunk), name="line")
-            yield tidy(chunk, dialect.names, dialect.mark, text)
+            if (beyond := chunk.iloc[:, -1].dropna().astype(str).str.strip() != "").any():
+                raise ValueError(f"line {beyond.idxmax()} has more cells than the header")
+            yield tidy(chunk.iloc[:, :-1], dialect.names, dialect.mark, text)
 
 
 def _sniff(head: bytes, path: Path) -> _Dialect:
@@ -77,20 +83,27 @@ def _sniff(head: bytes, path: Path) -> _Dialect:
         raise ValueError("it is not text" if content.strip() else "it is empty")
     lines = list(itertools.islice(io.StringIO(content, newline=None), _HEAD_ROWS + 1))
     lines = lines[:-1] if len(head) == _HEAD_BYTES and len(lines) > 1 else lines
+    if geoeas := geoeas_header(lines):
+        separator = "," if "," in lines[geoeas.rows] else " "
+        return _Dialect(encoding, separator, ".", geoeas.names, geoeas.rows, [True] * len(geoeas.names))
     tables = {each: list(csv.reader(lines, delimiter=each, skipinitialspace=True)) for each in _SEPARATORS}
     separator = next((each for each, rows in tables.items() if _is_regular(rows)), ",")
     rows = tables[separator]
-    header = header_row(rows)
-    mark, doubtful = decimal_mark(itertools.chain.from_iterable(rows[header + 1 :]))
+    names, skipped = find_header(rows)
+    mark, doubtful = decimal_mark(itertools.chain.from_iterable(body := rows[skipped:]))
     if mark is None and doubtful and separator == ";":
         raise JaxfrkError(
             f"In {path}, {doubtful!r} is ambiguous: its mark may be decimal, or stand between thousands. Save the"
             " numbers without separators of thousands, or with commas between the columns."
         )
-    # Rows may end in empty cells that the header lacks.
-    width = max(len(row) for row in rows[header:] if not any(map(str.strip, row[len(rows[header]) :])))
-    numeric = [holds_numbers(row[place] for row in rows[header + 1 :] if place < len(row)) for place in range(width)]
-    return _Dialect(encoding, separator, mark, rows[header] + [""] * (width - len(rows[header])), header + 1, numeric)
+    for line, row in enumerate(body, skipped + 1):  # they may end in empty cells that the header lacks
+        if any(map(str.strip, row[len(names) :])):
+            raise ValueError(f"line {line} has more cells than the header")
+    if not any(names) and inner_ending(path) == ".xyz":
+        names[:3] = "xyz"[: len(names)]
+    width = max(map(len, [names, *body]))
+    numeric = [holds_numbers(row[place] for row in body if place < len(row)) for place in range(width)]
+    return _Dialect(encoding, separator, mark, names + [""] * (width - len(names)), skipped, numeric)
 
 
 def _is_regular(rows: list[list[str]]) -> bool:

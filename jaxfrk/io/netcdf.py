@@ -1,6 +1,7 @@
 """Reading NetCDF by the CF conventions."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ import pandas as pd
 
 from jaxfrk.errors import require
 from jaxfrk.io.formats import choose_part
-from jaxfrk.io.rasters import as_grid, check_cells
+from jaxfrk.io.grids import as_grid, check_cells
+from jaxfrk.io.netcdf_groups import open_group
 from jaxfrk.io.systems import DEGREES, in_units
 
 # For each axis: its letter, its standard names, and the usual names of its variable.
@@ -18,6 +20,7 @@ _ON_THE_GRID = (
     ("Y", ("projection_y_coordinate", "grid_latitude"), ("y", "northing", "rlat", "yc")),
 )
 _ON_THE_GLOBE = (("longitude", "east", ("lon", "longitude")), ("latitude", "north", ("lat", "latitude")))
+_LONG_STEPS = re.compile(r"(?:common_|calendar_)?(month|year)s? +since +(.+)", re.IGNORECASE)
 _METRES = {"m": 1.0, "km": 1000.0} | {
     prefix + unit: length
     for prefix, length in (("", 1.0), ("kilo", 1000.0))
@@ -26,11 +29,9 @@ _METRES = {"m": 1.0, "km": 1000.0} | {
 
 
 def read_netcdf(path: Path, part: str | None) -> pd.DataFrame:
-    """Return each cell's coordinates and variables. Those on different grids need a `part`, which names one."""
-    require("netCDF4", "raster")
-    xarray = require("xarray", "raster")
-    with xarray.open_dataset(path, engine="netcdf4", decode_cf=False) as raw:
-        dataset = xarray.decode_cf(raw, decode_coords="all", decode_timedelta=False)
+    """Return each cell's coordinates and variables. `part` names a group, or a variable whose grid is wanted."""
+    with open_group(path, part) as (raw, part):
+        dataset = require("xarray", "raster").decode_cf(_in_days(raw), decode_coords="all", decode_timedelta=False)
         variables = {name: each for name, each in dataset.data_vars.items() if each.ndim}
         largest = max((set(each.dims) for each in variables.values()), key=len, default=set())
         if part is not None or not all(set(each.dims) <= largest for each in variables.values()) or not largest:
@@ -43,8 +44,44 @@ def read_netcdf(path: Path, part: str | None) -> pd.DataFrame:
                 gaps = _gaps(raw.variables[name], each)
                 chosen[name] = each.copy(data=np.where(gaps, np.nan, each.values)) if gaps.any() else each
         coords, crs = _place(chosen, dataset)
+        across = {dim for name in coords or () for dim in chosen[name].dims}
+        layers = [dim for dim, size in chosen.sizes.items() if coords and size > 1 and dim not in across]
         unused = [name for name, each in chosen.coords.items() if not (each.ndim or _is_time(each))]
-        return as_grid(chosen.drop_vars(unused).to_dataframe().reset_index(), coords, crs)
+        return as_grid(chosen.drop_vars(unused).to_dataframe().reset_index(), coords, crs, layers)
+
+
+def _in_days(raw: Any) -> Any:
+    """Rewrite times in "months since" or "years since" an origin, which xarray refuses, as days since then.
+
+    Whole numbers step through the calendar, and a fraction is that part of the month or the year that follows.
+    """
+    cftime, raw = require("cftime", "raster"), raw.copy()
+    for name, variable in list(raw.variables.items()):
+        if not (match := _LONG_STEPS.fullmatch(str(variable.attrs.get("units")).strip())):
+            continue
+        months, origin = 1 if match[1].lower() == "month" else 12, match[2]
+        origin += "-01" * (2 - origin.count("-")) if re.fullmatch(r"\d+(-\d+)?", origin) else ""
+        calendar = {"360": "360_day", "365": "365_day"}.get(own := str(variable.attrs.get("calendar", "standard")), own)
+        calendar = (
+            "proleptic_gregorian"
+            if calendar in ("standard", "gregorian") and int(origin.split("-")[0]) == 0
+            else calendar
+        )
+        first = cftime.num2date(0, units := f"days since {origin}", calendar)
+
+        def days(step: float, first: Any = first, months: int = months) -> float:
+            year, month = divmod(12 * first.year + first.month - 1 + months * int(step), 12)
+            start = first.replace(year=year, month=month + 1, day=1)
+            return (start.replace(day=min(first.day, start.daysinmonth)) - first).total_seconds() / 86_400
+
+        values = require("xarray", "raster").decode_cf(raw[[name]], decode_times=False)[name].values.astype(float)
+        known = np.isfinite(values)
+        steps = np.unique(np.r_[np.floor(values[known]), np.floor(values[known]) + 1])
+        values[known] = np.interp(values[known], steps, list(map(days, steps))) if known.any() else []
+        kept = {key: value for key, value in variable.attrs.items() if key in ("axis", "standard_name", "long_name")}
+        raw = raw.drop_vars(variable.attrs.get("bounds", []), errors="ignore")
+        raw[name] = variable.dims, values, kept | {"units": units, "calendar": calendar}
+    return raw
 
 
 def _is_time(variable: Any) -> bool:

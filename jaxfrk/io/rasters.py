@@ -1,62 +1,76 @@
-"""Grids, as tables with a row for each cell: GeoTIFF, and xarray with its NetCDF."""
+"""The rasters that GDAL handles: GeoTIFF, and ESRI's ASCII grids."""
 
-import math
+import os
+import re
+import shutil
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.common import get_handle
 
-from jaxfrk.errors import JaxfrkError, require
-from jaxfrk.io.systems import in_units, system, unit_of
+from jaxfrk.errors import JaxfrkError, require, warn
+from jaxfrk.io.formats import inner_ending
+from jaxfrk.io.grids import arranged, as_grid, check_cells
+from jaxfrk.io.systems import in_units, stated_system, system, unit_of
 
-MOST_CELLS = 20_000_000
-_SPARSEST = 50  # cells of a grid for each row that is given
+_SIDECARS = ".ovr", ".ovr.aux.xml", ".aux.xml", ".aux", ".msk", ".msk.ovr"
 
 
-def read_geotiff(path: Path) -> pd.DataFrame:
-    """Return the centre of each pixel and its bands, which are NaN in the gaps."""
-    with require("rasterio", "raster").open(path, driver="GTiff") as source:
+def read_raster(path: Path, driver: str = "GTiff", **options: str) -> pd.DataFrame:
+    """Return the centre of each pixel and its bands, which are NaN in the gaps. `driver` and `options` are GDAL's."""
+    with require("rasterio", "raster").open(path, driver=driver, **options) as source:
         check_cells(source.width * source.height, f"Crop or resample {path}.")
         bands = source.read(masked=True).astype(float).filled(np.nan).reshape(source.count, -1)
         bands = bands * np.array(source.scales)[:, None] + np.array(source.offsets)[:, None]
-        rows, columns = np.indices(source.shape).reshape(2, -1) + 0.5
-        (a, b, c, d, e, f), crs = source.transform[:6], source.crs
+        places, crs = _pixel_centres(source, path)
         names = [name or ("value" if len(bands) == 1 else f"band{k}") for k, name in enumerate(source.descriptions, 1)]
+    crs = crs if crs and stated_system(system(crs.to_wkt())) else None
     coords = ("lon", "lat") if crs and crs.is_geographic else ("x", "y")
-    places = a * columns + b * rows + c, d * columns + e * rows + f
     table = pd.DataFrame(np.column_stack([*places, *bands]), columns=[*coords, *names])
     return as_grid(table, coords, crs.to_string() if crs else None)
 
 
-def to_dataset(table: pd.DataFrame, layers: Sequence[str], coords: Sequence[str], crs: str | None) -> Any:
-    """Arrange rows as an xarray `Dataset` with CF attributes. Its axes are the `layers`, then `coords` in reverse."""
-    xarray, dims = require("xarray", "raster"), [*layers, *reversed(coords)]
-    axes, cells = _arranged(table, layers, coords)
-    variables = {name: (dims, cells(table[name])) for name in table.columns if name not in dims}
-    dataset = xarray.Dataset(variables, dict(zip(dims, axes, strict=True)), {"Conventions": "CF-1.8"})
-    for name, axis in zip(coords, "XY" if len(coords) == 2 else "", strict=False):
-        dataset[name].attrs["axis"] = axis
-    if crs is None or len(coords) != 2:
-        return dataset
-    for name, axis in zip(coords, "XY", strict=True):
-        dataset[name].attrs |= next((each for each in system(crs).cs_to_cf() if each.get("axis") == axis), {})
-        dataset[name].attrs |= {"units": "km"} if unit_of(crs) == 1000 else {}
-    for name in variables:
-        dataset[name].encoding["grid_mapping"] = "crs"
-    mapping = system(crs).to_cf()
-    origin = {name: mapping[name] / 1000 for name in ("false_easting", "false_northing") if name in mapping}
-    return dataset.assign_coords(crs=((), 0, mapping | origin if unit_of(crs) == 1000 else mapping))
+def is_ascii_grid(head: bytes) -> bool:
+    """Say whether a text file that begins so is one of ESRI's grids, whatever its name."""
+    return bool(re.match(rb"\s*n(cols|rows)\s+\d+\s+n(cols|rows)\s+\d+\s+[xy]ll", head, re.IGNORECASE))
 
 
-def write_netcdf(
-    table: pd.DataFrame, path: Path, layers: Sequence[str], coords: Sequence[str], crs: str | None
-) -> None:
-    """Write what `to_dataset` returns."""
-    require("netCDF4", "raster")
-    dataset = to_dataset(table, layers, coords, crs)
-    dataset.to_netcdf(path, engine="netcdf4", encoding={name: {"_FillValue": None} for name in coords})
+def read_ascii_grid(path: Path) -> pd.DataFrame:
+    """Read such a grid, with the reference system in any `.prj` file beside it."""
+    with tempfile.TemporaryDirectory() as folder:
+        if inner_ending(path) != path.suffix.lower():
+            with (
+                get_handle(path, "rb", compression="infer", is_text=False) as packed,
+                Path(folder, "grid.asc").open("wb") as unpacked,
+            ):
+                shutil.copyfileobj(packed.handle, unpacked)
+            if (projection := path.with_suffix("").with_suffix(".prj")).is_file():
+                shutil.copyfile(projection, Path(folder, "grid.prj"))
+            path = Path(folder, "grid.asc")
+        return read_raster(path, "AAIGrid", DATATYPE="Float64")  # by default GDAL would round to float32
+
+
+def _pixel_centres(source: Any, path: Path) -> tuple[Any, Any]:
+    """Return the x and the y of an open raster's pixels, and their system, from its transform or its control points."""
+    rows, columns = np.indices(source.shape).reshape(2, -1) + 0.5
+    (points, points_crs), unplaced = source.gcps, source.transform.is_identity
+    if not (unplaced and (points or source.rpcs)):
+        a, b, c, d, e, f = source.transform[:6]
+        return (a * columns + b * rows + c, d * columns + e * rows + f), source.crs
+    if len(points) >= 3:
+        pixels, places = np.array([(1, p.col, p.row) for p in points]), np.array([(p.x, p.y) for p in points])
+        affine, _, rank, _ = np.linalg.lstsq(pixels, places)
+        half_pixel = np.linalg.norm(affine[1:], axis=1).min() / 2
+        if rank == 3 and np.abs(pixels @ affine - places).max() <= half_pixel:
+            return [c + a * columns + b * rows for c, a, b in affine.T], points_crs
+    raise JaxfrkError(
+        f"{path} is placed by control points or a camera's model, which give it no even grid. Warp it onto one first,"
+        " for instance with gdalwarp."
+    )
 
 
 def write_geotiff(
@@ -66,7 +80,7 @@ def write_geotiff(
     rasterio = require("rasterio", "raster")
     if len(coords) != 2:
         raise JaxfrkError(f"A GeoTIFF needs two coordinates, and there are {len(coords)}. Write NetCDF.")
-    (*others, y, x), cells = _arranged(table, layers, coords)
+    (*others, y, x), cells = arranged(table, layers, coords)
     if min(len(x), len(y)) < 2 or any(np.ptp(np.diff(axis)) > 1e-3 * np.diff(axis).min() for axis in (x, y)):
         raise JaxfrkError("A GeoTIFF needs evenly spaced cells, two or more each way. Write NetCDF.")
     if crs is not None and unit_of(crs) == 1000:  # in metres, other programs know the system by its code
@@ -75,55 +89,26 @@ def write_geotiff(
     bands = np.stack([cells(table[name]) for name in names]).reshape(-1, len(y), len(x))[:, ::-1]
     transform = rasterio.Affine(dx, 0, x[0] - dx / 2, 0, -dy, y[-1] + dy / 2)
     shape = {"count": len(bands), "height": len(y), "width": len(x), "dtype": "float64", "nodata": np.nan}
-    with rasterio.Env(GDAL_PAM_ENABLED="NO"):  # no second file beside it
-        with rasterio.open(path, "w", driver="GTiff", crs=crs, transform=transform, compress="deflate", **shape) as out:
+    # GDAL does not report every failed write, so it writes to memory, and no second file beside it.
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as memory:
+        with memory.open(driver="GTiff", crs=crs, transform=transform, compress="deflate", **shape) as out:
             out.write(bands)
             out.descriptions = [" ".join(map(str, each)) for each in pd.MultiIndex.from_product([names, *others])]
-        with rasterio.open(path) as written:
+        with memory.open() as written:
             if crs is not None and not written.crs:
                 raise JaxfrkError("A GeoTIFF cannot state this coordinate reference system. Write NetCDF.")
+        path.write_bytes(memory.getbuffer())
 
 
-def check_cells(count: float, remedy: str) -> None:
-    """Raise if a grid is too large."""
-    if count > MOST_CELLS:
-        raise JaxfrkError(f"The grid has {count:,.0f} cells, and the limit is {MOST_CELLS:,}. {remedy}")
-
-
-def grid_axis(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ascending positions along an axis, with any that an even spacing implies, and each value's place."""
-    distinct, place = np.unique(values, return_inverse=True)
-    if len(distinct) < 3:
-        return distinct, place
-    steps = np.round(np.diff(distinct) / np.diff(distinct).min())
-    even = np.linspace(distinct[0], distinct[-1], int(min(steps.sum(), _SPARSEST * len(distinct))) + 1)
-    number = np.r_[0, steps.cumsum()].astype(int)
-    if number[-1] >= len(even) or np.abs(even[number] - distinct).max() > 0.02 * (even[1] - even[0]):
-        return distinct, place
-    return even, number[place]
-
-
-def _arranged(table: pd.DataFrame, layers: Sequence[str], coords: Sequence[str]) -> tuple[list[Any], Any]:
-    """Return the axes, and a function that puts a column on them."""
-    if "geometry" in table.columns or table[[*layers, *coords]].isna().any(axis=None):
-        raise JaxfrkError("A grid needs a point in every row. Write GeoPackage or CSV.")
-    found = [pd.factorize(table[name], sort=table[name].dtype.kind in "fiM")[::-1] for name in layers]
-    axes, places = zip(*found, *(grid_axis(table[name].to_numpy(float)) for name in reversed(coords)), strict=True)
-    shape = tuple(map(len, axes))
-    scattered = math.prod(shape) > _SPARSEST * len(table) or (len(coords) > 1 and min(shape[-2:]) >= len(table) / 2 > 2)
-    if scattered or len(np.unique(flat := np.ravel_multi_index(places, shape))) < len(table):
-        raise JaxfrkError("The rows are not the distinct cells of a grid. Use --grid, or write CSV or GeoPackage.")
-
-    def cells(column: pd.Series) -> np.ndarray:
-        values = np.full(math.prod(shape), np.nan)
-        values[flat] = column
-        return values.reshape(shape)
-
-    return [axis.tz_convert(None) if getattr(axis, "tz", None) else np.asarray(axis) for axis in axes], cells
-
-
-def as_grid(table: pd.DataFrame, coords: Sequence[Any] | None, crs: str | None) -> pd.DataFrame:
-    """Number the cells, and note where they are."""
-    table.index = pd.RangeIndex(1, len(table) + 1, name="cell")
-    table.attrs = {"crs": crs, "coords": coords and tuple(coords)}
-    return table
+def remove_sidecars(path: Path) -> None:
+    """Delete the overviews, masks and statistics that GIS programs left beside a former raster of this name."""
+    for file in {path, path.resolve()}:
+        sidecars = [Path(f"{file}{each}") for ending in _SIDECARS for each in (ending, ending.upper())]
+        if (pyramids := file.with_suffix(".aux")).is_file():  # as ERDAS and ArcGIS write them, naming their raster
+            with pyramids.open("rb") as opened:
+                sidecars += [pyramids] * (b"\0" + os.fsencode(file.name) + b"\0" in opened.read(2**16))
+        for sidecar in filter(Path.is_file, sidecars):
+            try:
+                sidecar.unlink()
+            except OSError:
+                warn(f"{sidecar} describes the file that was replaced, and could not be deleted. Delete it.")

@@ -12,6 +12,8 @@ LONGITUDE = re.compile("^lon|^lng|" + _WORD.format("lon|long|lng|longitude"), re
 LATITUDE = re.compile("^lat|" + _WORD.format("lat|latitude"), re.IGNORECASE)
 _EAST = re.compile(f"{LONGITUDE.pattern}|" + _WORD.format("x|e|east|easting"), re.IGNORECASE)
 _NORTH = re.compile(f"{LATITUDE.pattern}|" + _WORD.format("y|n|north|northing"), re.IGNORECASE)
+_UNDEFINED = re.compile(r"(gcs_)?undefined[ _](geographic|cartesian|srs)", re.IGNORECASE)
+_UNNAMED = re.compile("unknown|unnamed|undefined|arbitrary", re.IGNORECASE)
 DEGREES = "EPSG:4326"
 
 
@@ -33,6 +35,18 @@ def system(name: str) -> Any:
         return pyproj.CRS(name)
     except pyproj.exceptions.CRSError:
         raise JaxfrkError(f"{name!r} is no coordinate reference system. Give a code such as 'EPSG:4326'.") from None
+
+
+def stated_system(crs: Any) -> Any:
+    """Return a file's pyproj system, or None if it only stands for "undefined", as a GeoPackage's 0 and −1 do."""
+    return None if not crs or _UNDEFINED.match(crs.name) or (crs.is_engineering and _UNNAMED.match(crs.name)) else crs
+
+
+def horizontal(name: str) -> Any:
+    """Return pyproj's object for a system, without any height."""
+    found = system(name)
+    found = found.sub_crs_list[0] if found.is_compound else found
+    return found.to_2d() if len(found.axis_info) > 2 else found
 
 
 def unit_of(name: str) -> float:
@@ -59,5 +73,5 @@ def in_units(name: str, metres: float) -> str:
 
 
 def are_equivalent(first: str, second: str) -> bool:
-    """Say whether two names mean one system, whatever the order of its axes."""
-    return first == second or system(first).equals(system(second), ignore_axis_order=True)
+    """Say whether two names mean one system on the map, whatever the order of its axes and any height."""
+    return first == second or horizontal(first).equals(horizontal(second), ignore_axis_order=True)

@@ -1,10 +1,10 @@
 """The one writer of tables. A file is written completely or not at all."""
 
 import contextlib
+import csv
 import importlib.util
 import io
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,13 @@ import shapely
 from pandas.io.common import get_handle
 
 from jaxfrk.errors import JaxfrkError, require, warn
-from jaxfrk.files import FilePath, replacing
-from jaxfrk.io.formats import format_of
-from jaxfrk.io.rasters import write_geotiff, write_netcdf
-from jaxfrk.io.spreadsheets import write_sheet
-from jaxfrk.io.vectors import write_layer
+from jaxfrk.files import FilePath, replacing, split_part
+from jaxfrk.io.datasets import write_netcdf
+from jaxfrk.io.formats import format_to_write, inner_ending
+from jaxfrk.io.geopackages import is_geopackage, write_geopackage
+from jaxfrk.io.rasters import remove_sidecars, write_geotiff
+from jaxfrk.io.spreadsheets import check_workbook, write_sheet
+from jaxfrk.io.vectors import as_layer, write_geojson
 
 _FORMULA = re.compile(r"(?![-+][\d.]+$)\s*[-+=@]|[\t\r]")  # what a spreadsheet would evaluate
 _QUOTED = re.compile(r'[",\t\r\n]')
@@ -45,37 +47,49 @@ def write_chunks(
 
     Args:
         chunks: With the same columns. They are not read unless the format can be written.
-        path: Its ending gives the format.
+        path: Its ending gives the format. A `#` and a name after it name a GeoPackage's layer or a workbook's sheet.
         coords: The columns that locate a row, for a format that is a map, with the east before the north.
         layers: Further axes of a grid, such as the time.
         crs: The coordinate reference system.
     """
-    kind = writable_format(path)
+    kind, (file, part) = writable_format(path), split_part(path)
     chunks = chunks if kind == "netcdf" else map(_with_plain_dates, chunks)
-    with replacing(path) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
+    with replacing(file) as temporary:
         match kind:
             case "text":
                 _write_text(map(_without_shapes, chunks), temporary)
             case "parquet":
                 _write_parquet(map(_without_shapes, chunks), temporary)
             case "sheet":
-                write_sheet(map(_without_shapes, chunks), temporary)
-            case "vector" | "geoparquet":
-                write_layer(chunks, temporary, Path(path).stem, list(coords), crs)
+                write_sheet(map(_without_shapes, chunks), temporary, part)
+            case "netcdf":
+                write_netcdf(pd.concat(chunks), temporary, layers, coords, crs)
+            case "geotiff":
+                write_geotiff(pd.concat(chunks), temporary, layers, coords, crs)
+            case "geoparquet":
+                as_layer(chunks, coords, crs).to_parquet(temporary, index=False)
+            case _ if is_geopackage(file):
+                write_geopackage(as_layer(chunks, coords, crs), temporary, file, part)
             case _:
-                (write_netcdf if kind == "netcdf" else write_geotiff)(pd.concat(chunks), temporary, layers, coords, crs)
-    if crs is None and len(coords) == 2 and kind not in ("text", "parquet", "sheet"):
-        warn(f"{path} has no coordinate reference system. Give one, as in --crs EPSG:28992.")
+                write_geojson(as_layer(chunks, coords, crs), temporary)
+    if kind in ("geotiff", "netcdf"):
+        remove_sidecars(file)
+    if crs is None and len(coords) >= 2 and kind not in ("text", "parquet", "sheet"):
+        degrees = kind == "vector" and not is_geopackage(file)
+        misread = ", so other programs will take it to be in degrees" if degrees else ""
+        warn(f"{path} has no coordinate reference system{misread}. Give one, as in --crs EPSG:28992.")
 
 
 def writable_format(path: FilePath) -> str:
-    """Return the format that a name asks for, or raise if it cannot be written here."""
-    kind = format_of(Path(path))
-    if Path(path).name.lower().endswith((".shp", ".shp.zip", ".xls", ".xlsm")):
-        raise JaxfrkError(f"Cannot write {path} in that format. Use {'.gpkg' if kind == 'vector' else '.xlsx'}.")
+    """Return the format that a name asks for. Raise if it cannot be written here, or not without losing other data."""
+    file, part = split_part(path)
+    kind = format_to_write(file)
+    if part is not None and not (part and (kind == "sheet" or is_geopackage(file))):
+        raise JaxfrkError(f"Cannot write {path}: after a #, an output takes the name of a layer of a .gpkg or a sheet.")
     for module, extra in _NEEDS.get(kind, ()):
         require(module, extra)
+    if kind == "sheet":
+        check_workbook(file, part)
     return kind
 
 
@@ -103,7 +117,7 @@ def _write_parquet(chunks: Iterable[pd.DataFrame], path: Path) -> None:
 
 
 def _write_text(chunks: Iterable[pd.DataFrame], path: Path) -> None:
-    separator = "\t" if ".tsv" in path.suffixes else ","
+    separator = "\t" if inner_ending(path) == ".tsv" else ","
     with get_handle(path, "wb", compression="infer", is_text=False) as opened:
         for number, chunk in enumerate(chunks):
             if number == 0:
@@ -114,15 +128,18 @@ def _write_text(chunks: Iterable[pd.DataFrame], path: Path) -> None:
 def _lines(table: pd.DataFrame, separator: str) -> bytes:
     """Format rows. Where pyarrow is installed it formats long, plain tables, which is many times quicker."""
     table, plain = table.copy(deep=False), len(table) >= _MANY_ROWS and importlib.util.find_spec("pyarrow") is not None
+    returns = False  # a carriage return ends a row for most readers, and Python's writer does not quote it
     for name, dtype in table.dtypes.items():
         if dtype.kind == "O":
             codes, distinct = pd.factorize(table[name])
             safe = [f"'{x}" if isinstance(x, str) and _FORMULA.match(x) else x for x in distinct]
             table[name] = np.array([*safe, None], object)[codes]
+            returns |= any(isinstance(x, str) and "\r" in x for x in safe)
             plain &= all(isinstance(x, str) and not _QUOTED.search(x) for x in safe)
         plain &= dtype.kind in "fiuO"
     if not plain:
-        return table.to_csv(sep=separator, index=False, header=False, lineterminator="\n").encode()
+        quoting = csv.QUOTE_NONNUMERIC if returns else csv.QUOTE_MINIMAL
+        return table.to_csv(sep=separator, index=False, header=False, lineterminator="\n", quoting=quoting).encode()
     import pyarrow.csv
 
     options = pyarrow.csv.WriteOptions(include_header=False, delimiter=separator, quoting_style="none")

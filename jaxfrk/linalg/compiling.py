@@ -16,11 +16,11 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxfrk import collector
 from jaxfrk.linalg import store
 from jaxfrk.linalg.arrays import is_tracing
 from jaxfrk.linalg.platforms import current_device, tracing_for
 from jaxfrk.linalg.sharding import shard_count
+from jaxfrk.process import paused_collector
 
 FOR_GPU = {"xla_gpu_enable_triton_gemm": False}  # it finds no tiles for some of our products, which cuBLAS takes
 _SMALL = 3_000_000  # numbers in the arguments
@@ -103,7 +103,7 @@ class Program:
         setting, arrays = (jax.enable_x64.value, jax.threefry_partitionable.value), tuple(map(jax.typeof, leaves))
         key = _Key(self._function, self._kind, static, structure, arrays, placed, mesh, current_device(), setting)
         if (found := _kept.get(key)) is None:
-            with _preparing, collector.paused():
+            with _preparing, paused_collector:
                 if (found := _kept.get(key)) is None:
                     make_room()
                     name = None if mesh or any(placed) else store.name_of(key[:4], arrays)

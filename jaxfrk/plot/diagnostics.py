@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxfrk.api.validation import Validation
 from jaxfrk.api.variogram import Variogram, of_fit
 from jaxfrk.basis.effects.additive import first_field, places_in
-from jaxfrk.encoding.columns import Table, as_table
+from jaxfrk.encoding.columns import Table
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.models.neighbours.blocks import Kernel, matern
 from jaxfrk.plot.layers import draw_values, one_fit, one_part
@@ -106,7 +106,7 @@ def calibration(source: Any, new: Table | None = None, **options: Any) -> Figure
     """
     if isinstance(source, Validation) == (new is not None):
         raise JaxfrkError("Calibration takes the result of `cross_validate`, or a fit and rows that it has not seen.")
-    found = source.predictions if new is None else source._held_out(as_table(new, source.levels), 0.95, **options)
+    found = source.predictions if new is None else source._held_out(source._read(new), 0.95, **options)
     binary, found = found.attrs.get("binary"), found.dropna()
     figure = Figure(figsize=(9, 4.4), layout="constrained")
     left, right = figure.subplots(1, 2)

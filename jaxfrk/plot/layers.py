@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.files import check_writable, replacing
-from jaxfrk.io.rasters import grid_axis
+from jaxfrk.io.grids import grid_axis
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.hurdle import HurdleFit
 

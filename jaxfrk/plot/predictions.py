@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from jaxfrk.encoding.columns import Table, as_table
+from jaxfrk.encoding.columns import Table
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.manifolds import canonical
 from jaxfrk.io.systems import east_first, is_north_first
@@ -74,11 +74,15 @@ def totals(found: pd.DataFrame) -> Figure:
     """Draw the result of `Fit.total`: each mean and its interval, by year or whatever else they are by."""
     if not isinstance(found, pd.DataFrame) or not {"mean", "lower", "upper"} <= set(found.columns):
         raise JaxfrkError("This picture takes the table that `Fit.total` returns.")
-    figure, index = Figure(figsize=(7, 4), layout="constrained"), found.index
+    figure, index = Figure(figsize=(7, 4), layout="constrained"), found.index.get_level_values(-1)
     axes, ordered = figure.subplots(), index.dtype.kind in "iufM"
-    x = index if ordered else index.astype(str)
-    axes.vlines(x, found["lower"], found["upper"], linewidth=4, alpha=0.35)
-    axes.plot(x, found["mean"], "o-" if ordered else "o")
+    series = found.groupby(level=0, sort=False) if found.index.nlevels > 1 else [(None, found)]
+    for name, own in series:
+        x = own.index.get_level_values(-1) if ordered else own.index.get_level_values(-1).astype(str)
+        (line,) = axes.plot(x, own["mean"], "o-" if ordered else "o", label=str(name))
+        axes.vlines(x, own["lower"], own["upper"], linewidth=4, alpha=0.35, color=line.get_color())
+    if found.index.nlevels > 1:
+        axes.legend(title=found.index.names[0])
     if index.dtype.kind in "iu":
         axes.locator_params("x", integer=True)
     axes.set(xlabel=index.name or "", ylabel="total", ylim=(0 if (found["lower"] >= 0).all() else None, None))
@@ -88,7 +92,7 @@ def totals(found: pd.DataFrame) -> Figure:
 def _rows(fit: Fit, new: Table | None, size: int, times: Any) -> pd.DataFrame:
     clock = fit._stored.frame.clock
     if new is not None:
-        table = as_table(new, fit.levels)
+        table = fit._read(new)
         if times is None or clock is None:
             return table
         return pd.concat([table.assign(**{clock.column: time}) for time in np.atleast_1d(times)])

@@ -12,11 +12,12 @@ from jaxfrk.encoding.columns import Table, as_table
 from jaxfrk.errors import JaxfrkError, require
 from jaxfrk.files import FilePath
 from jaxfrk.fitting.outcome import Groups, Outcome
-from jaxfrk.io.rasters import to_dataset
+from jaxfrk.io.datasets import to_dataset
 from jaxfrk.io.systems import east_first
+from jaxfrk.process import computing
 from jaxfrk.results.grids import Mapper, in_chunks
 from jaxfrk.results.scores import summarised
-from jaxfrk.results.totals import Total, tabulated
+from jaxfrk.results.totals import Total, tabulated, total_keys
 from jaxfrk.storage.model_file import write
 
 
@@ -34,7 +35,7 @@ class AbstractFit(abc.ABC):
         """Return the measurements in a table beside their predictions and scores."""
 
     @abc.abstractmethod
-    def _totals(self, cells: Any, area: Any, by: str | None, variable: str | None) -> list[Total]:
+    def _totals(self, cells: Any, area: Any, by: list[str], variable: str | None) -> list[Total]:
         """Pose the sums of `total`."""
 
     @property
@@ -61,10 +62,15 @@ class AbstractFit(abc.ABC):
         """The name of the column of times."""
         return next(iter(self._mapper.first.frame.time), None)
 
+    def _read(self, new: Table) -> pd.DataFrame:
+        """Accept any kind of table. A file is read with the fit's columns of text, and its codes for "missing"."""
+        return as_table(new, self.levels, self._mapper.first.encoding.codes)
+
     def save(self, path: FilePath) -> None:
         """Write the fit, with its training rows, to a file that `jaxfrk.load` opens."""
         write(path, self._stored)
 
+    @computing()
     def predict_grid(
         self,
         size: int | Sequence[int] = 200,
@@ -94,6 +100,7 @@ class AbstractFit(abc.ABC):
         table = pd.concat(mapper.located(chunk, predict) for chunk in in_chunks(grid))
         return to_dataset(table, mapper.layers, east_first(self.coords), system)
 
+    @computing()
     def total(
         self,
         cells: Table | None = None,
@@ -112,18 +119,22 @@ class AbstractFit(abc.ABC):
                 their own.
             by: A column, each of whose values gets a row. By default there is one row.
             times: For cells without a time, those at which to repeat them; `"all"` for every time that has data.
+                Each time gets its own row, for each value of `by`.
             level: The probability between `lower` and `upper`.
             variable: Which of several.
         """
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
             raise JaxfrkError(f"`level` must lie between 0 and 1; got {level!r}.")
         text = [name for name in self.levels if name != self.time]
-        return tabulated(self._totals(self._mapper.cells(cells, text, times), area, by, variable), level)
+        table = self._mapper.cells(cells, text, times)
+        keys = total_keys(table, by, self.time, self.coords, repeated=times is not None)
+        return tabulated(self._totals(table, area, keys, variable), level)
 
+    @computing()
     def score(self, new: Table, *, level: float = 0.95, **options: Any) -> pd.Series:
         """Compare predictions of new measurements with their values in `new`.
 
         Returns the RMSE, MAE, CRPS, interval score and coverage; for a binary response, the Brier score and the AUC.
         The `options` are those of `predict`.
         """
-        return summarised(self._held_out(as_table(new, self.levels), level, **options), level)
+        return summarised(self._held_out(self._read(new), level, **options), level)

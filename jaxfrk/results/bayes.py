@@ -22,7 +22,7 @@ def posterior_table(draws: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(columns | {"r_hat": r_hat, "ess": np.round(size)}, list(names))
 
 
-def to_arviz(chains: Chains, estimate: Estimate, data: Data, coefficients: dict[str, np.ndarray]) -> Any:
+def to_arviz(chains: Chains, estimate: Estimate, data: Data, coefficients: list[tuple[str, np.ndarray]]) -> Any:
     """Return ArviZ's container for the draws. The rows' log-likelihood is that of the draws that kept their field."""
     arviz, model = require("arviz", "bayes"), estimate.model
     statistics = {"diverging": chains.diverging, "n_steps": chains.steps, "energy": chains.energy}
@@ -31,7 +31,9 @@ def to_arviz(chains: Chains, estimate: Estimate, data: Data, coefficients: dict[
     )
     draws = np.arange(len(densities)) if chains.kept is None else np.asarray(chains.kept)
     groups: dict[str, Any] = {
-        "posterior": coefficients | dict(zip(chains.names, np.moveaxis(np.asarray(chains.values), 2, 0), strict=True)),
+        "posterior": _named_for_xarray(
+            coefficients, list(zip(chains.names, np.moveaxis(np.asarray(chains.values), 2, 0), strict=True))
+        ),
         "sample_stats": {name: values for name, values in statistics.items() if values is not None},
         "log_likelihood": {"response": densities.reshape(len(draws), -1, densities.shape[1]).swapaxes(0, 1)},
         "observed_data": {"response": np.asarray(data.response)},
@@ -42,3 +44,16 @@ def to_arviz(chains: Chains, estimate: Estimate, data: Data, coefficients: dict[
     )
     found["log_likelihood"].coords["draw"] = draws
     return found
+
+
+def _named_for_xarray(
+    coefficients: list[tuple[str, np.ndarray]], parameters: list[tuple[str, np.ndarray]]
+) -> dict[str, np.ndarray]:
+    """Give all the draws distinct names that a tree of groups takes: a slash, which would mean a group, becomes ÷."""
+    named, taken = {}, {"chain", "draw", *(name for name, _ in parameters)}
+    for place, (name, draws) in enumerate([*coefficients, *parameters]):
+        name = name.replace("/", "÷")
+        while name in named or (place < len(coefficients) and name in taken):
+            name += " (trend)"
+        named[name] = draws
+    return named

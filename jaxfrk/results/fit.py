@@ -20,14 +20,15 @@ from jaxfrk.families.binomial import Binomial
 from jaxfrk.features import Feature
 from jaxfrk.fitting.devices import Devices, on_devices
 from jaxfrk.fitting.outcome import Outcome
-from jaxfrk.fitting.solving import one_blas_thread
 from jaxfrk.inference.loop import Status
 from jaxfrk.inference.sampling.nuts import complaints
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
+from jaxfrk.process import computing
 from jaxfrk.results.abstract import AbstractFit
 from jaxfrk.results.bayes import posterior_table, to_arviz
 from jaxfrk.results.grids import Mapper
+from jaxfrk.results.inspection import check_thresholds
 from jaxfrk.results.predictive import forecasting, neighbours  # noqa: F401  (each registers its class)
 from jaxfrk.results.predictive.periods import with_periods
 from jaxfrk.results.predictive.prediction import Certain, Predictive, predictive_class
@@ -112,6 +113,7 @@ class Fit(AbstractFit):
         estimate = self._stored.estimate
         return pd.DataFrame({"estimate": estimate.values, "se": estimate.errors}, list(estimate.names))
 
+    @computing()
     def residuals(self) -> pd.DataFrame:
         """Predict each training row from all the others, at the fitted variance parameters and with no new fit.
 
@@ -121,10 +123,12 @@ class Fit(AbstractFit):
         """
         return residual_table(self._stored, self._left_out)
 
+    @computing()
     def summary(self) -> Summary:
         """Describe the fit as text."""
         return summarise(self._stored, self.converged, self.aic, self.coefficients, self.parameters)
 
+    @computing()
     def update(self, new: Table) -> "Fit":
         """Return a dynamic or neighbour model that has also seen these rows. Only the trend is estimated again."""
         self.model.scope.check(frozenset({Feature.UPDATE}))
@@ -133,7 +137,7 @@ class Fit(AbstractFit):
             measured = encoding.measurements(table := encoding.complete(new))
             found = predictive_class(self.model).updated(self._stored.with_model(self.model.stationary), measured)
         found = found.with_model(replaced(found.estimate.model, local=self.model.local))
-        return Fit(replaced(found, encoding=encoding.with_rows(known, table.index)))
+        return Fit(replaced(found, encoding=encoding.with_rows(known, table)))
 
     def to_arviz(self) -> Any:
         """Return the draws of the parameters, the sampler's statistics and each row's log-likelihood, for ArviZ."""
@@ -144,9 +148,10 @@ class Fit(AbstractFit):
         names = (": ".join(np.atleast_1d(name)) for name in self.coefficients.index)
         with self._stored.precision():
             return to_arviz(
-                self._stored.chains, self._stored.estimate, self._stored.data, dict(zip(names, draws, strict=True))
+                self._stored.chains, self._stored.estimate, self._stored.data, list(zip(names, draws, strict=True))
             )
 
+    @computing()
     def predict(
         self,
         new: Table | None = None,
@@ -192,14 +197,17 @@ class Fit(AbstractFit):
         names += [f"above_{t:g}" for t in thresholds]
         values = np.empty((asked.rows.number, len(names)))
         probabilities = [(1 - level) / 2, (1 + level) / 2, *probabilities]
-        with on_devices(devices), self._stored.precision(), one_blas_thread():
+        with on_devices(devices), self._stored.precision():
             for block, found in asked.marginals(self._stored.seed, progress or (lambda _: None)) if len(values) else ():
                 mean, variance = found.moments()
                 extras = *map(found.quantile, probabilities), *map(found.above, thresholds)
                 distinct, first = np.unique(block, return_index=True)
                 values[distinct] = np.column_stack([mean, np.sqrt(variance), *extras])[first]
+        if thresholds and len(values):
+            check_thresholds(thresholds, self._stored, target, values[:, 2:4])
         return _table(asked.rows, values, names)
 
+    @computing()
     def simulate(
         self,
         new: Table | None = None,
@@ -246,7 +254,7 @@ class Fit(AbstractFit):
         (found := scored(observed, found, gaussian)).attrs["binary"] = self._binary
         return found
 
-    def _totals(self, cells: pd.DataFrame | None, area: Any, by: str | None, variable: str | None) -> list[Total]:
+    def _totals(self, cells: pd.DataFrame | None, area: Any, by: list[str], variable: str | None) -> list[Total]:
         if variable is not None:
             raise JaxfrkError("Name the `variable` to sum only if the fit has several.")
         rows = self._rows(cells, "mean", "sum" if area is None else "mean", 0, whole=True)

@@ -12,12 +12,20 @@ import shapely
 from jaxfrk.encoding.columns import Table, as_table, listing
 from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.encoding.formulas.formula import parse
-from jaxfrk.encoding.places import as_outline, common_reference, geometry_column, named_reference, oriented, read_places
+from jaxfrk.encoding.places import (
+    as_outline,
+    common_reference,
+    geometry_column,
+    named_reference,
+    oriented,
+    read_places,
+    system_of,
+)
 from jaxfrk.encoding.times import NUMBERS, as_column, read_times
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.geometry.sites import label_sites, strays
-from jaxfrk.io.rasters import check_cells
+from jaxfrk.io.grids import check_cells
 from jaxfrk.io.systems import DEGREES, east_first
 
 CHUNK = 2**19  # rows
@@ -94,18 +102,20 @@ class Mapper:
         return grid.assign(**{_INSIDE: inside})
 
     def times(self) -> Any:
-        """Return those that have data."""
-        clock, steps = self.first.frame.clock, np.unique(np.concatenate([each.steps for each in self.outcomes]))
+        """Return the times that have data, as the data gave them."""
+        clock, found = self.first.frame.clock, []
         assert clock is not None
-        found = clock.origin + steps * clock.step if clock.edges is None else clock.edges[steps.astype(int)]
-        return as_column(np.where(np.abs(found - found.round()) < 1e-6 * clock.step, found.round(), found), clock.kind)
+        for each in self.outcomes:  # each group has a clock of its own
+            assert each.frame.clock is not None
+            found.append(each.frame.clock.times_at(np.unique(each.steps).astype(float), each.encoding.times))
+        return as_column(np.unique(np.concatenate(found)), clock.kind)
 
     def cells(self, given: Table | None, text: Collection[str], times: Any) -> pd.DataFrame | None:
         """Read the cells of a total, and repeat them at any `times`. None stands for the BAUs."""
-        support, time = self.first.encoding.support, self.first.frame.time
+        support, time = (encoding := self.first.encoding).support, self.first.frame.time
         if given is None and not (time or self.groups) and times is None:
             return None
-        table = as_table(given, text) if given is not None else support.every_cell(times is not None)
+        table = as_table(given, text, encoding.codes) if given is not None else support.every_cell(times is not None)
         if not len(table):
             raise JaxfrkError("There are no cells to sum.")
         if times is None:
@@ -118,8 +128,12 @@ class Mapper:
         if time and time[0] in table.columns:
             raise JaxfrkError(f"The cells have their own {time[0]!r}. Leave `times` (--at) out.")
         every = bool(time) and np.ravel(times).tolist() == ["all"]
-        ((name, values),) = _times(self.first.encoding, self.times() if every else times).items()
-        if np.asarray(values).dtype.kind == "f" and not np.any(values % 1):
+        ((name, values),) = _times(encoding, self.times() if every else times).items()
+        if name in encoding.levels:  # the trend knows each time by its text
+            known = _times(encoding, encoding.levels[name])[name]
+            spelling = dict(zip(known, encoding.levels[name], strict=False))
+            values = [spelling.get(value, value) for value in values]
+        elif np.asarray(values).dtype.kind == "f" and not np.any(values % 1):
             values = values.astype(int)
         return pd.concat([table.assign(**{name: value}) for value in values])
 
@@ -147,7 +161,7 @@ class Mapper:
         table, frame = as_outline(bounds), self.first.frame
         if len(self.coords) != 2 or (shapes := geometry_column(table)) is None:
             raise JaxfrkError("`bounds` takes numbers or, for a fit with two coordinates, polygons or a file of them.")
-        if crs is not None and getattr(shapes.array, "crs", None):
+        if crs is not None and system_of(shapes):
             table = pd.DataFrame({"geometry": shapes.array.to_crs(crs)})
         places = read_places(table, ("x", "y"), False, frame.manifold.spherical)
         if not places.areal.any():

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfrk.encoding.columns import Table, as_table, count, listing, plain_labels, rows
+from jaxfrk.encoding.columns import Table, count, listing, plain_labels, rows
 from jaxfrk.encoding.groups import by_group, group_names, split
 from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.fitting.devices import Devices, on_devices
 from jaxfrk.fitting.outcome import Groups
+from jaxfrk.process import computing
 from jaxfrk.results.abstract import AbstractFit
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.grids import Mapper
@@ -143,7 +144,7 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
             tables = {key: x if x.index.nlevels > 1 else pd.concat({"presence": x}) for key, x in tables.items()}
         return pd.concat(tables, names=[self.by])
 
-    def _totals(self, cells: Any, area: Any, by: str | None, variable: str | None) -> list[Total]:
+    def _totals(self, cells: Any, area: Any, by: list[str], variable: str | None) -> list[Total]:
         (groups, lacking), found = split(cells, self.by), list[Total]()
         if len(lacking):
             raise JaxfrkError(
@@ -165,8 +166,9 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
             group = float(group) if isinstance(group, str) else group
         return group_names(pd.Series([group])).iloc[0]
 
+    @computing()
     def _each(self, new: Table, function: Callable[[Fit, pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
-        table = as_table(new, self.levels)
+        table = self._read(new)
         table = table.set_axis(plain_labels(table.columns), axis=1)
         groups, lacking = split(table, self.by)
         found, used, unknown = list[pd.DataFrame](), [], list[str]()

@@ -73,7 +73,7 @@ class JointFit(Fit):
             raise JaxfrkError("Name the `variable` to score, since the fit has several.")
         return self._one(variable)._held_out(table, level, **options)
 
-    def _totals(self, cells: pd.DataFrame | None, area: Any, by: str | None, variable: str | None) -> list[Total]:
+    def _totals(self, cells: pd.DataFrame | None, area: Any, by: list[str], variable: str | None) -> list[Total]:
         if variable is None:
             raise JaxfrkError("Name the `variable` to sum, since the fit has several.")
         return self._one(variable)._totals(cells, area, by, None)

@@ -13,8 +13,8 @@ from jaxfrk.families.mixed import Mixed
 from jaxfrk.fitting.left_out import leave_out
 from jaxfrk.fitting.local import scaled_variances
 from jaxfrk.fitting.outcome import Outcome
-from jaxfrk.fitting.solving import one_blas_thread
 from jaxfrk.linalg.arrays import generator
+from jaxfrk.process import computing
 from jaxfrk.results.predictive.distributions import Compound, Empirical, Gaussian, has_cdf
 from jaxfrk.results.predictive.prediction import measure, padded_blocks
 from jaxfrk.results.scores import binary_scores, gaussian_crps
@@ -34,10 +34,10 @@ def left_out_rows(outcome: Outcome, chosen: np.ndarray | None = None) -> pd.Data
         raise JaxfrkError("An adaptive basis has no leave-one-out formula. Use `cross_validate`, or `to_arviz`.")
     model, data = outcome.estimate.model, outcome.data
     chosen = np.arange(len(data.response)) if chosen is None else chosen
-    observed, variable = np.asarray(data.response, float)[chosen], _variables(outcome)[chosen]
+    observed, variable = np.asarray(data.response, float)[chosen], variable_numbers(outcome)[chosen]
     side = np.zeros(len(chosen)) if data.censored is None else np.asarray(data.censored)[chosen]
     found = np.zeros((len(chosen), 3)) + np.outer(observed, [1, 0, 0])
-    with outcome.precision(), one_blas_thread():
+    with outcome.precision(), computing():
         if outcome.method != CONSTANT:
             left_out = outcome.estimate.left_out or leave_out(model.stationary, data, outcome.estimate.posterior)
             mean = left_out.mean[chosen]
@@ -85,7 +85,8 @@ def left_out_scores(found: pd.DataFrame, gaussian: bool, binary: bool) -> dict[s
     return scores | coverage
 
 
-def _variables(outcome: Outcome) -> np.ndarray:
+def variable_numbers(outcome: Outcome) -> np.ndarray:
+    """Return which of several variables each measurement is of, or zeros."""
     data = outcome.data
     if not outcome.variables:
         return np.zeros(len(data.response), int)

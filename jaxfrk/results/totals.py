@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,9 +12,8 @@ import pandas as pd
 from jaxfrk.encoding import columns
 from jaxfrk.encoding.encoder import NewRows
 from jaxfrk.encoding.formulas.formula import parse
-from jaxfrk.errors import JaxfrkError, JaxfrkWarning, warn
+from jaxfrk.errors import JaxfrkError, holding_warnings, warn
 from jaxfrk.fitting.outcome import Outcome
-from jaxfrk.fitting.solving import one_blas_thread
 from jaxfrk.geometry.sites import label_sites
 from jaxfrk.results.predictive.prediction import DRAWS, Predictive
 
@@ -29,8 +27,32 @@ class Total(NamedTuple):
     outcome: Outcome
 
 
+def total_keys(
+    cells: pd.DataFrame | None, by: str | None, time: str | None, coords: Sequence[str], repeated: bool
+) -> list[str]:
+    """Return the columns whose values each get a total. Cells that were `repeated` at several times get one for each.
+
+    Cells that come with their own times are summed as `by` says, with a warning if that adds a place to itself.
+    """
+    if by is not None and (not isinstance(by, str) or cells is None):
+        raise JaxfrkError(f"`by` takes the name of one column of the cells; got {by!r}.")
+    keys = [] if by is None else [by]
+    if cells is None or time is None or by == time or (number := cells[time].nunique()) < 2:
+        return keys
+    if repeated:
+        return [*keys, time]
+    places = [name for name in (*coords, "geometry") if name in cells.columns]
+    groups_times = by is not None and len(columns.select(cells, [by, time]).drop_duplicates()) == number
+    if not groups_times and len(cells[places].drop_duplicates()) < len(cells[[*places, time]].drop_duplicates()):
+        warn(
+            f"The total adds up the same places at {number:,} values of {time!r}. Pass by={time!r} for a total at each."
+            " To add times up, let `by` name a column that groups them."
+        )
+    return keys
+
+
 def joined_rows(
-    rows: NewRows, cells: pd.DataFrame | None, area: Any, by: str | None, averaged: bool
+    rows: NewRows, cells: pd.DataFrame | None, area: Any, by: list[str], averaged: bool
 ) -> tuple[pd.Index, NewRows]:
     """Make the cells of each total one region. With a family its weights are `averaged`, and its size is their sum."""
     group, labels = _groups(cells, by, rows.number)
@@ -51,7 +73,9 @@ def tabulated(parts: Sequence[Total], level: float) -> pd.DataFrame:
     found = pd.concat([_of_one(part, ends) for part in parts])
     if not found.index.is_unique:
         draws = pd.concat([_draws(part, part.outcome.seed * len(parts) + k) for k, part in enumerate(parts)])
-        found, draws = (each.groupby(level=0, sort=False).sum() for each in (found, draws))
+        found, draws = (
+            each.groupby(level=list(range(each.index.nlevels)), sort=False).sum() for each in (found, draws)
+        )
         found[["lower", "upper"]] = np.quantile(draws, ends, axis=1).T
     return found.assign(sd=np.sqrt(found.sd)).sort_index(key=_order)
 
@@ -59,16 +83,16 @@ def tabulated(parts: Sequence[Total], level: float) -> pd.DataFrame:
 def _of_one(part: Total, ends: list[float]) -> pd.DataFrame:
     """Leave the variance in the place of `sd`."""
     values = np.empty((len(part.labels), 4))
-    with part.outcome.precision(), one_blas_thread():
+    with part.outcome.precision():
         dataclasses.replace(part.asked, rows=part.cells.entries()).check_reach()
-        with warnings.catch_warnings(action="ignore", category=JaxfrkWarning):  # the sums say the same
+        with holding_warnings():  # the sums say the same
             for block, found in part.asked.marginals(part.outcome.seed, lambda _: None):
                 values[block] = np.column_stack([*found.moments(), *map(found.quantile, ends)])
     return pd.DataFrame(values, part.labels, ["mean", "sd", "lower", "upper"])
 
 
 def _draws(part: Total, seed: int) -> pd.DataFrame:
-    with part.outcome.precision(), warnings.catch_warnings(action="ignore", category=JaxfrkWarning):
+    with part.outcome.precision(), holding_warnings():
         return pd.DataFrame(part.asked.draws(seed, DRAWS), part.labels)
 
 
@@ -89,18 +113,19 @@ def _check_scale(outcome: Outcome) -> None:
         )
 
 
-def _groups(cells: pd.DataFrame | None, by: str | None, count: int) -> tuple[np.ndarray, pd.Index]:
-    if by is None:
+def _groups(cells: pd.DataFrame | None, by: list[str], count: int) -> tuple[np.ndarray, pd.Index]:
+    """Return the number of each cell's total, and the labels of the totals."""
+    if not by or cells is None:
         return np.zeros(count, int), pd.Index(["total"])
-    if not isinstance(by, str) or cells is None:
-        raise JaxfrkError(f"`by` takes the name of one column of the cells; got {by!r}.")
-    group, labels = pd.factorize(columns.select(cells, [by])[by])
-    if (group < 0).any():
-        raise JaxfrkError(
-            f"Column {by!r} has no value in {columns.rows(cells.index[group < 0])}. A total needs every cell. Complete"
-            " those, or remove them."
-        )
-    return group, pd.Index(labels, name=by)
+    keys = columns.select(cells, by)
+    for name in by:
+        if (lacking := keys[name].isna().to_numpy()).any():
+            raise JaxfrkError(
+                f"Column {name!r} has no value in {columns.rows(cells.index[lacking])}. A total needs every cell."
+                " Complete those, or remove them."
+            )
+    group, labels = pd.MultiIndex.from_frame(keys).factorize() if len(by) > 1 else pd.factorize(keys[by[0]])
+    return group, labels.set_names(by)
 
 
 def _areas(cells: pd.DataFrame | None, area: Any, count: int) -> np.ndarray:

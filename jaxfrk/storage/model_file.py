@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import psutil
 
 from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.encoding.formulas.formula import parse
@@ -15,6 +14,7 @@ from jaxfrk.errors import JaxfrkError
 from jaxfrk.files import FilePath, replacing
 from jaxfrk.fitting.outcome import Groups, Outcome
 from jaxfrk.inference.loop import Estimate
+from jaxfrk.memory import free_host_bytes
 from jaxfrk.models.abstract import Expected
 from jaxfrk.models.data import Data
 from jaxfrk.storage.records import from_json, to_json
@@ -97,7 +97,7 @@ def _seal(description: bytes) -> bytes:
 def _check_size(archive: zipfile.ZipFile, path: FilePath) -> None:
     """Refuse what would not fit, from the sizes in the directory. The zip reader holds each member to its own."""
     size = sum(member.file_size for member in archive.infolist())
-    most = min(_MOST_BYTES, psutil.virtual_memory().available)
+    most = min(_MOST_BYTES, free_host_bytes())
     if size > most or archive.getinfo(_DESCRIPTION).file_size > _MOST_BYTES // 32:
         raise JaxfrkError(
             f"{path} unpacks to {size / 1e9:,.1f} GB. The limit here is {most / 1e9:,.1f} GB, of which"

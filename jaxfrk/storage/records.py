@@ -11,6 +11,7 @@ from pandas.api.types import is_numeric_dtype
 from jaxfrk.basis.grid import Grid
 from jaxfrk.encoding.columns import labels
 from jaxfrk.errors import JaxfrkError
+from jaxfrk.storage.migrations import MIGRATIONS
 from jaxfrk.storage.schema import ADDED, VERSION, class_of, fields_behind, kind_of
 
 _FEW = 16  # numbers, which stand in the description, since a member of the archive takes far longer to open
@@ -67,10 +68,11 @@ def from_json(value: Any, archive: zipfile.ZipFile, version: int) -> Any:
         return np.array(content[1], _NUMBERS[content[0]])
     if kind not in ("Grid", "DataFrame", "tuple", "dict"):
         record: Any = object.__new__(class_of(kind))
+        keys = {key: from_json(each, archive, version) for key, each in content.items()}
         for later in range(version + 1, VERSION + 1):
-            content = content | ADDED[later].get(kind, {})
-        for key, field in fields_behind(list(content), type(record)).items():
-            object.__setattr__(record, field, from_json(content[key], archive, version))
+            keys = MIGRATIONS.get((later, kind), dict)(keys | ADDED[later].get(kind, {}))
+        for key, field in fields_behind(list(keys), type(record)).items():
+            object.__setattr__(record, field, keys[key])
         return record
     items = from_json(content, archive, version)
     if kind == "Grid":

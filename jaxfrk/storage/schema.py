@@ -18,7 +18,7 @@ from jaxfrk.families.abstract import Family
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.warping.abstract import AbstractWarp
 
-VERSION = 3
+VERSION = 4
 # For each version after the first, the keys that it added, with the values that earlier files stand for.
 ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {
@@ -34,6 +34,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Scales": {"axes": None},
         **{kind: {"censored": None} for kind in ("Data", "Working", "Series", "Summed")},
     },
+    4: {"Encoding": {"extremes": None, "codes": None, "times": None}},
 }
 # The kind, and then the path of its class within the package and its keys.
 _RECORDS = {
@@ -42,7 +43,7 @@ _RECORDS = {
     "Term": "basis.effects.additive.Term basis start stop factor centre",
     "Levels": "basis.effects.levels.Levels count",
     "Periods": "basis.effects.periods.Periods space times linked",
-    "Smooth": "basis.effects.smooth.Smooth ends knots mixing",
+    "Smooth": "basis.effects.smooth.Smooth ends knots values curvatures",
     "Empty": "basis.empty.Empty",
     "EOF": "basis.eof.EOF mesh table",
     "Fourier": "basis.fourier.Fourier lower upper frequencies",
@@ -67,7 +68,7 @@ _RECORDS = {
     "BAUs": "encoding.baus.BAUs frame cells columns average",
     "Dataset": "encoding.datasets.Dataset name aggregate error column squared_std size unit_weight",
     "Encoding": "encoding.encoder.Encoding formula support datasets levels trend response whitening per_unit variable"
-    " rows spans members ends censored exposures",
+    " rows spans members ends censored exposures extremes codes times",
     "Variable": "encoding.encoder.Variable number fine_scale_weight source",
     "Memory": "encoding.formulas.formula.Memory transforms levels names",
     "Frame": "encoding.frame.Frame coords named manifold reference clock",

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -69,3 +70,30 @@ def test_the_estimator_works_in_a_pipeline(fitted):
 @pytest.mark.filterwarnings("ignore::jaxfrk.JaxfrkWarning", "ignore::sklearn.exceptions.SkipTestWarning")
 def test_the_estimator_keeps_the_conventions_of_scikit_learn():
     assert len(check_estimator(FRKRegressor())) > 40
+
+
+def test_the_estimator_takes_weights_and_the_names_of_a_frame():
+    table = survey().assign(count=np.resize([1.0, 4, 9], 120))
+    expected, columns = (
+        jaxfrk.fit("z ~ depth", table, ("x", "y"), weights="count").predict(NEW)["mean"],
+        ["y", "depth", "x"],
+    )
+    named = FRKRegressor(("x", "y"), options={"weights": "count"}).fit(table[[*columns, "count"]], table.z)
+    assert_allclose(named.predict(NEW[columns].assign(count=1)), expected, rtol=1e-6)
+    padded = pd.concat([table, NEW[:5].assign(z=50, count=0)])
+    weighed = FRKRegressor(("x", "y")).fit(padded[columns], padded.z, sample_weight=padded["count"])
+    assert_allclose(weighed.predict(NEW[columns]), expected, rtol=1e-6)
+    with pytest.raises(JaxfrkError, match="none negative"):
+        FRKRegressor().fit(table[columns], table.z, sample_weight=-table["count"])
+    with pytest.raises(JaxfrkError, match="longitude comes first"):
+        FRKRegressor(options={"manifold": "sphere"}).fit(table[["y", "x"]].set_axis(["Lat", "Long"], axis=1), table.z)
+
+
+@pytest.mark.slow
+def test_the_estimator_predicts_a_count_with_its_trials():
+    table = survey()[["x", "y"]].assign(tested=np.arange(120) % 30 + 1)
+    cases = np.random.default_rng(0).binomial(table.tested, table.x)
+    model = FRKRegressor(family="binomial", resolution=0.3, options={"trials": "tested"}).fit(table, cases)
+    new = table.assign(tested=table.tested - 1)
+    assert_allclose(model.predict(new), model.predict(new, return_std=True)[0], rtol=1e-4)
+    assert_allclose(model.predict(table).sum(), cases.sum(), rtol=0.02)

@@ -17,6 +17,7 @@ from jaxfrk.inference.sampling.diagnostics import diagnose
 from jaxfrk.inference.sampling.hyperpriors import colour, sample_parameters
 from jaxfrk.inference.sampling.posteriors import ByLaplace, ByPrior
 from tests import oracle
+from tests.problems import survey
 
 BASIS = core.Splines.covering([0], [1], 0.25, padding=0)
 _rng = np.random.default_rng(0)
@@ -153,3 +154,37 @@ def test_a_field_in_a_numpyro_model_has_the_prior_covariance(solver):
 
     root, values = jax.jit(jax.jacfwd(field))(np.zeros(BASIS.size)), oracle.basis_matrix(BASIS, coords)
     assert_allclose(root @ root.T, values @ oracle.prior_covariance(lattice) @ values.T, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains cannot be trusted")
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_priors_keep_to_their_supports_and_every_name_reaches_arviz(family, tmp_path):
+    table = survey(60).assign(draw=lambda table: table.y, z=lambda table: (3 * table.z).round())
+    priors = {
+        "beta": dist.Uniform(np.array([-50, -0.5, -9]), np.array([50, 0.0, 9])),
+        "variance": dist.Normal(3.0, 2),
+    }
+    priors |= {"range": dist.StudentT(5, 9.0, 0.2)}
+    fit = jaxfrk.fit(
+        "z ~ I(depth / 2) + draw", table, "x", family=family, resolution=0.1, method=core.NUTS(2, 150, 100, priors)
+    )
+    found = fit.to_arviz()
+    slopes = np.asarray(found["posterior"]["I(depth ÷ 2)"])
+    assert -0.5 < slopes.min() < slopes.max() < 0  # though the data want it positive
+    assert np.median(slopes) > -0.25
+    assert_allclose(found["posterior"]["draw (trend)"].mean(), fit.coefficients.estimate["draw"])
+    assert fit.parameters.filter(like="range", axis=0).estimate.between(8, 10).all()
+    if family == "gaussian":  # whose field is integrated out, so that only a wall could make a step diverge
+        assert np.mean(found["sample_stats"]["diverging"]) < 0.1
+    found.to_netcdf(tmp_path / "draws.nc")
+
+
+@pytest.mark.slow
+def test_a_bounded_prior_that_the_data_never_reach_changes_nothing():
+    options = {"priors": {"beta": dist.Uniform(0.0, 9)}, "chains": 2, "draws": 1000}
+    flat, bounded = (
+        jaxfrk.fit("z ~ depth", survey(60), "x", resolution=0.1, method=core.NUTS(**options | own)).coefficients
+        for own in ({"priors": {}}, {})
+    )
+    assert_allclose(bounded.loc["depth", ["estimate", "se"]], flat.loc["depth", ["estimate", "se"]], atol=0.012)

@@ -76,13 +76,14 @@ def test_a_serial_prior_is_its_definition(kind):
 def test_a_smooth_is_a_natural_spline_penalised_by_its_curvature():
     values = np.random.default_rng(0).gamma(2, 50, 300)
     smooth = Smooth.over(values, 9)
-    knots, x = smooth.ends[0] + smooth.knots * np.ptp(smooth.ends), np.linspace(*smooth.ends, 20_001)
+    knots, x = smooth.ends[0] + smooth.knots * np.ptp(smooth.ends), np.linspace(*smooth.ends, 2_000_001)
     at_knots, at_values, between, beyond = np.split(
-        evaluated(smooth, np.r_[knots, values, x[::100], x[-1] + 1e6][:, None])[1], [9, 309, 510]
+        evaluated(smooth, np.r_[knots, values, x[::10_000], x[-1] + 1e6][:, None])[1], [9, 309, 510]
     )
     spline = CubicSpline(knots, at_knots, bc_type="natural")
-    assert_allclose(between, spline(x[::100]), atol=1e-9)
+    assert_allclose(between, spline(x[::10_000]), atol=1e-9)
     assert_allclose(beyond[0], spline(x[-1]) + 1e6 * spline(x[-1], 1), rtol=1e-8)
-    penalty = spline(x, 2).T @ spline(x, 2)
+    gaps = np.diff(knots)[np.searchsorted(knots[1:-1], x)]
+    penalty = spline(x, 2).T * gaps[None] ** 3 @ spline(x, 2)
     assert_allclose(penalty / penalty[0, 0], np.eye(7), atol=1e-5)
     assert_allclose(np.vander(values, 2).T @ at_values, 0, atol=1e-6)

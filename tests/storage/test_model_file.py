@@ -188,3 +188,9 @@ def test_only_the_packages_own_pieces_are_built(saved, kind):
     rewrite(saved, lambda text: text.replace('"Empty"', f'"{kind}"'), reseal=True)
     with pytest.raises(JaxfrkError, match="damaged"):
         jaxfrk.load(saved)
+
+
+def test_an_old_file_shows_the_response_that_it_was_really_fitted_to():
+    loaded = jaxfrk.load(FORMATS / "v3-smooth.jaxfrk")  # saved as "z - 273.15 ~ s(depth) + soil"
+    assert loaded.formula == "z ~ s(depth) + soil"
+    assert loaded.score(NEW).RMSE < 0.3

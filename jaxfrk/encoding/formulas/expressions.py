@@ -9,7 +9,7 @@ import functools
 import inspect
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,13 @@ _SIZES = {"bs": (1, 3), "cc": (1,), "cr": (1,), "poly": (1,)}  # the places of `
 _LIMITS = {"a_min", "a_max", "min", "max"}
 
 
+def check_levels(label: str, values: Any, levels: Iterable[Any]) -> None:
+    """Raise if a factor has values beyond its levels, which formulaic would give no level at all."""
+    if unseen := set(pd.unique(pd.Series(getattr(values, "__wrapped__", values)))).difference(levels):
+        shown = ", ".join(sorted(map(str, unseen))[:5])
+        raise JaxfrkError(f"{label} has {shown}. The fit never saw these levels; recode or remove their rows.")
+
+
 def learning(name: str, label: str, state: dict[str, Any], values: Any, *arguments: Any, **options: Any) -> Any:
     """Apply a transform that keeps what it learns in `state`. Warnings call it by its `label`."""
     function = STATEFUL[name]
@@ -104,6 +111,7 @@ class Expression:
 
     Attributes:
         text: How the columns of the trend name it.
+        source: How a formula would spell it.
         columns: Those that it reads.
     """
 
@@ -117,6 +125,8 @@ class Expression:
             raise self._refusal("invalid syntax") from None
         bare = isinstance(self._tree, ast.Name) and self.columns[0] not in ("1", "Intercept")
         self.text = self.columns[0] if bare else self._shown(self._tree)
+        self.source = self._shown(self._tree) if isinstance(self._tree, ast.Name | ast.Call) else f"{{{self.text}}}"
+        self.source = self.text if self.text.isidentifier() else self.source
 
     def evaluate(self, table: pd.DataFrame, states: dict[str, Any], learns: bool) -> Any:
         """Return the values. `states` has an entry for each call of a transform, which it fills if it `learns`."""
@@ -140,7 +150,9 @@ class Expression:
                 case ast.Call(function, arguments, keywords):
                     given = list(map(value, arguments))
                     options = {str(each.arg): value(each.value) for each in keywords}
-                    if (name := ast.unparse(function)) not in STATEFUL:
+                    if (name := ast.unparse(function)) == "C" and given and options.get("levels") is not None:
+                        check_levels(self._shown(node), given[0], options["levels"])
+                    if name not in STATEFUL:
                         return (ELEMENTWISE | CONTRASTS | PLAIN)[name](*given, **options)
                     return learning(name, self._shown(node), self._state(node, states, learns), *given, **options)
             return CONSTANTS[ast.unparse(node)]

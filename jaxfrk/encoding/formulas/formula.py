@@ -5,14 +5,13 @@ import dataclasses
 import functools
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode, Factor, Term, Token
@@ -20,8 +19,8 @@ from numpy.typing import NDArray
 
 from jaxfrk.encoding.columns import listing, rows
 from jaxfrk.encoding.formulas.effects import Effect, read_call
-from jaxfrk.encoding.formulas.expressions import Expression
-from jaxfrk.errors import JaxfrkError
+from jaxfrk.encoding.formulas.expressions import Expression, check_levels
+from jaxfrk.errors import JaxfrkError, warn
 
 _EXAMPLE = "Write it like 'temp ~ elevation' or 'temp ~ 1'. A name with spaces needs `backticks`."
 _LONGEST, _MOST_TERMS = 20_000, 100_000  # characters; and terms, before repeats are merged
@@ -42,8 +41,10 @@ class Side:
 
     Attributes:
         fixed: The columns that its matrix reads.
+        quantities: Those of them that it reads as amounts, and not just as the codes of a factor.
         groups: Those that only its `effects` read.
         columns: Both.
+        ignored: Its parts that look like arithmetic, but change no term.
     """
 
     def __init__(
@@ -66,11 +67,21 @@ class Side:
         used = [expressions[each.expr] for term in terms for each in term.factors if each.expr in expressions]
         self._expressions = {each.text: each for each in used}
         self.fixed = list(dict.fromkeys(name for each in used for name in each.columns))
+        self.quantities = [name for each in used if not each.text.startswith("C(") for name in each.columns]
         self.groups = [each.input for each in self.effects if each.kind == "group" and each.input not in self.fixed]
         self.columns = self.fixed + self.groups
+        self.ignored: list[str] = []
+
+    @property
+    def source(self) -> str:
+        """Its first term, as a formula would spell it."""
+        factors = (self._expressions.get(each.expr, each.expr) for each in self._terms[0].factors)
+        return ":".join(each if isinstance(each, str) else each.source for each in factors)
 
     def learn(self, table: pd.DataFrame) -> tuple[NDArray[np.floating], Memory]:
         """Build the matrix of the training data."""
+        for part in self.ignored:
+            warn(f"In a trend, {part} changes no term. For arithmetic, write I({part.replace('^', '**')}).")
         if (plain := self._plain(table)) is not None:
             return plain[0], Memory({}, {}, plain[1])
         states: dict[str, Any] = {}
@@ -116,14 +127,14 @@ class Side:
     ) -> tuple[NDArray[np.floating], formulaic.ModelSpec]:
         spec, own = spec.update(output="numpy", na_action="ignore"), table[self.fixed].reset_index(drop=True)
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
+            with np.errstate(all="ignore"):
                 values = {text: each.evaluate(own, states, learns) for text, each in self._expressions.items()}
+                for text, (_, state) in spec.encoder_state.items():
+                    check_levels(text, values[text], state["categories"])
                 built = spec.get_model_matrix(own[[]], context=values)
             matrix = np.asarray(built, float).reshape(len(table), len(built.model_spec.column_names))
-        except DataMismatchWarning as error:
-            cause = str(error).split(". ")[0]
-            raise JaxfrkError(f"{cause}. The fit never saw these levels; recode or remove their rows.") from None
+        except JaxfrkError:
+            raise
         except (FormulaicError, ValueError, TypeError, ArithmeticError, LookupError, AttributeError) as error:
             raise JaxfrkError(f"The formula cannot be evaluated. {error}") from error
         for name, finite in zip(built.model_spec.column_names, np.isfinite(matrix).T, strict=True):
@@ -142,14 +153,31 @@ def parse(formula: str) -> tuple[Side, Side]:
     return _parse(formula)
 
 
+def mentions(term: str, column: str) -> bool:
+    """Say whether the name of a term or of a factor has that of a column in it."""
+    return bool(re.search(rf"(?<![\w.]){re.escape(column)}(?![\w.])", term))
+
+
+def as_once_fitted(formula: str) -> str:
+    """Return the formula that a model file before version 4 was really fitted to.
+
+    Its left side was read as a list of terms, so the arithmetic in `z - 273.15 ~ x` or `z**2 ~ x` was dropped.
+    """
+    left, right = _split(formula)
+    if not _is_arithmetic(left):
+        return formula
+    response = _parse(formula, arithmetic=False)[0]
+    return f"{response.source} ~{right}"
+
+
 @functools.lru_cache(maxsize=64)
-def _parse(formula: str) -> tuple[Side, Side]:
+def _parse(formula: str, arithmetic: bool = True) -> tuple[Side, Side]:
     too_long = JaxfrkError("The formula is too long, or has too many terms. Compute some as columns.")
     if len(formula) > _LONGEST:
         raise too_long
     expressions: dict[str, Expression] = {}
     try:
-        outline, expressions, effects = _outline(formula)
+        outline, expressions, effects = _outline(_with_one_response(formula) if arithmetic else formula)
         if _count_terms(DefaultFormulaParser().get_ast(outline)) > _MOST_TERMS:
             raise too_long
         parsed = formulaic.Formula(outline)
@@ -166,7 +194,47 @@ def _parse(formula: str) -> tuple[Side, Side]:
         raise JaxfrkError(f"The formula {formula!r} needs one response, a tilde and a trend. {_EXAMPLE}")
     if (response := Side(left, expressions, effects)).effects:
         raise JaxfrkError(f"{response.effects[0].text} belongs on the right side of the tilde.")
-    return response, Side(right, expressions, effects)
+    trend = Side(right, expressions, effects)
+    trend.ignored = _ignored_arithmetic(outline.partition("~")[2], expressions)
+    return response, trend
+
+
+def _split(formula: str) -> tuple[str, str]:
+    """Return the text on each side of the tilde, which is the first outside any quotes and brackets."""
+    depth = 0
+    for place, character in enumerate(_QUOTES.sub(lambda match: " " * len(match[0]), formula)):
+        depth += (character in "([{") - (character in ")]}")
+        if character == "~" and not depth:
+            return formula[:place], formula[place + 1 :]
+    return "", formula
+
+
+def _is_arithmetic(left: str) -> bool:
+    """Say whether a left side has such an operator outside any call."""
+    return any(token.kind is Token.Kind.OPERATOR and set(token.token) & set("+-*/^%") for token in tokenize(left))
+
+
+def _with_one_response(formula: str) -> str:
+    """Put arithmetic on the left side in braces, so that it is computed, as in R, and not read as a list of terms."""
+    left, right = _split(formula)
+    if not _is_arithmetic(left):
+        return formula
+    names = [token for token in tokenize(left) if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON)]
+    if len(names) > 1 and {token.token for token in tokenize(left) if token.kind is Token.Kind.OPERATOR} == {"+"}:
+        raise JaxfrkError(
+            f"The formula {formula!r} needs one response. For a sum, write I({left.strip()}). For several variables,"
+            " give a list of formulas."
+        )
+    powers = re.sub(rf"{_QUOTES.pattern}|\^", lambda match: "**" if match[0] == "^" else match[0], left)
+    return f"{{{powers.strip()}}} ~{right}"
+
+
+def _ignored_arithmetic(outline: str, expressions: Mapping[str, Expression]) -> list[str]:
+    """Return the parts of a trend's outline that look like arithmetic, but change no term."""
+    found = re.findall(r"factor_\d+ (?:\*\*|\^) \d+|(?:factor_\d+ )?- (?![01]\b(?!\.))[\d.]+", outline)
+    for match in re.finditer(r"(?:factor_\d+ )?- (factor_\d+)\b", outline):
+        found += [match[0]] * (outline.split().count(match[1]) == 1)  # it removes a term that is not there
+    return [re.sub(r"factor_\d+", lambda word: expressions[word[0]].text, each) for each in found]
 
 
 def _outline(formula: str) -> tuple[str, dict[str, Expression], dict[str, Effect]]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar
@@ -67,6 +68,10 @@ class Adaptive:
         if not (all(isinstance(count, int | np.integer) and count > 0 for count in counts) and self.knots > 0):
             raise ValueError("`knots` must be positive, and the other options of `Adaptive` positive integers.")
 
+    def region_count(self, sites: int) -> int:
+        """Return the number of regions for data at this many sites."""
+        return self.regions or int(np.clip(round(sites / _SITES_PER_REGION), 1, _MOST_REGIONS))
+
 
 def sample_adaptive(
     model: Model,
@@ -95,9 +100,13 @@ def sample_adaptive(
     warmup, rounds = -(-options.warmup // _ROUND), -(-options.draws // _ROUND)
     whole, wide = Checkpoint("jumps", repr(dataclasses.replace(options, chains=1, draws=1)), key), jax.enable_x64.value
 
+    stopped = threading.Event()  # Ctrl-C reaches only the main thread, which would wait for the others
+
     def run(chain: int) -> Any:
         state, guide, found = start, near, []
         for done, own in enumerate(jax.random.split(jax.random.fold_in(key, chain), warmup + rounds)):
+            if stopped.is_set():
+                return None
             if (results := (checkpoint := whole.part(chain, done)).load(advance.shapes)) is None:
                 checkpoint.save(results := advance(target, own, state, guide))
             with jax.enable_x64(wide):
@@ -109,7 +118,11 @@ def sample_adaptive(
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *found[warmup:])
 
     with ThreadPoolExecutor(min(options.chains, os.cpu_count() or 1)) as pool:
-        states, fitted = jax.tree.map(lambda *leaves: np.stack(leaves), *pool.map(run, range(options.chains)))
+        try:
+            chains = list(pool.map(run, range(options.chains)))
+        finally:
+            stopped.set()
+    states, fitted = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
     return _chains(model, partition, states, fitted)
 
 
@@ -135,7 +148,7 @@ def _target(
     family = model.family or Normal(jnp.asarray(model.noise.error + model.noise.fine_scale))
     size = np.ones(n) if data.size is None else np.asarray(data.size)
     rough = np.asarray(Program(type(family).guess)(family, data.response, size))
-    count = options.regions or int(np.clip(round(len(data.coords) / _SITES_PER_REGION), 1, _MOST_REGIONS))
+    count = options.region_count(len(data.coords))
     index, value = jax.device_get(evaluated(model.basis, points))
     functions, variances = np.zeros((model.basis.size, n)), np.asarray(model.prior.variance())
     np.add.at(functions, (index, np.arange(n)[:, None]), value)

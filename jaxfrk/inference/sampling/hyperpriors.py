@@ -42,13 +42,22 @@ def sample_parameters(start: Tree, prefix: str, axes: int, priors: Mapping[str, 
     for (site, field, leaf), spread in zip(leaves_of(start, prefix), spreads, strict=True):
         shape = jnp.shape(leaf)
         if (given := priors.get(site, priors.get(natural_name(field)))) is not None:
-            leaf = from_natural(field, numpyro.sample(site, given.expand(shape).to_event()))
+            leaf = from_natural(field, numpyro.sample(site, _within_domain(given, field).expand(shape).to_event()))
         elif jnp.size(leaf):
             score = numpyro.sample(f"{site}.score", distributions().Normal().expand(shape).to_event())
             leaf = leaf + _shift(field, score, jnp.asarray(spread), axes)
             numpyro.deterministic(site, to_natural(field, leaf))
         leaves.append(leaf)
     return jax.tree.unflatten(jax.tree.structure(start), leaves)
+
+
+def _within_domain(prior: Any, field: str) -> Any:
+    """Cut a prior such as a normal one to the values that a parameter can take, so that no step leaves them."""
+    dist = distributions()
+    symmetric = isinstance(prior, dist.Normal | dist.Cauchy | dist.Laplace | dist.Logistic)
+    if not (symmetric and field.startswith(("log_", "logit_"))):
+        return prior
+    return dist.TruncatedDistribution(prior, low=0.0, high=1.0 if field.startswith("logit_") else None)
 
 
 def _shift(field: str, score: Array, spread: Array, axes: int) -> Array:

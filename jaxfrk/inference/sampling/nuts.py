@@ -38,6 +38,7 @@ _ENOUGH_SIZE, _ENOUGH_R_HAT = 400, 1.01
 _KEPT = 1000  # draws of the field
 _WORST_R_HAT, _FEWEST_EFFECTIVE, _MOST_DIVERGENT = 1.02, 100, 0.01
 _TYPICAL_R_HAT = 1.1
+_CANDIDATES = 32  # draws of a user's priors, of which a chain starts from the likeliest
 _JITTER = 0.5  # of the chains' first values, on the unconstrained scales
 
 
@@ -130,6 +131,8 @@ def sample_posterior(
     for_chains, for_fields = jax.random.split(key)
     states = tuple(_begin(target, key, settings) for key in jax.random.split(for_chains, options.chains))
     advance = _advance.prepare(target, states[0], settings)
+    if not all(np.isfinite(state.potential_energy) for state in states):
+        raise ValueError("No start has a finite density. Check that the support of each prior suits its parameter.")
     traces: list[Any] = []
     members: list[Any] = []
     stride, whole = 1, Checkpoint("draws", kind.__name__, dict(options.priors), options.chains, key, settings)
@@ -188,6 +191,8 @@ def _check_names(model: Model, priors: Mapping[str, Any]) -> None:
     for name in priors:
         if name not in known and all(name != site for site, _, _ in leaves):
             raise ValueError(f"`priors` names {name!r}, but the parameters are {', '.join(known)}.")
+        if getattr(priors[name], "support", None) is None or priors[name].support.is_discrete:
+            raise ValueError(f"The prior {name!r} must be a NumPyro distribution with a continuous support.")
 
 
 def _kernel(
@@ -213,15 +218,29 @@ def _kernel(
 
 @program("settings")
 def _begin(target: AbstractTarget, key: Array, settings: tuple[int, float]) -> Any:
-    """Start near the middle of the priors."""
+    """Start near the middle of the default priors, and at a likely draw of any that the user has given."""
     from numpyro import handlers
+    from numpyro.distributions import biject_to
+    from numpyro.infer.util import potential_energy
 
-    seeded = handlers.seed(handlers.substitute(target, {"trend": 0 * target.start.beta}), key)
-    sites = handlers.trace(seeded).get_trace().values()
-    latent = [site for site in sites if site["type"] == "sample" and not site["is_observed"]]
-    flat, rebuild = ravel_pytree({site["name"]: site["value"] for site in latent})
-    first = rebuild(_JITTER * jax.random.normal(key, flat.shape, flat.dtype))
-    return _kernel(target, first, key, settings)[0]
+    def candidate(key: Array) -> dict[str, Array]:
+        seeded = handlers.seed(handlers.substitute(target, {"trend": 0 * target.start.beta}), key)
+        sites = handlers.trace(seeded).get_trace().values()
+        latent = [site for site in sites if site["type"] == "sample" and not site["is_observed"]]
+        flat, rebuild = ravel_pytree({site["name"]: site["value"] for site in latent})
+        first = rebuild(_JITTER * jax.random.normal(key, flat.shape, flat.dtype))
+        given = (site for site in latent if {site["name"], site["name"].rpartition(".")[2]} & set(target.priors))
+        return first | {site["name"]: biject_to(site["fn"].support).inv(site["value"]) for site in given}
+
+    if not set(target.priors) - {"beta"}:
+        return _kernel(target, candidate(key), key, settings)[0]
+
+    def judged(key: Array) -> tuple[dict[str, Array], Array]:
+        return (first := candidate(key)), potential_energy(target, (), {}, first)
+
+    candidates, energies = jax.lax.map(judged, jax.random.split(key, _CANDIDATES))
+    best = jnp.argmin(jnp.where(jnp.isfinite(energies), energies, jnp.inf))
+    return _kernel(target, jax.tree.map(lambda leaf: leaf[best], candidates), key, settings)[0]
 
 
 @program("settings")

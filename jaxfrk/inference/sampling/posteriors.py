@@ -70,14 +70,48 @@ class AbstractTarget(eqx.Module):
         return replaced(self.start, **drawn)
 
     def _trend(self) -> Float[Array, " p"]:
-        """Sample β on a flat prior."""
+        """Sample β on a flat prior, within the support of any prior that the user has given it."""
         import numpyro
 
         dist, size = distributions(), len(self.start.beta)
         flat = dist.ImproperUniform(dist.constraints.real, (), (size,))
+        if self._trend_is_bounded:
+            beta, log_jacobian = self._bounded_trend(numpyro.sample("trend", flat))
+            numpyro.factor("trend.jacobian", log_jacobian)
+            return beta
         return self.fitted.posterior.beta + matmul(
             self.beta_root, numpyro.sample("trend", flat) if size else self.start.beta
         )
+
+    @property
+    def _trend_is_bounded(self) -> bool:
+        """Whether the user's prior on the coefficients rules some values out."""
+        support = self.priors["beta"].support if "beta" in self.priors and len(self.start.beta) else None
+        while hasattr(support, "base_constraint"):
+            support = support.base_constraint  # type: ignore[union-attr]
+        return support is not None and not isinstance(support, type(distributions().constraints.real))
+
+    def _bounded_trend(self, standard: Float[Array, " p"]) -> tuple[Float[Array, " p"], Array]:
+        """Map any numbers to a β that the user's prior allows, and return the log of that map's Jacobian too.
+
+        Zero maps to the estimate of each coefficient if the prior allows that, and a unit is about a standard error.
+        """
+        into_support = distributions().biject_to(self.priors["beta"].support)
+        estimate, errors = (
+            matmul(self.beta_map, self.fitted.posterior.beta),
+            jnp.linalg.norm(matmul(self.beta_map, self.beta_root), axis=1),
+        )
+        if into_support.inverse_shape(estimate.shape) != estimate.shape or self.beta_map.shape[0] != len(standard):
+            raise ValueError("The prior 'beta' needs a support with as many dimensions as the trend has. Use another.")
+        centre = into_support.inv(estimate)
+        centre = jnp.where(jnp.isfinite(centre), centre, 0)
+        slope = jnp.abs(jax.jvp(into_support, (centre,), (jnp.ones_like(centre),))[1])
+        free = centre + standard * jnp.where(
+            jnp.abs(into_support(centre) - estimate) < errors, jnp.minimum(errors / slope, 1), 1
+        )
+        coefficients = into_support(free)
+        beta = jnp.linalg.solve(self.beta_map, coefficients)
+        return beta, jnp.sum(into_support.log_abs_det_jacobian(free, coefficients))
 
     def _finish(self, model: Model, log_density: Array) -> None:
         """Add a term, and the prior on β."""
@@ -156,7 +190,7 @@ class ByPrior(AbstractLatent):
         model = self._parameters()
         coefficients = colour(self.plan, model.prior, standard_normal("whitened", model.basis.size))
         smooth = jnp.sum(take(coefficients, self.index) * self.value, axis=1)
-        beta = self._trend() - matmul(smooth, self.regression)
+        beta = self._trend() - (0 if self._trend_is_bounded else matmul(smooth, self.regression))
         return self._complete(replaced(model, beta=beta), coefficients, smooth, jnp.zeros(()))
 
 

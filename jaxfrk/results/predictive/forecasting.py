@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfrk.defaults.memory import check_numbers
+from jaxfrk.defaults.memory import check_draws, check_numbers
 from jaxfrk.encoding.encoder import NewRows
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.fitting.outcome import Outcome
@@ -70,7 +70,7 @@ class Forecasting(Predictive):
     def _process(self, key: jax.Array, number: int) -> np.ndarray:
         smoothed, rows = self._smoothed(self.rows)
         where = Regions(as_points(self.data, rows, self.smooth, True), rows.row, rows.weight, rows.number)
-        check_numbers(3 * smoothed.loadings[..., 0].size * number, "Ask for fewer `draws`.")
+        check_draws(number, smoothed.loadings[..., 0].size)
         return np.asarray(draw_smoothed(self.estimate.model, smoothed, where, key, number))
 
     def check_reach(self) -> None:

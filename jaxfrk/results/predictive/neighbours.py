@@ -6,7 +6,6 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxfrk.defaults.memory import check_numbers
 from jaxfrk.encoding.encoder import NewRows
 from jaxfrk.fitting.neighbours import completed
 from jaxfrk.fitting.outcome import Outcome
@@ -53,9 +52,12 @@ class Neighbourly(Predictive):
             rows, _POINTS, lambda at: predict(jax.tree.map(lambda x: x[at : at + _POINTS], points)), report
         )
 
+    @property
+    def _numbers_per_draw(self) -> int:
+        return max(len(self.rows.coords), len(self.rows.index)) + self.estimate.model.basis.size
+
     def _process(self, key: jax.Array, number: int) -> np.ndarray:
         model = self.estimate.model
-        check_numbers(3 * len(self.rows.coords) * number, "Ask for fewer `draws`.")
         return np.asarray(model.drawn(model.kriging(self.data), self._regions(), self.estimate.posterior, key, number))
 
     def check_reach(self) -> None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfrk.defaults.memory import check_draws
 from jaxfrk.encoding.encoder import NewRows
-from jaxfrk.errors import JaxfrkWarning
+from jaxfrk.errors import holding_warnings
 from jaxfrk.families.abstract import Family
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.inference.loop import Estimate
@@ -76,8 +76,14 @@ class Predictive:
 
     def draws(self, seed: int, number: int) -> np.ndarray:
         """Return joint draws, rows × number."""
+        check_draws(number, self._numbers_per_draw)
         self.check_reach()
         return self._empirical(jax.random.key(seed), number).draws
+
+    @property
+    def _numbers_per_draw(self) -> int:
+        """How many numbers one joint draw holds at once. After sampling, it has a copy of the chain's state too."""
+        return len(self.rows.index) + sum(np.size(leaf[0]) for leaf in jax.tree.leaves(self.ensemble))
 
     def _take(self, numbers: np.ndarray) -> "Predictive":
         return dataclasses.replace(self, rows=self.rows.take(numbers), squared_std=self.squared_std[numbers])
@@ -154,7 +160,7 @@ class Predictive:
         """Return the sums of the stationary process, and the offsets, that make the rows under any local scale."""
         if self.local is None:
             return self, 0
-        with warnings.catch_warnings(action="ignore", category=JaxfrkWarning):  # the sums say the same
+        with holding_warnings():  # the sums say the same
             mean, variance = self._kriged(self.rows.entries(), lambda _: None)
         weight, offset = self._factors.reweighted(self.rows.weight, mean, variance)
         return dataclasses.replace(self, rows=self.rows._replace(weight=weight)), np.bincount(self.rows.row, offset)
@@ -209,6 +215,7 @@ class Certain(Predictive):
         pass
 
     def draws(self, seed: int, number: int) -> np.ndarray:
+        check_draws(number, self._numbers_per_draw)
         rows, family, value = self.rows, self.estimate.model.family, self.estimate.values[0]
         if family is None or self.target == "latent":
             value = (value if family is None else float(family.to_latent(value))) * np.bincount(rows.row, rows.weight)

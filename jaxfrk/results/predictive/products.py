@@ -1,7 +1,6 @@
 """Predicting from a hurdle: the product of a presence and an amount, which are independent given the data."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.special import log_expit, ndtr
 
-from jaxfrk.errors import JaxfrkWarning
+from jaxfrk.errors import holding_warnings
 from jaxfrk.results.predictive.distributions import AbstractMarginals, Compound, Empirical, Gaussian, inverted
 from jaxfrk.results.predictive.prediction import DRAWS, Predictive, padded_blocks
 
@@ -93,7 +92,7 @@ class Hurdled(Predictive):
             yield np.arange(rows.number), self._empirical(jax.random.key(seed), DRAWS)
         else:
             mean, variance = self._kriged(rows, report)
-            with warnings.catch_warnings(action="ignore", category=JaxfrkWarning):  # the amounts say the same
+            with holding_warnings():  # the amounts say the same
                 odds, scatter = self.presence._kriged(self.presence.rows, report)
             for block in padded_blocks(rows.number):
                 chance, size = log_expit(odds[block] + np.sqrt(scatter[block]) * NODES), rows.size[block]
@@ -104,7 +103,7 @@ class Hurdled(Predictive):
                     yield block, Product(chance, amount, size if self.target == "mean" else None)
 
     def _entry_means(self, report: Callable[[str], None]) -> np.ndarray:
-        with warnings.catch_warnings(action="ignore", category=JaxfrkWarning):
+        with holding_warnings():
             present = self.presence._entry_means(report)
         return present * super()._entry_means(report)
 

@@ -1,0 +1,34 @@
+"""Rewriting the records of older model files whose keys have changed their meaning, and not just their number."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxfrk.encoding.formulas.formula import as_once_fitted
+
+Keys = dict[str, Any]
+
+
+def _smooth_at_knots(old: Keys) -> Keys:
+    """Turn the `mixing` of |x − knot|³, 1 and x into the same functions' values and curvatures at the knots."""
+    knots, mixing = np.asarray(old["knots"], float), np.asarray(old["mixing"], float)
+    distances, dtype = np.abs(knots[:, None] - knots[None]), old["mixing"].dtype
+    values, curvatures = np.column_stack([distances**3, knots**0, knots]) @ mixing, 6 * distances @ mixing[:-2]
+    return {
+        "ends": old["ends"],
+        "knots": old["knots"],
+        "values": values.astype(dtype),
+        "curvatures": curvatures.astype(dtype),
+    }
+
+
+def _formula_as_fitted(old: Keys) -> Keys:
+    return old | {"formula": as_once_fitted(old["formula"])}
+
+
+# For a version and a kind of record, what turns the keys of the version before into its own.
+MIGRATIONS: dict[tuple[int, str], Callable[[Keys], Keys]] = {
+    (4, "Smooth"): _smooth_at_knots,
+    (4, "Encoding"): _formula_as_fitted,
+}
