@@ -15,8 +15,8 @@ from benchmarks.datasets import locate
 from benchmarks.measure import Rows
 from benchmarks.simulations import groups
 from jaxfrk import core
-from jaxfrk.models.neighbours.blocks import whiten
-from jaxfrk.models.neighbours.kriging import FEWEST_AROUND
+from jaxfrk.engines.neighbours.blocks import whiten
+from jaxfrk.engines.neighbours.kriging import FEWEST_AROUND
 
 _H100 = """
 platform_name: "CUDA"

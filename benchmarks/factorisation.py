@@ -15,8 +15,8 @@ from scipy.sparse.linalg import splu
 
 from benchmarks.measure import Rows
 from jaxfrk import core
+from jaxfrk.engines.lattices.solving import data_sums
 from jaxfrk.linalg.compiling import Program
-from jaxfrk.models.posterior import data_sums
 from jaxfrk.process import computing
 
 

@@ -18,6 +18,13 @@ from jaxfrk.dynamics.advection import Advection
 from jaxfrk.dynamics.diagonal import Diagonal
 from jaxfrk.dynamics.full import Full
 from jaxfrk.dynamics.scalar import Scalar
+from jaxfrk.engines.kalman.filtering import kalman_filter
+from jaxfrk.engines.kalman.model import Dynamic
+from jaxfrk.engines.kalman.statespace import Series
+from jaxfrk.engines.lattices.model import Model
+from jaxfrk.engines.lattices.sums import sum_chunks
+from jaxfrk.engines.neighbours.model import Vecchia
+from jaxfrk.engines.neighbours.scales import Scales
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.beta import Beta
 from jaxfrk.families.binomial import Binomial
@@ -44,15 +51,8 @@ from jaxfrk.inference.sampling.nuts import NUTS, sample_posterior
 from jaxfrk.linalg.sharding import sharded
 from jaxfrk.models.abstract import log_likelihood, predict, simulate
 from jaxfrk.models.data import Data
-from jaxfrk.models.dynamic.kalman import kalman_filter
-from jaxfrk.models.dynamic.model import Dynamic
-from jaxfrk.models.dynamic.statespace import Series
 from jaxfrk.models.footprints import Footprints
-from jaxfrk.models.model import Model
-from jaxfrk.models.neighbours.model import Vecchia
-from jaxfrk.models.neighbours.scales import Scales
 from jaxfrk.models.noise import Noise
-from jaxfrk.models.sums import sum_chunks
 from jaxfrk.models.targets import Points, Regions
 from jaxfrk.priors.autoregressive import CAR, SAR
 from jaxfrk.priors.blocks import Blocks

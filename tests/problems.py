@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxfrk.basis.splines import Splines
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.models.data import Data
 from jaxfrk.models.footprints import Footprints
-from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.independent import Independent

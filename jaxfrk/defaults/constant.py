@@ -8,8 +8,8 @@ import numpy as np
 from jaxfrk.basis.radial import Radial
 from jaxfrk.defaults.problem import Choices, Problem
 from jaxfrk.encoding.training import Training
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.inference.loop import Estimate, Status
-from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.models.posterior import Posterior
 from jaxfrk.priors.independent import Independent

@@ -10,7 +10,6 @@ from jaxfrk.basis.effects.levels import Levels
 from jaxfrk.basis.effects.smooth import Smooth
 from jaxfrk.basis.indicators import Indicators
 from jaxfrk.defaults.geography import Geography
-from jaxfrk.defaults.memory import check_numbers
 from jaxfrk.defaults.priors import named_prior
 from jaxfrk.defaults.problem import Problem
 from jaxfrk.defaults.spacetime import MOST_STATIONS
@@ -19,9 +18,10 @@ from jaxfrk.encoding.formulas.effects import Effect, coefficients_for
 from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.sample import Sample
 from jaxfrk.encoding.training import Training
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.geometry.sites import label_sites
+from jaxfrk.linalg.room import check_numbers
 from jaxfrk.linalg.static import Constant, replaced
-from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.blocks import Blocks

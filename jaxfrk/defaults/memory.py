@@ -1,4 +1,4 @@
-"""Refusing a model that would not fit in memory, before any of it is allocated."""
+"""Refusing a basis that would not fit in memory, before any of it is built."""
 
 import math
 from collections.abc import Callable
@@ -9,12 +9,11 @@ from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.linalg.arrays import ladder
 from jaxfrk.linalg.platforms import current_device
+from jaxfrk.linalg.room import available_bytes, too_large
 from jaxfrk.linalg.sharding import least
-from jaxfrk.memory import free_host_bytes
 
 _BYTES_PER_ENTRY = 72  # of the factor: itself, its inverse, the workspace and the plan
 _DENSE_COPIES = 3  # of an r × r matrix, in such entries
-_COPIES_OF_DRAWS = 4  # on the device, on the host, with their errors and in the table
 _MOST_MEMBERS = 1024
 _ASSUMED_BYTES = 2**33  # of a device that does not say
 _MOST_ENTRIES = 2**31  # that the solver's indices can address
@@ -25,17 +24,6 @@ def factor_entries(functions: float, axes: int) -> float:
     if axes == 1:
         return 70 * functions
     return 24 * functions * math.log2(functions) if axes == 2 else 110 * functions ** (4 / 3)
-
-
-def available_bytes() -> int:
-    """Return the free memory of the default device, or of the host if that is less, since arrays pass through both.
-
-    In a cluster it is the least of all the processes, so that they agree.
-    """
-    statistics, free = current_device().memory_stats() or {}, free_host_bytes()
-    if "bytes_limit" in statistics:
-        free = min(free, statistics["bytes_limit"] - statistics.get("bytes_in_use", 0))
-    return int(least(free))
 
 
 def check_resolution(functions: Callable[[float], float], sites: np.ndarray, resolution: float) -> None:
@@ -56,22 +44,6 @@ def check_functions(functions: float, resolution: float | None = None) -> None:
     if (needed := factor_entries(max(functions, 2), 2)) > (room := _room()):
         remedy = "Use fewer resolutions." if resolution is None else f"Lower `resolution` from {resolution:g}."
         raise JaxfrkError(f"With this basis, {_too_large(needed, room)} {remedy}")
-
-
-def check_numbers(count: float, remedy: str, cause: str = "these periods") -> None:
-    """Raise if this many floats do not fit."""
-    if (needed := count * 8 / _BYTES_PER_ENTRY) > (room := available_bytes() / _BYTES_PER_ENTRY):
-        raise JaxfrkError(f"With {cause}, {_too_large(needed, room)} {remedy}")
-
-
-def check_draws(draws: int, numbers_each: int) -> None:
-    """Raise if this many draws do not fit, with their working copies, and say how many would."""
-    most = available_bytes() // (8 * _COPIES_OF_DRAWS * numbers_each)
-    if draws > most:
-        raise JaxfrkError(
-            f"{draws:,} draws need about {8e-9 * _COPIES_OF_DRAWS * numbers_each * draws:,.1f} GB of memory, and there"
-            f" is room for {max(most, 0):,}. Ask for fewer `draws`."
-        )
 
 
 def check_basis(basis: AbstractBasis, sparse_prior: bool, axes: int) -> None:
@@ -109,5 +81,4 @@ def _room(coordinate_bytes: int = 0) -> float:
 
 
 def _too_large(needed: float, room: float) -> str:
-    needed, room = (max(entries, 0) * _BYTES_PER_ENTRY / 1e9 for entries in (needed, room))
-    return f"the model is too large: it needs about {needed:,.1f} GB of memory, and {room:,.1f} GB can be used."
+    return too_large(needed * _BYTES_PER_ENTRY, room * _BYTES_PER_ENTRY)

@@ -18,14 +18,14 @@ from jaxfrk.defaults.spatial import spatial_basis, spatial_model, starting_value
 from jaxfrk.encoding.degenerate import residuals
 from jaxfrk.encoding.sample import Sample
 from jaxfrk.encoding.training import Training
+from jaxfrk.engines.neighbours.kriging import ALL_SITES
+from jaxfrk.engines.neighbours.model import Vecchia
+from jaxfrk.engines.neighbours.scales import Scales
 from jaxfrk.errors import explaining
 from jaxfrk.features import Feature, Features
 from jaxfrk.geometry.manifolds import AbstractManifold, Sphere, Stereographic
 from jaxfrk.geometry.sites import label_sites
 from jaxfrk.linalg.static import replaced
-from jaxfrk.models.neighbours.kriging import ALL_SITES
-from jaxfrk.models.neighbours.model import Vecchia
-from jaxfrk.models.neighbours.scales import Scales
 from jaxfrk.priors.abstract import AbstractPrior
 
 _FEW_SITES = 1536  # up to which one scale and fewer neighbours serve as well

@@ -17,15 +17,15 @@ from jaxfrk.basis.effects.additive import Additive, Term
 from jaxfrk.basis.effects.periods import Periods
 from jaxfrk.basis.indicators import Indicators
 from jaxfrk.defaults.geography import Geography
-from jaxfrk.defaults.memory import check_numbers
 from jaxfrk.defaults.priors import named_prior
 from jaxfrk.defaults.problem import Choices, Problem
 from jaxfrk.defaults.spacetime import MOST_STATIONS, geography_of, stations_of
 from jaxfrk.defaults.spatial import detail, spatial_basis, starting_values, with_unresolved
 from jaxfrk.encoding.sample import Sample
 from jaxfrk.encoding.training import Training
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.errors import JaxfrkError, explaining
-from jaxfrk.models.model import Model
+from jaxfrk.linalg.room import check_numbers
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.independent import Independent

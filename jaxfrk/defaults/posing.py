@@ -18,11 +18,11 @@ from jaxfrk.defaults.spatial import global_model, spatial_model
 from jaxfrk.defaults.variables import joint_model
 from jaxfrk.encoding.hurdles import split_hurdle
 from jaxfrk.encoding.training import Training
+from jaxfrk.engines.neighbours.model import Vecchia
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.families.hurdle import Hurdle
 from jaxfrk.features import NONSTATIONARY, Feature, Features, Scope
 from jaxfrk.models.data import Data
-from jaxfrk.models.neighbours.model import Vecchia
 from jaxfrk.priors.serial import KINDS
 
 _COARSEST = 1e-4  # rounding that float32 may cause, as a share of a column's range

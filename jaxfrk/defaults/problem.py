@@ -17,6 +17,7 @@ from jaxfrk.defaults.warps import Warp
 from jaxfrk.encoding.columns import check_choice
 from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.encoding.frame import Frame
+from jaxfrk.engines.neighbours.model import MOST_NEIGHBOURS
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.features import Feature, Features, present
 from jaxfrk.geometry.manifolds import AbstractManifold
@@ -26,7 +27,6 @@ from jaxfrk.inference.mle import MLE
 from jaxfrk.inference.sampling.adaptive import Adaptive
 from jaxfrk.inference.sampling.nuts import NUTS
 from jaxfrk.models.data import Data
-from jaxfrk.models.neighbours.model import MOST_NEIGHBOURS
 from jaxfrk.priors.abstract import AbstractPrior
 
 Method: TypeAlias = AbstractMethod | NUTS | Adaptive

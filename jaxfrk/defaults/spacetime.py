@@ -12,7 +12,6 @@ from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.tensor import Tensor
 from jaxfrk.basis.wrappers import unwrapped
 from jaxfrk.defaults.geography import Geography
-from jaxfrk.defaults.memory import check_numbers
 from jaxfrk.defaults.priors import named_prior
 from jaxfrk.defaults.problem import Choices, Problem
 from jaxfrk.defaults.spatial import detail, spatial_basis, starting_values
@@ -25,16 +24,17 @@ from jaxfrk.encoding.frame import Frame
 from jaxfrk.encoding.sample import Sample
 from jaxfrk.encoding.times import Clock
 from jaxfrk.encoding.training import Training
+from jaxfrk.engines.kalman.model import Dynamic
+from jaxfrk.engines.kalman.statespace import Series
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.families.abstract import Family
 from jaxfrk.features import Features
 from jaxfrk.geometry.drift import drift
 from jaxfrk.geometry.sites import label_sites
+from jaxfrk.linalg.room import check_numbers
 from jaxfrk.linalg.static import Constant
 from jaxfrk.models.data import Data
-from jaxfrk.models.dynamic.model import Dynamic
-from jaxfrk.models.dynamic.statespace import Series
-from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.blocks import Blocks

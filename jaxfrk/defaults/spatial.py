@@ -19,18 +19,18 @@ from jaxfrk.defaults.warps import warped_basis
 from jaxfrk.encoding.columns import check_choice
 from jaxfrk.encoding.sample import Sample
 from jaxfrk.encoding.training import Training
+from jaxfrk.engines.lattices.design import coverage
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.binomial import Binomial
 from jaxfrk.families.mixed import Mixed
 from jaxfrk.geometry.sites import label_sites
-from jaxfrk.inference.padding import padded_rows
 from jaxfrk.linalg.compiling import Program
 from jaxfrk.linalg.static import Constant, replaced
 from jaxfrk.models.data import Data
-from jaxfrk.models.design import coverage
-from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise, Unresolved
+from jaxfrk.models.padding import padded_rows
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.roughness import has_roughness
 

@@ -20,11 +20,11 @@ from jaxfrk.encoding.columns import listing
 from jaxfrk.encoding.encoder import Variable
 from jaxfrk.encoding.sample import Sample
 from jaxfrk.encoding.training import Training
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.families.mixed import Mixed
 from jaxfrk.geometry.sites import label_sites
 from jaxfrk.linalg.static import Constant
-from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.conditional import Conditional

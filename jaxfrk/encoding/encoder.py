@@ -21,6 +21,7 @@ from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.families.abstract import Family
 from jaxfrk.geometry.sites import hash_sites
 from jaxfrk.io.missing import Codes, Sign, without_codes
+from jaxfrk.models.axes import Axes
 from jaxfrk.models.data import Data
 
 SPAN = 0.01, 0.5, 0.99
@@ -138,6 +139,12 @@ class Encoding:
     extremes: dict[str, list[float]] | None = None
     codes: Codes = None
     times: NDArray[np.floating] | None = None
+
+    @property
+    def axes(self) -> Axes:
+        """What the columns of the encoded coordinates hold."""
+        frame, effects = self.support.frame, parse(self.formula)[1].effects
+        return Axes(frame.manifold, frame.clock is not None, self.variable is not None, len(effects))
 
     @property
     def factors(self) -> dict[str, list[str]]:

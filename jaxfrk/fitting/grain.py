@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse
 
 from jaxfrk.defaults.lattices import splines_of
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.static import replaced
-from jaxfrk.models.model import Model
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.lattice import GRAIN_SPREAD, Lattice, differences

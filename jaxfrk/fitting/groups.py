@@ -20,8 +20,8 @@ from jaxfrk.fitting.solving import ascent_of, concluded, optimise, rotated, solv
 from jaxfrk.inference.batches import Member, estimate_each
 from jaxfrk.inference.checkpoints import identity, working_on
 from jaxfrk.inference.loop import Estimate
-from jaxfrk.inference.padding import padded_rows
 from jaxfrk.linalg.sharding import shard_count, workers
+from jaxfrk.models.padding import padded_rows
 
 _REPORTS = 20
 _AHEAD = 16  # fits with neighbours, each of which has a thread to itself

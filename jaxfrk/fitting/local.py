@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxfrk.basis.effects.additive import places_in
 from jaxfrk.encoding.frame import Frame
-from jaxfrk.fitting.left_out import leave_out
 from jaxfrk.fitting.outliers import is_gross, largest_usual
 from jaxfrk.geometry.manifolds import AbstractManifold, Metric
+from jaxfrk.geometry.search import nearest
 from jaxfrk.geometry.sites import label_sites, typical_spacing
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.linalg.static import replaced
@@ -21,7 +21,6 @@ from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
 from jaxfrk.models.left_out import LeftOut
 from jaxfrk.models.local import POOLS, Level, LocalScale
-from jaxfrk.models.neighbours.search import nearest
 
 _FEWEST_ROWS = 100
 _MOST_POOLS, _LEVELS, _COARSER = 2**16, 3, 4
@@ -38,7 +37,7 @@ def with_local_scale(estimate: Estimate, data: Data, frame: Frame) -> Estimate:
     model = estimate.model
     if model.family is not None or data.points < _FEWEST_ROWS or isinstance(frame.manifold, Metric):
         return estimate
-    left_out = estimate.left_out or leave_out(model, data, estimate.posterior)
+    left_out = estimate.left_out or model.condition(data, estimate.posterior).left_out()
     residuals = _Residuals.of(model, data, left_out)
     local, places = None, places_in(model.basis, residuals.coords)
     if len(residuals.row) >= _FEWEST_ROWS:

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxfrk.engines.neighbours.blocks import Kernel
+from jaxfrk.engines.neighbours.kriging import ALL_SITES
+from jaxfrk.engines.neighbours.left_out import neighbour_pulls
+from jaxfrk.engines.neighbours.likelihood import Reduced
+from jaxfrk.engines.neighbours.model import Vecchia
+from jaxfrk.geometry.search import earlier, scrambled
 from jaxfrk.inference.climbing import Climbed, climb
 from jaxfrk.inference.loop import AbstractMethod, Estimate, Status
 from jaxfrk.linalg.sharding import shard_count, workers
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.left_out import LeftOut
-from jaxfrk.models.neighbours.blocks import Kernel
-from jaxfrk.models.neighbours.kriging import ALL_SITES
-from jaxfrk.models.neighbours.left_out import neighbour_pulls
-from jaxfrk.models.neighbours.likelihood import Reduced
-from jaxfrk.models.neighbours.model import Vecchia
-from jaxfrk.models.neighbours.search import earlier, scrambled
 
 _BLOCKS = 1024, 6144  # in a short climb, and in the last
 _NOISY, _MORE = 0.3, 4  # beyond this share of noise in the variance, the last takes so many times the blocks

@@ -14,6 +14,7 @@ import numpy as np
 from jaxfrk.basis.effects.additive import places_in
 from jaxfrk.basis.predictive import AbstractKriged
 from jaxfrk.defaults.lattices import splines_of
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.geometry.manifolds import AbstractManifold, Extended
 from jaxfrk.geometry.semivariance import intercept
 from jaxfrk.geometry.sites import label_sites, typical_spacing
@@ -23,7 +24,6 @@ from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
-from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.priors.roughness import has_roughness, roughness
 

@@ -21,6 +21,8 @@ from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.nuts import Chains
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
+from jaxfrk.models.axes import Axes
+from jaxfrk.models.conditioned import Conditioned
 from jaxfrk.models.data import Data
 
 
@@ -66,15 +68,20 @@ class Outcome:
         return self.encoding.support.frame
 
     @property
+    def axes(self) -> Axes:
+        """What the columns of the data's coordinates hold."""
+        return self.encoding.axes
+
+    @property
     def sites(self) -> np.ndarray:
         """The places of the training data, with longitudes that do not jump within them."""
-        sites = np.asarray(self.data.coords)[:, : len(self.frame.coords)]
+        sites = self.axes.place(np.asarray(self.data.coords))
         return canonical(sites, self.encoding.support.west) if self.frame.manifold.spherical else sites
 
     @property
     def steps(self) -> np.ndarray:
         """The coordinate of each site that follows its place: its time, or the number of its variable."""
-        return np.asarray(self.data.coords)[:, len(self.frame.coords)]
+        return self.axes.time_or_variable(np.asarray(self.data.coords))
 
     @property
     def anchors(self) -> np.ndarray:
@@ -94,6 +101,10 @@ class Outcome:
             return draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
         posterior, sway = self.estimate.posterior, self.estimate.sway
         return posterior.beta, posterior.beta_covariance + (0 if sway is None else sway)
+
+    def conditioned(self) -> Conditioned:
+        """Return the fitted model given its data. Use it in the fit's `precision`."""
+        return self.estimate.model.condition(self.data, self.estimate.posterior)
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         """Return a context that computes as the fit did."""

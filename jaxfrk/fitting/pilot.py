@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxfrk.basis.splines import Splines
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.inference.loop import Estimate, Status
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
-from jaxfrk.models.model import Model
 from jaxfrk.priors.lattice import Lattice
 
 _FEWEST_FUNCTIONS = 30_000  # below which the steps that it spares cost less than its compilation

@@ -12,8 +12,9 @@ from jaxfrk.basis.predictive import AbstractKriged
 from jaxfrk.basis.warped import Warped
 from jaxfrk.basis.wrappers import Projected
 from jaxfrk.defaults.constant import CONSTANT
-from jaxfrk.defaults.memory import check_draws
 from jaxfrk.defaults.problem import Problem
+from jaxfrk.engines.lattices.model import Model
+from jaxfrk.engines.lattices.sums import Summed
 from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.fitting import pilot
 from jaxfrk.fitting.grain import LEAD, with_grain
@@ -23,18 +24,17 @@ from jaxfrk.fitting.nugget import better_start, divide_bumps, divide_draws, divi
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.inference.checkpoints import working_on
 from jaxfrk.inference.estimate import default_method, estimate_in_stages
-from jaxfrk.inference.loop import AbstractMethod, Estimate, Status
-from jaxfrk.inference.padding import padded, unpadded
+from jaxfrk.inference.loop import AbstractMethod, Estimate, Status, unpadded
 from jaxfrk.inference.sampling.adaptive import Adaptive, sample_adaptive
 from jaxfrk.inference.sampling.nuts import NUTS, Chains, complaints, sample_posterior
 from jaxfrk.inference.warps import STEPS, learn_warp
 from jaxfrk.linalg.compiling import Program, make_room
+from jaxfrk.linalg.room import check_draws
 from jaxfrk.linalg.sharding import shard_count, unsharded, workers
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
-from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Unresolved
-from jaxfrk.models.sums import Summed
+from jaxfrk.models.padding import padded
 
 _RANGE_SEARCH = 4.0  # in the log of a predictive process's range, either way
 _RANGE_STEP = 0.3  # for its standard error

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxfrk.defaults.problem import Problem
 from jaxfrk.encoding.streams import Stream
+from jaxfrk.engines.lattices.sums import Summed, Sums, sum_chunks
 from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.features import Feature, Scope
 from jaxfrk.fitting.local import with_local_scale
@@ -19,7 +20,6 @@ from jaxfrk.inference.checkpoints import Checkpoint, working_on
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.noise import Noise
-from jaxfrk.models.sums import Summed, Sums, sum_chunks
 
 STREAM_SCOPE = Scope(
     "A stream", frozenset({Feature.NAMED_BASIS, Feature.PRIOR, Feature.EM, Feature.FLOAT32}), "Leave that out."

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfrk.engines.lattices.model import Model
+from jaxfrk.engines.lattices.plan import Plan
 from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.estimate import planned_estimate
-from jaxfrk.inference.loop import AbstractMethod, Estimate
-from jaxfrk.inference.padding import padded, padded_rows, unpadded
+from jaxfrk.inference.loop import AbstractMethod, Estimate, unpadded
 from jaxfrk.linalg.arrays import ladder
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.sharding import over_shards, shard_count, workers
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
-from jaxfrk.models.model import Model
-from jaxfrk.models.plan import Plan
+from jaxfrk.models.padding import padded, padded_rows
 
 _AHEAD = 1024  # members that wait for a thread, so that the host goes on while a program compiles
 _DESIGN = "coords", "covariates", "std", "site", "fine_scale_weight", "source", "mask"

@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfrk.engines.neighbours.blocks import Kernel, Rows, call_size, padded_trend
+from jaxfrk.engines.neighbours.likelihood import Reduced
+from jaxfrk.engines.neighbours.model import Vecchia
 from jaxfrk.geometry.manifolds import Euclidean
 from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.estimate import finished
 from jaxfrk.inference.loop import AbstractMethod, Estimate, State, Status
 from jaxfrk.inference.neighbours import Sampled, Scores, VecchiaObjective, scored
 from jaxfrk.inference.objective import Evaluation
-from jaxfrk.inference.padding import with_columns
 from jaxfrk.linalg.arrays import ladder
 from jaxfrk.linalg.compiling import Compiled, Program, program
 from jaxfrk.linalg.sharding import shard_count
 from jaxfrk.linalg.static import replaced
-from jaxfrk.models.neighbours.blocks import Kernel, Rows, call_size, padded_trend
-from jaxfrk.models.neighbours.likelihood import Reduced
-from jaxfrk.models.neighbours.model import Vecchia
+from jaxfrk.models.padding import with_columns
 from jaxfrk.models.posterior import Posterior
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]

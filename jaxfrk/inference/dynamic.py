@@ -10,15 +10,15 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
+from jaxfrk.engines.kalman.filtering import Factor, Precisions, forward, log_det_of, period_rows
+from jaxfrk.engines.kalman.model import Dynamic
+from jaxfrk.engines.kalman.statespace import Series, as_series
 from jaxfrk.inference.ascent import ascend
 from jaxfrk.inference.objective import ASCENT_STEPS, LIMIT, MOST_PARAMETERS, AbstractObjective, Evaluation
 from jaxfrk.linalg.arrays import einsum, matmul
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
-from jaxfrk.models.dynamic.kalman import Factor, Precisions, forward, log_det_of, period_rows
-from jaxfrk.models.dynamic.model import Dynamic
-from jaxfrk.models.dynamic.statespace import Series, as_series
 
 _CONJUGATE_STEPS = 200
 

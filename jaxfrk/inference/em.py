@@ -13,6 +13,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
+from jaxfrk.engines.lattices.design import Design
+from jaxfrk.engines.lattices.model import Model
+from jaxfrk.engines.lattices.plan import Plan
+from jaxfrk.engines.lattices.sites import Sites
+from jaxfrk.engines.lattices.solving import data_sums, solve
+from jaxfrk.engines.lattices.sums import Summed, areal_columns, areal_noise
 from jaxfrk.features import Feature, Features, Scope
 from jaxfrk.inference.ascent import ascend, newton_step
 from jaxfrk.inference.loop import AbstractMethod, Estimate, Slope, Status
@@ -24,13 +30,8 @@ from jaxfrk.linalg.pattern import Pairs
 from jaxfrk.linalg.sharding import while_loop
 from jaxfrk.linalg.solver import AbstractSolver
 from jaxfrk.models.abstract import AbstractModel
-from jaxfrk.models.data import Data
-from jaxfrk.models.design import Design
-from jaxfrk.models.model import Model
-from jaxfrk.models.plan import Plan
-from jaxfrk.models.posterior import Posterior, data_sums, solve
-from jaxfrk.models.sites import Sites, trend_columns
-from jaxfrk.models.sums import Summed, areal_columns, areal_noise
+from jaxfrk.models.data import Data, trend_columns
+from jaxfrk.models.posterior import Posterior
 from jaxfrk.priors.unstructured import Unstructured
 
 _NOISE_STEPS = 40  # within one M-step

@@ -10,6 +10,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxfrk.engines.kalman.model import Dynamic
+from jaxfrk.engines.lattices.model import Model
+from jaxfrk.engines.lattices.plan import Plan
+from jaxfrk.engines.neighbours.model import Vecchia
 from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.dynamic import DynamicObjective
 from jaxfrk.inference.em import EM
@@ -24,10 +28,6 @@ from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
-from jaxfrk.models.dynamic.model import Dynamic
-from jaxfrk.models.model import Model
-from jaxfrk.models.neighbours.model import Vecchia
-from jaxfrk.models.plan import Plan
 
 # Every pause costs a fresh allocation of the solver's workspace, so pauses come some seconds apart.
 _FUNCTION_STEPS_PER_REPORT = 300_000

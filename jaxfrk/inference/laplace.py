@@ -9,18 +9,18 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from jaxfrk.engines.lattices.curvature import Curvature, Latent
+from jaxfrk.engines.lattices.laplace import Joint, Mode, find_mode, laplace_log_likelihood
+from jaxfrk.engines.lattices.measurements import Measurements
+from jaxfrk.engines.lattices.model import Model
+from jaxfrk.engines.lattices.plan import FactoredPrior, Plan
+from jaxfrk.engines.lattices.working import BETA_SPREAD, refine, trend_metric
 from jaxfrk.inference.objective import AbstractPlannedObjective, Evaluation, Pull, adjustment, marks
 from jaxfrk.linalg.arrays import einsum, matmul
 from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
 from jaxfrk.linalg.krylov import inner
 from jaxfrk.linalg.static import replaced
-from jaxfrk.models.curvature import Curvature, Latent
 from jaxfrk.models.data import Data
-from jaxfrk.models.laplace import Joint, Mode, find_mode, laplace_log_likelihood
-from jaxfrk.models.measurements import Measurements
-from jaxfrk.models.model import Model
-from jaxfrk.models.plan import FactoredPrior, Plan
-from jaxfrk.models.working import BETA_SPREAD, refine, trend_metric
 
 _TOLERANCE = 1e-4  # of the search; the step that remains is accounted for to first order
 

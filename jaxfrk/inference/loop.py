@@ -22,6 +22,7 @@ from jaxfrk.linalg.sharding import shared, while_loop
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
+from jaxfrk.models.padding import with_columns
 
 _LONGEST_STEP = 2.0  # in any one parameter
 _SHRINK = 0.3  # of a step that did not improve the objective
@@ -254,3 +255,12 @@ def slope_at(objective: AbstractObjective, x: Array, here: Evaluation) -> Slope:
 @jax.jit  # so that `init` and `step` share one trace
 def _evaluate(objective: AbstractObjective, x: Array, start: Any) -> Evaluation:
     return objective(x, start)
+
+
+def unpadded(found: Estimate, data: Data) -> Estimate:
+    """Return the estimate for the data as it was."""
+    count = 0 if data.covariates is None else data.covariates.shape[1]
+    if (posterior := found.posterior.with_columns(count)).working is not None:
+        posterior = replaced(posterior, working=posterior.working.head(len(data.response), len(data.coords)))
+    sway = None if found.sway is None else found.sway[:count, :count]
+    return replaced(found, model=with_columns(found.model, count), posterior=posterior, sway=sway)

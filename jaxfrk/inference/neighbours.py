@@ -11,6 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.engines.neighbours.blocks import Kernel, Rows, chunk_size, combined
+from jaxfrk.engines.neighbours.likelihood import Reduced, Totals, solved
+from jaxfrk.engines.neighbours.model import Vecchia
 from jaxfrk.inference.objective import AbstractObjective, Evaluation, adjustment
 from jaxfrk.linalg.arrays import AnyArray, einsum, matmul, namespace
 from jaxfrk.linalg.compiling import program
@@ -19,9 +22,6 @@ from jaxfrk.linalg.platforms import in_chunks
 from jaxfrk.linalg.sharding import over_shards, pad_rows, shard_count
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
-from jaxfrk.models.neighbours.blocks import Kernel, Rows, chunk_size, combined
-from jaxfrk.models.neighbours.likelihood import Reduced, Totals, solved
-from jaxfrk.models.neighbours.model import Vecchia
 from jaxfrk.models.posterior import Posterior
 from jaxfrk.priors.abstract import dense_precision
 

@@ -12,16 +12,16 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
+from jaxfrk.engines.lattices.design import Design
+from jaxfrk.engines.lattices.model import Model
+from jaxfrk.engines.lattices.plan import FactoredPrior, Plan
+from jaxfrk.engines.lattices.sites import Sites
+from jaxfrk.engines.lattices.solving import solve
 from jaxfrk.inference.ascent import ascend
 from jaxfrk.inference.residuals import AbstractResiduals, Reweighted, Squares, prepare
 from jaxfrk.linalg.arrays import einsum, matmul
 from jaxfrk.linalg.static import replaced
-from jaxfrk.models.data import Data
-from jaxfrk.models.design import Design
-from jaxfrk.models.model import Model
-from jaxfrk.models.plan import FactoredPrior, Plan
-from jaxfrk.models.posterior import solve
-from jaxfrk.models.sites import Sites, trend_columns
+from jaxfrk.models.data import Data, trend_columns
 from jaxfrk.priors.surface import Surface
 
 LIMIT = 6.0  # spreads that a parameter may move from its starting value

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from jaxfrk.engines.lattices.model import Model
+from jaxfrk.engines.lattices.plan import Plan
+from jaxfrk.engines.lattices.sites import Sites
+from jaxfrk.engines.lattices.solving import Solution, data_sums
+from jaxfrk.engines.lattices.sums import Summed, Sums, accumulate, point_design, project
 from jaxfrk.linalg.arrays import matmul
-from jaxfrk.models.data import Data
-from jaxfrk.models.model import Model
+from jaxfrk.models.data import Data, trend_columns
 from jaxfrk.models.noise import Noise
-from jaxfrk.models.plan import Plan
-from jaxfrk.models.posterior import Solution, data_sums
-from jaxfrk.models.sites import Sites, trend_columns
-from jaxfrk.models.sums import Summed, Sums, accumulate, point_design, project
 
 
 class Squares(eqx.Module):

@@ -22,6 +22,9 @@ from jaxtyping import Array, Float
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.warped import Warped
+from jaxfrk.engines.lattices.design import Design
+from jaxfrk.engines.lattices.model import Model
+from jaxfrk.engines.lattices.plan import Plan
 from jaxfrk.inference.ascent import newton_step
 from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.estimate import objective_class
@@ -32,9 +35,6 @@ from jaxfrk.linalg.compiling import Program, program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
-from jaxfrk.models.design import Design
-from jaxfrk.models.model import Model
-from jaxfrk.models.plan import Plan
 from jaxfrk.warping import Composition
 
 STEPS = 120

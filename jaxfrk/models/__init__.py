@@ -1,1 +1,1 @@
-"""The random-effects model, its likelihood, its posterior and prediction."""
+"""What all engines share: their inputs, their interface, and all that is worked out from their results."""

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
@@ -12,7 +13,10 @@ from jaxfrk.families.abstract import Family
 from jaxfrk.families.hurdle import Parts
 from jaxfrk.features import Feature, Scope
 from jaxfrk.linalg.static import replaced
+from jaxfrk.models.axes import Axes
+from jaxfrk.models.conditioned import Conditioned
 from jaxfrk.models.data import Data
+from jaxfrk.models.fields import FieldCovariance
 from jaxfrk.models.local import LocalScale
 from jaxfrk.models.noise import Noise
 from jaxfrk.models.targets import Points, Prediction, Regions, Scale
@@ -26,6 +30,7 @@ class AbstractModel(eqx.Module):
 
     Attributes:
         local: A local scale, which `jaxfrk.fit` may have learnt. It concerns prediction alone, and has no leaves.
+        engine: What conditions the model on data.
         correlated: Whether ξ is correlated, so that the basis need not resolve the field.
         stepwise: Whether a point's last coordinate is the number of its period, which the basis does not see.
     """
@@ -37,6 +42,7 @@ class AbstractModel(eqx.Module):
     family: eqx.AbstractVar[Family | None]
     solver: eqx.AbstractVar[str]
     local: eqx.AbstractVar[LocalScale | None]
+    engine: eqx.AbstractClassVar[type[Conditioned]]
     scope: ClassVar[Scope] = Scope.all_but(
         "This model", Feature.UPDATE, remedy="Only a dynamic model, or one with neighbours, takes in new data."
     )
@@ -52,6 +58,11 @@ class AbstractModel(eqx.Module):
     def extent(self) -> str:
         """How large it is, in words."""
         return f"{self.basis.size:,} functions"
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """Any further lines of a summary, by their headings."""
+        return {}
 
     @property
     def bases(self) -> dict[str, AbstractBasis]:
@@ -85,13 +96,12 @@ class AbstractModel(eqx.Module):
         """Pair the arrays of a fit that its kernels index with the shapes that they must have."""
 
     @abc.abstractmethod
-    def _log_likelihood(self, data: Data) -> Float[Array, ""]: ...
+    def fields(self, centre: np.ndarray, axes: Axes) -> dict[str, FieldCovariance]:
+        """Name each field of the model, and give its covariance around a place with any time or variable."""
 
-    @abc.abstractmethod
-    def _predict(self, data: Data, where: Points | Regions, posterior: Any, universal: bool) -> Prediction: ...
-
-    @abc.abstractmethod
-    def _simulate(self, data: Data, where: Points | Regions, key: Array, draws: int, scale: Scale) -> Array: ...
+    def condition(self, data: Data, posterior: Any = None) -> Conditioned:
+        """Return the model given some data. With the `posterior` of an `Estimate`, that is not worked out again."""
+        return self.engine(self.stationary, data, posterior, self.local)
 
 
 def log_likelihood(model: AbstractModel | Parts, data: Any) -> Float[Array, ""]:
@@ -104,7 +114,7 @@ def log_likelihood(model: AbstractModel | Parts, data: Any) -> Float[Array, ""]:
     """
     if isinstance(model, Parts):
         return log_likelihood(model.presence, data.presence) + log_likelihood(model.amount, data.amount)
-    return model.stationary._log_likelihood(data)
+    return jnp.asarray(model.condition(data).log_likelihood())
 
 
 def predict(
@@ -119,14 +129,7 @@ def predict(
         posterior: That of an `Estimate`. With it, points need no factorisation.
         universal: Estimate β and carry its uncertainty. Otherwise take `model.beta` as known: simple kriging.
     """
-    if model.local is None:
-        return model._predict(data, where, posterior, universal)
-    if isinstance(where, Regions):
-        where, offset = _reweighted(model, data, where, posterior, universal)
-        found = model.stationary._predict(data, where, posterior, universal)
-        return found._replace(mean=found.mean + offset)
-    found = model.stationary._predict(data, where, posterior, universal)
-    return found._replace(variance=found.variance * model.local(where.coords).gain(found.variance))
+    return Prediction._make(map(jnp.asarray, model.condition(data, posterior).predict(where, universal)))
 
 
 def simulate(
@@ -136,17 +139,4 @@ def simulate(
 
     With a family, `scale="mean"` applies the inverse link before any sum over a region.
     """
-    if model.local is None:
-        return model._simulate(data, where, key, draws, scale)
-    if isinstance(where, Points):
-        count = len(where.coords)
-        where = Regions(where, jnp.arange(count), jnp.ones(count, jnp.result_type(where.coords)), count)
-    where, offset = _reweighted(model, data, where, None, True)
-    return model.stationary._simulate(data, where, key, draws, scale) + offset[None]
-
-
-def _reweighted(model: Any, data: Data, where: Regions, posterior: Any, universal: bool) -> tuple[Regions, Array]:
-    """Return the sums of the stationary process, and the offsets, that make those of the local one."""
-    mean, variance, _ = model.stationary._predict(data, where.points, posterior, universal)
-    weight, offset = model.local(where.points.coords).reweighted(where.weight, mean, variance)
-    return replaced(where, weight=weight), replaced(where, weight=jnp.ones_like(weight)).sum(offset)
+    return jnp.asarray(model.condition(data).simulate(where, key, draws, scale))

@@ -4,9 +4,10 @@ from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxfrk.linalg.arrays import AnyArray, ladder, namespace, resized
+from jaxfrk.geometry.sites import label_sites
+from jaxfrk.linalg.arrays import AnyArray, einsum, ladder, namespace, resized
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.footprints import Footprints
 
@@ -111,6 +112,15 @@ class Data(eqx.Module):
         fields = {name: array[at] for name, at in chosen.items() if (array := getattr(self, name)) is not None}
         return replaced(self, **fields | {"site": site})
 
+    def joined(self, new: "Data") -> "Data":
+        """Return, on the host, these measurements at points followed by others. Those at one place share a site."""
+        first, site = label_sites(places := np.concatenate([self.places, new.places]))
+        response, covariates, std = (
+            None if getattr(self, name) is None else np.concatenate([getattr(self, name), getattr(new, name)])
+            for name in ("response", "covariates", "std")
+        )
+        return Data(places[first], np.asarray(response), covariates, std, None if len(first) == len(site) else site)
+
     def with_columns(self, count: int) -> Self:
         """Pad the covariates with zeros, or undo that, on the host."""
         names = (name for name in ("covariates", "footprint_covariates") if getattr(self, name) is not None)
@@ -160,3 +170,15 @@ class Working(Data):
 
     def with_columns(self, count: int) -> Self:
         return replaced(super().with_columns(count), ridge=resized(resized(self.ridge, count).T, count))
+
+
+def trend_columns(data: Data, beta: Float[AnyArray, " p"]) -> Float[Array, "n p+1"]:
+    """Return [X, Z − Xβ]. Subtracting a good trend first keeps later sums from cancelling."""
+    if data.censored is not None:
+        raise ValueError("Censored data needs a model with a family. For Gaussian data that is `Normal`.")
+    xp = namespace(data.response, data.covariates, beta)
+    covariates = xp.zeros((len(data.response), 0), beta.dtype) if data.covariates is None else data.covariates
+    if covariates.shape[1] != len(beta):
+        raise ValueError(f"The data has {covariates.shape[1]} covariates, but the model's beta has {len(beta)} values.")
+    trend = covariates @ beta if xp is np else einsum("np,p->n", covariates, beta)
+    return xp.column_stack([covariates, data.response - trend])

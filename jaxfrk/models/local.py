@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfrk.geometry.manifolds import AbstractManifold
+from jaxfrk.geometry.search import nearest
 from jaxfrk.linalg.arrays import AnyArray, is_traced, namespace
 from jaxfrk.linalg.static import Static, static_record
-from jaxfrk.models.neighbours.search import nearest
 
 POOLS = 20  # that a place averages, at each level
 _AT_ONCE = 2**15  # points, on the host

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from jaxfrk.api.validation import Validation
 from jaxfrk.api.variogram import Variogram, of_fit
-from jaxfrk.basis.effects.additive import first_field, places_in
+from jaxfrk.basis.effects.additive import first_field
 from jaxfrk.encoding.columns import Table
+from jaxfrk.engines.neighbours.blocks import Kernel, matern
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.models.neighbours.blocks import Kernel, matern
 from jaxfrk.plot.layers import draw_values, one_fit, one_part
 from jaxfrk.results.fit import Fit
 
@@ -27,7 +27,7 @@ def basis(fit: Fit) -> Figure:
         raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
     if not functions.size:
         return _correlations(fit)
-    sites, others = fit._stored.sites, places_in(whole, np.asarray(fit._stored.data.coords))[0, d:]
+    sites, others = fit._stored.sites, fit._stored.axes.without_effects(np.asarray(fit._stored.data.coords))[0, d:]
     evaluate = jax.jit(lambda points: jax.lax.map(functions, points, batch_size=1024))
 
     def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

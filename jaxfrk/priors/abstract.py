@@ -154,3 +154,9 @@ def dense_precision(prior: AbstractPrior) -> Float[Array, "r r"]:
     halves = coefficients[term] * like(weight / np.where(rows == columns, 2, 1), coefficients)
     upper = jnp.zeros((prior.size,) * 2, halves.dtype).at[rows, columns].add(halves)
     return upper + upper.T
+
+
+def by_resolution(prior: AbstractPrior) -> dict[str, Float[Array, ""]]:
+    """Name the parameters of a prior."""
+    levels = enumerate(prior.describe(), 1)
+    return {f"resolution {level}: {name}": value for level, parameters in levels for name, value in parameters.items()}

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfrk.engines.lattices.ensemble import row_log_densities
 from jaxfrk.errors import require
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.diagnostics import diagnose
 from jaxfrk.inference.sampling.nuts import Chains
 from jaxfrk.models.data import Data
-from jaxfrk.models.ensemble import row_log_densities
 
 
 def posterior_table(draws: np.ndarray, names: Sequence[str]) -> pd.DataFrame:

@@ -39,19 +39,13 @@ def _coefficients(outcome: Outcome, place: int) -> slice:
 
 
 def _moments(outcome: Outcome, trend: np.ndarray, loadings: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    (beta, covariance), model, posterior = outcome.trend, outcome.estimate.model, outcome.estimate.posterior
+    (beta, covariance), posterior = outcome.trend, outcome.estimate.posterior
     mean, variance = trend @ beta, 0
     if loadings.nnz and (chains := outcome.chains) is not None:
         draws = trend @ chains.ensemble.parts["beta"].T + loadings @ chains.ensemble.coefficients.T
         return draws.mean(axis=1), draws.var(axis=1)
     if loadings.nnz:
-        among = np.asarray(posterior.covariance)
-        if not model.correlated:
-            pattern = model.planner().pattern
-            half = scipy.sparse.csr_array(
-                (among / (1 + (pattern.rows == pattern.columns)), (pattern.rows, pattern.columns))
-            )
-            among = half + half.T
+        among = outcome.conditioned().coefficient_covariance()
         mean, variance = mean + loadings @ posterior.mean, loadings.multiply(loadings @ among).sum(axis=1)
         trend = trend - loadings @ posterior.gain
     return mean, np.maximum(variance + np.sum(trend @ covariance * trend, axis=1), 0)

@@ -1,33 +1,21 @@
 """The covariance that a fitted model gives its field, in the user's own units, and the figures that describe it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from jaxfrk.basis.abstract import AbstractBasis, evaluated
-from jaxfrk.basis.effects.additive import Additive, first_field, places_in
-from jaxfrk.basis.effects.periods import Periods
-from jaxfrk.basis.tensor import Tensor
+from jaxfrk.basis.effects.additive import Additive
 from jaxfrk.defaults.constant import CONSTANT
 from jaxfrk.fitting.outcome import Outcome, term_names
 from jaxfrk.geometry.manifolds import AbstractManifold, Stereographic
-from jaxfrk.linalg.compiling import Program
-from jaxfrk.models.neighbours.blocks import matern
-from jaxfrk.models.neighbours.scales import Scales
-from jaxfrk.priors.abstract import AbstractPrior, traced_terms
-from jaxfrk.priors.serial import Serial
-from jaxfrk.priors.temporal import Temporal
+from jaxfrk.models.fields import FieldCovariance, basis_covariance
 
 CORRELATION = 0.13  # at the range, as in INLA and sdmTMB
 _FOR_SHAPE = 0.5  # the correlation whose contour gives the anisotropy
 _DIRECTIONS = np.pi * np.arange(6) / 6
 _NEAREST, _FAR = 1e-5, 50  # times the extent of the sites, between which a formula's range is sought
-_AT_ONCE = 256  # points, as for the starting values, whose program then serves
-_Part = tuple[str, AbstractBasis, AbstractPrior, list[int]]  # with any coordinate that follows the place
 
 
 class Extent(NamedTuple):
@@ -114,20 +102,16 @@ def fields(outcome: Outcome) -> Iterator[tuple[str, Field]]:
     centre = sites[(np.abs(sites - np.median(sites, axis=0)) / (sides + 1e-300)).sum(axis=1).argmin()]
     if frame.manifold.spherical:
         sides = np.full(2, min(np.ptp(frame.manifold.embed(sites), axis=0).max(), 2 * frame.manifold.radius))  # type: ignore[attr-defined]
-    summed = isinstance(model.basis, Additive)
-    basis, prior = first_field(model.basis), model.prior.priors[0] if summed else model.prior
-    if model.correlated:
-        times = places_in(model.basis, np.asarray(data.coords))[:, d:]
-        middle, box = np.r_[centre, np.median(times, axis=0)], np.r_[sides, np.ptp(times, axis=0)]
-        scales = (functools.partial(_of_scale, model.scales, k, middle) for k in range(len(model.scales.log_range)))
-        parts: dict[str, Any] = {f"  scale {k}": at for k, at in enumerate(scales, 1)}
-        parts |= {"  basis": _of_basis(basis, prior, middle)} if basis.size else {}
-        field = functools.partial(Field, frame.manifold, middle, box, far=1 if basis.size else _FAR)
-        yield "Field", field(lambda coords: np.sum([at(coords) for at in parts.values()], axis=0))
-        yield from ((name, field(at)) for name, at in parts.items() if len(parts) > 1)
-    others = [*(() if model.correlated else _parts(outcome, basis, prior)), *(_further(outcome) if summed else ())]
-    for name, basis, prior, last in others:
-        yield name, Field(frame.manifold, own := np.r_[centre, last], sides, _of_basis(basis, prior, own))
+    if outcome.axes.timed:
+        centre, sides = np.r_[centre, np.median(outcome.steps)], np.r_[sides, np.ptp(outcome.steps)]
+    if outcome.variables:
+        numbered = enumerate(outcome.variables)
+        named = {f"Field of {name}": model.fields(np.r_[centre, k], outcome.axes)["Field"] for k, name in numbered}
+    else:
+        named = model.fields(centre, outcome.axes) | dict(_among_effects(outcome, centre[:d]))
+    for name, covariance in named.items():
+        far = _FAR if covariance.unbounded else 1
+        yield name, Field(frame.manifold, covariance.centre, sides[: len(covariance.centre)], covariance.at, far)
 
 
 def nugget(outcome: Outcome) -> float:
@@ -141,56 +125,12 @@ def nugget(outcome: Outcome) -> float:
     return float(found + np.mean(np.ravel(errors)[: data.points]))
 
 
-def _parts(outcome: Outcome, basis: AbstractBasis, prior: AbstractPrior) -> Iterator[_Part]:
-    model = outcome.estimate.model
-    if outcome.variables:
-        yield from ((f"Field of {name}", basis, prior, [k]) for k, name in enumerate(outcome.variables))
-    elif model.stepwise:
-        yield "Change in a step", basis, prior, []
-        yield from (("Lasting field", x.basis, x.prior, []) for x in [model.lasting] if x is not None)
-    elif outcome.frame.clock is None:
-        yield "Field", basis, prior, []
-    elif isinstance(basis, Periods) and isinstance(prior, Serial):
-        yield "Change in a step" if prior.kind == "random_walk" else "Changing field", basis.space, prior.space, []
-    else:
-        for part, own in zip(getattr(basis, "parts", ()), getattr(prior, "priors", ()), strict=False):
-            if isinstance(part, Tensor):
-                changing = isinstance(own, Temporal)
-                yield ["Lasting field", "Changing field"][changing], part.space, getattr(own, "space", own), []
-
-
-def _further(outcome: Outcome) -> Iterator[_Part]:
+def _among_effects(outcome: Outcome, centre: np.ndarray) -> Iterator[tuple[str, FieldCovariance]]:
     """Yield the fields among the later terms of a sum."""
     model = outcome.estimate.model
-    for name, term, prior in zip(
-        term_names(model.basis, outcome.encoding), model.basis.parts, model.prior.priors, strict=True
-    ):
+    if not isinstance(model.basis, Additive):
+        return
+    names = term_names(model.basis, outcome.encoding)
+    for name, term, prior in zip(names, model.basis.parts, model.prior.priors, strict=True):
         if name == "lasting field" or term.factor is not None:
-            yield name if term.factor else name.capitalize(), term.basis, prior, []
-
-
-def _of_scale(scales: Scales, k: int, centre: np.ndarray, coords: np.ndarray) -> np.ndarray:
-    steps = scales.embed(coords) - scales.embed(centre[None])
-    return matern(scales.variances()[k], np.linalg.norm(steps @ scales.metrics()[k], axis=1))
-
-
-def _of_basis(basis: AbstractBasis, prior: AbstractPrior, centre: np.ndarray) -> Callable[[np.ndarray], Any]:
-    from scipy.sparse.linalg import splu  # slow to import
-
-    def rows(coords: np.ndarray) -> list[np.ndarray]:
-        padded = np.resize(coords, (len(coords) + -len(coords) % _AT_ONCE, coords.shape[1]))
-        parts = [evaluated(basis, part) for part in np.split(padded, len(padded) // _AT_ONCE)]
-        return [np.concatenate(each)[: len(coords)] for each in zip(*parts, strict=True)]
-
-    first, second, term, weight = map(np.asarray, traced_terms(prior))
-    entries = np.asarray(Program(type(prior).coefficients, light=True)(prior), float)[term] * weight
-    half = scipy.sparse.csc_array((entries / (1 + (first == second)), (first, second)), (prior.size,) * 2)
-    index, value = rows(centre[None])
-    factor = splu(half + half.T, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-    column = factor.solve(np.bincount(index[0], value[0], prior.size))
-
-    def at(coords: np.ndarray) -> np.ndarray:
-        index, value = rows(coords)
-        return np.sum(column[index] * value, axis=1)
-
-    return at
+            yield name if term.factor else name.capitalize(), basis_covariance(term.basis, prior, centre)

@@ -14,6 +14,7 @@ from jaxfrk.encoding.baus import BAUs
 from jaxfrk.encoding.columns import Table, check_choice, listing
 from jaxfrk.encoding.datasets import AGGREGATES, source_of
 from jaxfrk.encoding.encoder import NewRows
+from jaxfrk.engines.lattices.periods import members_with_periods
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.families.beta import Beta
 from jaxfrk.families.binomial import Binomial
@@ -24,20 +25,21 @@ from jaxfrk.inference.loop import Status
 from jaxfrk.inference.sampling.nuts import complaints
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
+from jaxfrk.models.targets import Points
 from jaxfrk.process import computing
 from jaxfrk.results.abstract import AbstractFit
 from jaxfrk.results.bayes import posterior_table, to_arviz
 from jaxfrk.results.grids import Mapper
 from jaxfrk.results.inspection import check_thresholds
-from jaxfrk.results.predictive import forecasting, neighbours  # noqa: F401  (each registers its class)
-from jaxfrk.results.predictive.periods import with_periods
-from jaxfrk.results.predictive.prediction import Certain, Predictive, predictive_class
+from jaxfrk.results.predictive.blocks import as_points
+from jaxfrk.results.predictive.prediction import Certain, Predictive
 from jaxfrk.results.residuals import left_out_rows, residual_table
 from jaxfrk.results.scores import PROBABILITIES, scored
 from jaxfrk.results.summary import Summary, summarise
 from jaxfrk.results.totals import Total, joined_rows
 
 _FEW_SITES = 1024  # for which index work is quick anywhere, so that plain data serves
+_LEAST_STD = 1e-6  # of the usual one, in an update
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -132,12 +134,29 @@ class Fit(AbstractFit):
     def update(self, new: Table) -> "Fit":
         """Return a dynamic or neighbour model that has also seen these rows. Only the trend is estimated again."""
         self.model.scope.check(frozenset({Feature.UPDATE}))
-        with self._stored.precision():
-            encoding, known = self._stored.encoding, len(self._stored.data.response)
+        stored, encoding = self._stored, self._stored.encoding
+        with stored.precision():
             measured = encoding.measurements(table := encoding.complete(new))
-            found = predictive_class(self.model).updated(self._stored.with_model(self.model.stationary), measured)
-        found = found.with_model(replaced(found.estimate.model, local=self.model.local))
-        return Fit(replaced(found, encoding=encoding.with_rows(known, table)))
+            least = _LEAST_STD * encoding.datasets[0].squared_std ** 0.5
+            std = None if stored.data.std is None else np.maximum(np.asarray(measured.std), least)
+            updated, log_likelihood = stored.conditioned().with_rows(replaced(measured, std=std))
+        model = replaced(self.model, beta=updated.posterior.beta)
+        estimate = replaced(
+            stored.estimate, model=model, posterior=updated.posterior, log_likelihood=log_likelihood, left_out=None
+        )
+        encoding = encoding.with_rows(len(stored.data.response), table)
+        return Fit(replaced(stored, encoding=encoding, data=updated.data, estimate=estimate))
+
+    @computing()
+    def points(self, new: Table) -> Points:
+        """Return new rows as the pure core's `Points`, for `core.predict(fit.model, fit.data, points)`.
+
+        Every row must be a complete point, so that the results line up with the rows.
+        """
+        rows = self._rows(new, "latent", None, 0)
+        if not (rows.complete.all() and rows.at_points):
+            raise JaxfrkError("`points` needs every row to be one point, with all its values. Use `predict` otherwise.")
+        return as_points(self._stored.data, rows, False, self._stored.data.identified)
 
     def to_arviz(self) -> Any:
         """Return the draws of the parameters, the sampler's statistics and each row's log-likelihood, for ArviZ."""
@@ -291,15 +310,12 @@ class Fit(AbstractFit):
         squared_std = np.full(rows.number, datasets[place].squared_std * (target == "observation"))
         squared_std = squared_std if rows.std is None else rows.std**2
         source = int(source_of(datasets)[place]) if own is None else own.source
+        conditioned, ensemble = stored.conditioned(), None if stored.chains is None else stored.chains.ensemble
         with stored.precision():
-            known = with_periods(
-                replaced(stored.estimate, model=self.model.stationary),
-                None if stored.chains is None else stored.chains.ensemble,
-                stored.estimate.posterior.working or stored.data,
-                rows.coords,
-            )
-        kind = Certain if stored.method == CONSTANT else predictive_class(self.model)
-        return kind(*known, rows, target, smooth, universal, squared_std, source, self.model.local)
+            conditioned = conditioned.covering(rows.coords) if rows.number else conditioned
+            ensemble = ensemble and members_with_periods(ensemble, self.model, conditioned.model)
+        asked = Predictive(conditioned, ensemble, rows, target, smooth, universal, squared_std, source)
+        return Certain(**vars(asked), value=float(stored.estimate.values[0])) if stored.method == CONSTANT else asked
 
 
 def _numbers(option: str, values: float | Sequence[float]) -> list[float]:

@@ -14,7 +14,7 @@ from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.linalg.static import replaced
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.hurdle import HurdleFit
-from jaxfrk.results.predictive.blocks import moments
+from jaxfrk.results.predictive.blocks import predict_rows
 from jaxfrk.results.totals import Total
 
 
@@ -63,7 +63,7 @@ class JointFit(Fit):
         if complete.any():
             with self._stored.precision():
                 own, other, *total = (
-                    moments(a.estimate, a.data, x, False, True, lambda _: None)[1] for x in parts + sums
+                    predict_rows(a.conditioned, x, False, True, lambda _: None)[1] for x in parts + sums
                 )
             found[complete] = (total[0] - own - other) / 2 if total else own
         return pd.Series(found, a.rows.index, name=f"{first}, {second}")

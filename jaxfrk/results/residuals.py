@@ -10,7 +10,6 @@ from jaxfrk.encoding.columns import count, rows
 from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.mixed import Mixed
-from jaxfrk.fitting.left_out import leave_out
 from jaxfrk.fitting.local import scaled_variances
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.linalg.arrays import generator
@@ -39,7 +38,7 @@ def left_out_rows(outcome: Outcome, chosen: np.ndarray | None = None) -> pd.Data
     found = np.zeros((len(chosen), 3)) + np.outer(observed, [1, 0, 0])
     with outcome.precision(), computing():
         if outcome.method != CONSTANT:
-            left_out = outcome.estimate.left_out or leave_out(model.stationary, data, outcome.estimate.posterior)
+            left_out = outcome.estimate.left_out or outcome.conditioned().left_out()
             mean = left_out.mean[chosen]
             if model.family is None:
                 sd = np.sqrt(scaled_variances(model, data, left_out, chosen))

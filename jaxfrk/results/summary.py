@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.concatenated import Concatenated
-from jaxfrk.basis.effects.additive import Additive, Term, places_in
+from jaxfrk.basis.effects.additive import Term
 from jaxfrk.basis.effects.periods import Periods
 from jaxfrk.basis.effects.smooth import Smooth
 from jaxfrk.basis.splines import Splines
@@ -26,6 +26,7 @@ from jaxfrk.encoding.datasets import Dataset
 from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.encoding.frame import Frame
 from jaxfrk.encoding.times import NUMBERS
+from jaxfrk.engines.lattices.sums import Summed
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.binomial import Binomial
@@ -39,7 +40,6 @@ from jaxfrk.io.systems import east_first, is_north_first, unit_of
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
-from jaxfrk.models.sums import Summed
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.conditional import Conditional
@@ -155,7 +155,7 @@ def _of_one(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
     frame, basis = encoding.support.frame, model.basis
     where = f"({', '.join(frame.coords)}){' on the sphere' if frame.manifold.spherical else ''}"
     areal = "" if data.footprints is None else f", {data.footprints.count:,} of them over polygons,"
-    places = label_sites(places_in(basis, data.coords))[0] if isinstance(basis, Additive) else data.coords
+    places = label_sites(outcome.axes.without_effects(data.coords))[0] if outcome.axes.effects else data.coords
     sites = "from a stream" if isinstance(data, Summed) else f"at {len(places):,} sites"
     facts = {"Formula": encoding.formula, "Data": f"{int(data.count):,} rows{areal} {sites} in {where}"}
     if frame.clock is not None:
@@ -170,8 +170,7 @@ def _of_one(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
         facts["Cells"] = f"{len(cells):,} BAUs"
     elif cells.origin is not None:
         facts["Cells"] = f"squares of {cells.spacing:.4g}"
-    if model.correlated:
-        facts["Covariance"] = f"{count(len(model.scales.log_variance), 'Matérn scale')}, {model.neighbours} neighbours"
+    facts |= model.facts
     facts |= _basis(model.bases, model.solver, encoding) if model.basis.size else {"Basis": "none"}
     if (warped := find_warped(basis)) is not None:
         layers = ", ".join(type(layer).__name__ for layer in warped.warp.layers)

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxfrk.encoding.encoder import Encoding
-from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.files import FilePath, replacing
 from jaxfrk.fitting.outcome import Groups, Outcome
@@ -107,7 +106,6 @@ def _check_size(archive: zipfile.ZipFile, path: FilePath) -> None:
 
 def _check(encoding: Encoding, data: Data, estimate: Estimate) -> None:
     """Verify that the arrays belong together, since the kernels do not check their indices."""
-    effects = parse(encoding.formula)[1].effects
     data.__check_init__()
     model, posterior = estimate.model, estimate.posterior
     r, p, sites, frame = model.basis.size, len(model.beta), len(data.coords), encoding.support.frame
@@ -115,7 +113,7 @@ def _check(encoding: Encoding, data: Data, estimate: Estimate) -> None:
         (posterior.beta, (p,)),
         (posterior.beta_covariance, (p, p)),
         (encoding.whitening, (len(encoding.trend.names), p)),
-        (data.coords, (sites, len(frame.coords) + bool(frame.clock or encoding.variable) + len(effects))),
+        (data.coords, (sites, len(frame.coords) + encoding.axes.beside_place)),
         (data.covariates, (len(data.response), p)),
     ]
     if np.shape(posterior.mean) != (r,):  # before anything of that size is built

@@ -110,27 +110,27 @@ _RECORDS = {
     " size footprint_covariates mask censored",
     "Working": "models.data.Working coords response covariates std site fine_scale_weight source"
     " footprints size footprint_covariates mask censored slopes ridge",
-    "Filtered": "models.dynamic.kalman.Filtered state log_likelihood beta beta_covariance mean covariance",
-    "Information": "models.dynamic.kalman.Information precision shift square log_det centre",
-    "Dynamic": "models.dynamic.model.Dynamic basis prior propagator noise beta lasting local",
-    "Series": "models.dynamic.statespace.Series coords response covariates std site fine_scale_weight"
+    "Filtered": "engines.kalman.filtering.Filtered state log_likelihood beta beta_covariance mean covariance",
+    "Information": "engines.kalman.filtering.Information precision shift square log_det centre",
+    "Dynamic": "engines.kalman.model.Dynamic basis prior propagator noise beta lasting local",
+    "Series": "engines.kalman.statespace.Series coords response covariates std site fine_scale_weight"
     " source footprints size footprint_covariates mask censored schedule",
-    "Bumps": "models.ensemble.Bumps partition knots weights sharpness",
-    "Ensemble": "models.ensemble.Ensemble parts coefficients field bumps",
+    "Bumps": "engines.lattices.ensemble.Bumps partition knots weights sharpness",
+    "Ensemble": "engines.lattices.ensemble.Ensemble parts coefficients field bumps",
     "Footprints": "models.footprints.Footprints row site weight reach boxes",
     "LeftOut": "models.left_out.LeftOut mean variance error",
     "Level": "models.local.Level centres count size ceiling reach",
     "LocalScale": "models.local.LocalScale manifold origin metric levels slopes",
-    "Model": "models.model.Model basis prior noise beta family solver local",
-    "Vecchia": "models.neighbours.model.Vecchia scales noise beta basis prior neighbours local",
-    "Scales": "models.neighbours.scales.Scales log_variance logit_smoothness log_range shape units search manifold"
+    "Model": "engines.lattices.model.Model basis prior noise beta family solver local",
+    "Vecchia": "engines.neighbours.model.Vecchia scales noise beta basis prior neighbours local",
+    "Scales": "engines.neighbours.scales.Scales log_variance logit_smoothness log_range shape units search manifold"
     " timed axes",
     "Noise": "models.noise.Noise log_fine_scale log_error",
     "Areal": "models.posterior.Areal mean gain across own",
     "Posterior": "models.posterior.Posterior beta beta_covariance mean gain covariance areal working",
-    "Summed": "models.sums.Summed coords response covariates std site fine_scale_weight source"
+    "Summed": "engines.lattices.sums.Summed coords response covariates std site fine_scale_weight source"
     " footprints size footprint_covariates mask censored sums beta scaled",
-    "Sums": "models.sums.Sums gram links cross square log_det rows",
+    "Sums": "engines.lattices.sums.Sums gram links cross square log_det rows",
     "CAR": "priors.autoregressive.CAR log_precision logit_correlation edges weights nodes",
     "SAR": "priors.autoregressive.SAR log_precision logit_correlation edges weights nodes",
     "Blocks": "priors.blocks.Blocks priors",

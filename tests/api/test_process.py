@@ -11,8 +11,8 @@ import threadpoolctl
 
 import jaxfrk
 from jaxfrk import JaxfrkError, JaxfrkWarning, core, memory, process
-from jaxfrk.defaults import memory as checks
 from jaxfrk.errors import holding_warnings, warn
+from jaxfrk.linalg import room as checks
 from tests.problems import survey
 
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfrk.basis.splines import Splines
-from jaxfrk.models.design import Design
+from jaxfrk.engines.lattices.design import Design
 from tests import oracle
 
 

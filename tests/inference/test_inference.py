@@ -7,6 +7,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from jaxfrk.basis.splines import Splines
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.estimate import estimate
 from jaxfrk.inference.loop import Status
@@ -14,7 +15,6 @@ from jaxfrk.inference.mle import MLE
 from jaxfrk.inference.objective import Objective
 from jaxfrk.models.abstract import log_likelihood
 from jaxfrk.models.data import Data
-from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.priors.independent import Independent
 from tests import oracle

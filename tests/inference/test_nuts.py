@@ -13,8 +13,9 @@ from scipy import stats
 
 import jaxfrk
 from jaxfrk import JaxfrkError, JaxfrkWarning, core
+from jaxfrk.engines.lattices.plan import colour
 from jaxfrk.inference.sampling.diagnostics import diagnose
-from jaxfrk.inference.sampling.hyperpriors import colour, sample_parameters
+from jaxfrk.inference.sampling.hyperpriors import sample_parameters
 from jaxfrk.inference.sampling.posteriors import ByLaplace, ByPrior
 from tests import oracle
 from tests.problems import survey

@@ -6,10 +6,8 @@ from numpy.testing import assert_allclose
 
 import jaxfrk
 from jaxfrk import core
-from jaxfrk.fitting.left_out import leave_out
+from jaxfrk.engines.neighbours import left_out
 from jaxfrk.linalg.static import replaced
-from jaxfrk.models.neighbours import left_out
-from jaxfrk.models.posterior import condition
 from tests import oracle
 from tests.problems import FUSED, KINDS, problem, survey
 
@@ -30,7 +28,7 @@ def refitted(covariance, covariates, response):
 def test_lattices_equal_a_refit(kind):
     model, data = problem(kind, "dense")
     covariates = np.zeros((len(data.response), 0)) if data.covariates is None else data.covariates
-    found = leave_out(model, replaced(data, covariates=covariates), condition(model.plan(data), model, data)[0])
+    found = model.condition(replaced(data, covariates=covariates), model.condition(data).posterior).left_out()
     expected = refitted(oracle.data_covariance(model, data), covariates, data.response)
     assert_allclose([found.mean, found.variance + found.error], expected, rtol=1e-8, atol=1e-8)
 
@@ -38,7 +36,7 @@ def test_lattices_equal_a_refit(kind):
 def test_nothing_cancels_without_an_error():
     model, data = problem("line, known error", "dense")
     data = replaced(data, std=np.full(len(data.std), 1e-7))
-    found = leave_out(model, data, condition(model.plan(data), model, data)[0])
+    found = model.condition(data).left_out()
     expected = refitted(oracle.data_covariance(model, data), data.covariates, data.response)
     assert_allclose([found.mean, found.variance], expected, rtol=1e-8, atol=1e-8)
 
@@ -56,7 +54,7 @@ def test_neighbours_equal_a_refit(kind, basis, neighbours, error, monkeypatch):
     absent = replaced(lattice, basis=replaced(lattice.basis, origin=lattice.basis.origin + 1e3))
     covariance = oracle.data_covariance(lattice if basis else absent, data)
     covariance += 0.7 * oracle.matern(data.places, data.places, 0.5, 0.2)
-    found = leave_out(model, data, model.conditioned(data).posterior)
+    found = model.condition(data).left_out()
     expected = refitted(covariance, data.covariates, data.response)
     assert_allclose([found.mean, found.variance + found.error], expected, rtol=error, atol=error)
 

@@ -8,9 +8,9 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from jaxfrk import core
+from jaxfrk.geometry.search import around, earlier, spread_order
 from jaxfrk.inference.neighbours import VecchiaObjective
 from jaxfrk.linalg.static import replaced
-from jaxfrk.models.neighbours.search import around, earlier, spread_order
 from tests import oracle
 
 SITES = 21
@@ -99,7 +99,7 @@ KINDS = ["plane, repeats, basis", pytest.param("line", marks=pytest.mark.slow), 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("all_sites", [0, 1024])
 def test_with_all_earlier_sites_it_is_the_dense_model(kind, all_sites, monkeypatch):
-    monkeypatch.setattr("jaxfrk.models.neighbours.kriging.ALL_SITES", all_sites)
+    monkeypatch.setattr("jaxfrk.engines.neighbours.kriging.ALL_SITES", all_sites)
     model, data = problem(kind)
     assert_allclose(core.log_likelihood(model, data), density(model, data), rtol=1e-10)
     points = new_points(data)
@@ -143,7 +143,7 @@ def test_draws_have_the_kriging_covariance():
 
 
 def test_few_neighbours_come_near_the_dense_model(monkeypatch):
-    monkeypatch.setattr("jaxfrk.models.neighbours.kriging.ALL_SITES", 0)
+    monkeypatch.setattr("jaxfrk.engines.neighbours.kriging.ALL_SITES", 0)
     model, data = problem("globe and time", 23, 600)
     rng = np.random.default_rng(2)
     data = dataclasses.replace(data, response=np.linalg.cholesky(of_data(model, data)) @ rng.normal(size=600))

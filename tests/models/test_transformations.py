@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose
 
 from jaxfrk import log_likelihood
 from jaxfrk.basis.splines import Splines
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.estimate import estimate
 from jaxfrk.models.data import Data
-from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.priors.lattice import Lattice
 from tests import oracle

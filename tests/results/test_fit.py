@@ -72,7 +72,7 @@ def test_a_prediction_does_not_depend_on_its_company(fitted, monkeypatch):
     assert_frame_equal(fitted.predict(one_level), expected.loc[one_level.index])
     assert_frame_equal(fitted.predict(NEW.to_dict("list")), expected)
     assert fitted.predict(NEW[:0]).shape == (0, 4)
-    monkeypatch.setattr(blocks, "_BLOCK_SIZES", [512])
+    monkeypatch.setattr(blocks, "_MOST_POINTS", 512)
     assert_frame_equal(fitted.predict(pd.concat([NEW] * 30)), pd.concat([expected] * 30))
 
 

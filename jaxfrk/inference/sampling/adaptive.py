@@ -13,6 +13,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfrk.basis.abstract import evaluated
+from jaxfrk.engines.lattices.ensemble import Bumps, Ensemble
+from jaxfrk.engines.lattices.model import Model
 from jaxfrk.families.normal import Normal
 from jaxfrk.features import Feature, Features, Scope
 from jaxfrk.geometry.partition import Partition
@@ -24,8 +26,6 @@ from jaxfrk.inference.sampling.sweeps import Quadratic, State, Target
 from jaxfrk.linalg.compiling import Program, program
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
-from jaxfrk.models.ensemble import Bumps, Ensemble
-from jaxfrk.models.model import Model
 from jaxfrk.models.noise import Noise
 from jaxfrk.models.posterior import Posterior
 from jaxfrk.priors.independent import Independent

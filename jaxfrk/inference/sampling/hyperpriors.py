@@ -10,10 +10,10 @@ from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.engines.lattices.design import Design
+from jaxfrk.engines.lattices.plan import Planner, colour
 from jaxfrk.families.abstract import distributions
 from jaxfrk.families.links import from_natural, natural_name, to_natural
-from jaxfrk.models.design import Design
-from jaxfrk.models.plan import Plan, Planner
 from jaxfrk.priors.abstract import AbstractPrior
 
 Tree = TypeVar("Tree")
@@ -106,10 +106,3 @@ def standard_normal(site: str, size: int) -> Float[Array, " size"]:
     import numpyro  # slow to import
 
     return numpyro.sample(site, distributions().Normal().expand((size,)).to_event(1))
-
-
-def colour(plan: Plan, prior: AbstractPrior, white: Float[Array, " r"]) -> Float[Array, " r"]:
-    """Turn standard normal variables into coefficients that have the prior's distribution."""
-    if plan.alone is not None:
-        return plan.prior_factor(prior).colour(white[:, None])[:, 0]
-    return jax.linear_transpose(prior.whiten, white[:, None])(white[:, None])[0][:, 0]

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxfrk.engines.lattices.ensemble import bump_values
 from jaxfrk.linalg.arrays import einsum, matmul
 from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.models.ensemble import bump_values
 
 _BIRTH, _DEATH, _MOVE, _WIDTH = range(4)
 _CHANCES = 0.3, 0.3, 0.25, 0.15  # the first two must be equal

@@ -14,6 +14,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxfrk.engines.lattices.ensemble import Ensemble
+from jaxfrk.engines.lattices.model import Model
+from jaxfrk.engines.lattices.plan import Plan
+from jaxfrk.engines.lattices.simulation import sampler
 from jaxfrk.families.links import natural_name
 from jaxfrk.features import Feature, Features, Scope
 from jaxfrk.inference.checkpoints import Checkpoint
@@ -26,10 +30,6 @@ from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
-from jaxfrk.models.ensemble import Ensemble
-from jaxfrk.models.model import Model
-from jaxfrk.models.plan import Plan
-from jaxfrk.models.simulation import sampler
 from jaxfrk.models.targets import Points
 
 ROUND = 50  # transitions between returns to the host

@@ -11,19 +11,20 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.basis.effects.additive import places_in
+from jaxfrk.engines.lattices.design import Design
+from jaxfrk.engines.lattices.likelihood import planned_log_likelihood
+from jaxfrk.engines.lattices.measurements import Measurements
+from jaxfrk.engines.lattices.model import Model
+from jaxfrk.engines.lattices.plan import Plan, colour
+from jaxfrk.engines.lattices.sites import Sites
 from jaxfrk.families.abstract import distributions
 from jaxfrk.inference.loop import Estimate
-from jaxfrk.inference.sampling.hyperpriors import colour, sample_parameters, standard_normal
+from jaxfrk.inference.sampling.hyperpriors import sample_parameters, standard_normal
 from jaxfrk.linalg.arrays import einsum, matmul, take
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import log_likelihood
-from jaxfrk.models.data import Data, Working
-from jaxfrk.models.design import Design
-from jaxfrk.models.measurements import Measurements
-from jaxfrk.models.model import Model, planned_log_likelihood
-from jaxfrk.models.plan import Plan
-from jaxfrk.models.sites import Sites, trend_columns
+from jaxfrk.models.data import Data, Working, trend_columns
 
 PARTS = "prior", "noise", "family"
 Drawn = tuple[Model, Float[Array, " r"] | None, Float[Array, " sites"] | None]

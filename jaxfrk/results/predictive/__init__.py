@@ -1,1 +1,1 @@
-"""Predictive distributions: their forms, and how each kind of model gets them."""
+"""Predictive distributions: their forms, and the way to them from a fit and new rows."""

@@ -1,7 +1,7 @@
 """Running the core's prediction on the rows of a table."""
 
-import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,76 +11,38 @@ from numpy.typing import NDArray
 from jaxfrk.encoding.columns import count
 from jaxfrk.encoding.columns import rows as name_rows
 from jaxfrk.encoding.encoder import NewRows
+from jaxfrk.engines.lattices.sums import Summed
 from jaxfrk.errors import warn
-from jaxfrk.geometry.sites import hash_sites, label_sites, nearby_order
-from jaxfrk.inference.loop import Estimate
-from jaxfrk.inference.padding import padded_rows, with_columns
-from jaxfrk.linalg.arrays import ladder, resized
-from jaxfrk.linalg.platforms import chunk_scale
-from jaxfrk.linalg.static import replaced
-from jaxfrk.models.data import Data, padded_columns
-from jaxfrk.models.posterior import condition
-from jaxfrk.models.prediction import predict_points, predict_regions
-from jaxfrk.models.sums import Summed
-from jaxfrk.models.targets import Points, Prediction, Regions
+from jaxfrk.geometry.sites import hash_sites, label_sites
+from jaxfrk.linalg.arrays import ladder
+from jaxfrk.models.conditioned import Conditioned
+from jaxfrk.models.data import Data
+from jaxfrk.models.targets import Points, Regions
 
-_BLOCK_SIZES = 2**9, 2**12, 2**15, 2**17  # few, so that few programs are compiled
-_NUMBERS = 2**24  # in the largest array of a block
-_MOST_BLOCKS = 16  # before the next size serves
+_MOST_POINTS = 2**18  # in a block, after each of which progress is reported
 _MOST_REGIONS = 256  # in a block
-_FEWEST_SORTED = 2**13
-_MOST_PADDED = 2**13  # training rows
+_NUMBERS = 2**24  # in the largest array of a block of regions
 _LEAST_COVERAGE = 0.5
 
 
-def moments(
-    estimate: Estimate, data: Data, rows: NewRows, smooth: bool, universal: bool, report: Callable[[str], None]
-) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
-    """Return the mean and the variance of the process, or of its `smooth` part, a block of rows at a time."""
-    model, points = estimate.model, as_points(data, rows, smooth, data.identified)
-    if rows.at_points:
-        (data, points), columns = _common_shape(data, points), padded_columns(len(model.beta))
-        points = replaced(points, covariates=resized(rows.covariates, columns))
-        posterior = replaced(estimate.posterior, working=None).with_columns(columns)
-        *known, posterior = jax.device_put(
-            (model.planner().pattern, with_columns(model, columns), data.with_columns(columns), posterior)
-        )
-        at_points = functools.partial(predict_points, *known, posterior=posterior, universal=universal)
-        order = nearby_order(rows.coords) if rows.number > _FEWEST_SORTED else slice(None)
-        points = jax.tree.map(lambda column: column[order], points)
-        return in_blocks(rows, *point_blocks(at_points, points, model.basis.width), report, order)
-    plan = model.plan(data)
-    posterior, factor = condition(plan, model, data)
-    over = functools.partial(
-        predict_regions, plan, model, data, posterior=posterior, factor=factor, universal=universal
-    )
-    return in_blocks(rows, *region_blocks(over, points, rows, max(model.basis.size, len(data.coords))), report)
-
-
-def _common_shape(data: Data, points: Points) -> tuple[Data, Points]:
-    """Let fits to different numbers of rows share one compiled prediction."""
-    if points.site is None:
-        return Data(points.coords[:0], points.coords[:0, 0]), points
-    if data.footprints is not None or isinstance(data, Summed) or len(data.response) > _MOST_PADDED:
-        return data, points
-    rows, sites = padded_rows(data), len(data.coords)
-    return data.padded(rows), replaced(points, site=np.where(points.site < sites, points.site, rows))
-
-
-def in_blocks(
+def predict_rows(
+    conditioned: Conditioned,
     rows: NewRows,
-    size: int,
-    block: Callable[[int], Prediction],
+    smooth: bool,
+    universal: bool,
     report: Callable[[str], None],
-    order: Any = slice(None),
+    error: np.ndarray | float = 0.0,
 ) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
-    """Collect the means and variances from a function that predicts `size` rows from a place in the `order`."""
-    n, results = rows.number, np.empty((3, rows.number))
-    for start in range(0, n, size):
-        stop = min(start + size, n)
-        results[:, start:stop] = np.array(block(start))[:, : stop - start]
-        report(f"Predicted {stop:,} of {n:,} rows")
-    results[:, order] = results.copy()
+    """Return the mean and the variance of the process, or of its `smooth` part, a block of rows at a time.
+
+    `error` is as in `Conditioned.predict`, and rows that are regions take none.
+    """
+    points, results = as_points(conditioned.data, rows, smooth, conditioned.data.identified), np.empty((3, rows.number))
+    errors = np.broadcast_to(error, rows.number)
+    for block, where in _point_blocks(points) if rows.at_points else _region_blocks(points, rows, conditioned):
+        prediction = conditioned.predict(where, universal, errors[block])
+        results[:, block] = np.array(prediction)[:, : block.stop - block.start]
+        report(f"Predicted {block.stop:,} of {rows.number:,} rows")
     check_reach(rows, results[2])
     return results[0], results[1]
 
@@ -96,34 +58,26 @@ def as_points(data: Data, rows: NewRows, smooth: bool, labelled: bool) -> Points
     return Points(rows.coords, rows.covariates, np.where(site < len(known), site, new), weight)
 
 
-def point_blocks(
-    function: Callable[[Points], Prediction], points: Points, cost: int
-) -> tuple[int, Callable[[int], Prediction]]:
-    """Return the arguments of `in_blocks`, for a function that holds `cost` numbers for each point."""
-    sizes = [size for size in _BLOCK_SIZES if size * cost <= _NUMBERS * chunk_scale()] or _BLOCK_SIZES[:1]
-    size = next((size for size in sizes if _MOST_BLOCKS * size >= len(points.coords)), sizes[-1])
-    return size, lambda start: function(_padded(points, start, size))
+def _point_blocks(points: Points) -> Iterator[tuple[slice, Points | Regions]]:
+    """Cut points into blocks of one size."""
+    total = len(points.coords)
+    size = math.ceil(total / math.ceil(total / _MOST_POINTS))
+    for start in range(0, total, size):
+        block = slice(start, min(start + size, total))
+        yield block, jax.tree.map(lambda column, block=block: column[block], points)
 
 
-def region_blocks(
-    function: Callable[[Regions], Prediction], points: Points, rows: NewRows, cost: int
-) -> tuple[int, Callable[[int], Prediction]]:
-    """Do the same for regions."""
-    longest = max(cost, int(np.bincount(rows.row).max()) * 8)
+def _region_blocks(points: Points, rows: NewRows, conditioned: Conditioned) -> Iterator[tuple[slice, Points | Regions]]:
+    """Cut regions into blocks of one shape. The points that pad a block have no weight."""
+    longest = max(conditioned.numbers_per_region, int(np.bincount(rows.row).max()) * 8)
     size = min(ladder(rows.number, 8), _MOST_REGIONS, ladder(_NUMBERS // longest, 8))
     bounds = np.searchsorted(rows.row, np.arange(0, rows.number + size, size))
-    entries = ladder(np.diff(bounds).max(), 8)
-
-    def block(start: int) -> Prediction:
-        members, region, weight = _padded((points, rows.row - start, rows.weight), bounds[start // size], entries)
-        used = np.arange(entries) < np.diff(bounds)[start // size]
-        return function(Regions(members, region * used, weight * used, size))
-
-    return size, block
-
-
-def _padded(columns: Any, start: int, size: int) -> Any:
-    return jax.tree.map(lambda column: column.take(np.arange(start, start + size), 0, mode="clip"), columns)
+    entries = np.arange(ladder(np.diff(bounds).max(), 8))
+    for start, first, length in zip(range(0, rows.number, size), bounds, np.diff(bounds), strict=False):
+        chosen, used = np.minimum(first + entries, len(rows.row) - 1), entries < length
+        members = jax.tree.map(lambda column, chosen=chosen: column[chosen], points)
+        regions = Regions(members, (rows.row[chosen] - start) * used, rows.weight[chosen] * used, size)
+        yield slice(start, min(start + size, rows.number)), regions
 
 
 def check_reach(rows: NewRows, reach: Any) -> None:

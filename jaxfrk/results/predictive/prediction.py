@@ -9,22 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrk.defaults.memory import check_draws
 from jaxfrk.encoding.encoder import NewRows
-from jaxfrk.errors import holding_warnings
+from jaxfrk.engines.lattices.ensemble import Ensemble, predict_each
 from jaxfrk.families.abstract import Family
-from jaxfrk.fitting.outcome import Outcome
-from jaxfrk.inference.loop import Estimate
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.platforms import in_chunks
-from jaxfrk.models.abstract import AbstractModel
-from jaxfrk.models.data import Data
-from jaxfrk.models.design import coverage
-from jaxfrk.models.ensemble import Ensemble, predict_each
-from jaxfrk.models.local import Factors, LocalScale
-from jaxfrk.models.simulation import draw
+from jaxfrk.linalg.room import check_draws
+from jaxfrk.models.conditioned import Conditioned
 from jaxfrk.models.targets import Regions, Scale
-from jaxfrk.results.predictive.blocks import as_points, check_reach, moments
+from jaxfrk.results.predictive.blocks import as_points, check_reach, predict_rows
 from jaxfrk.results.predictive.distributions import (
     AbstractMarginals,
     Compound,
@@ -46,26 +39,24 @@ class Predictive:
     """What is asked of a fit. Use it in the fit's precision.
 
     Attributes:
-        estimate: Without the `local` scale.
+        ensemble: After sampling, the draws that stand for the posterior.
         smooth: Whether ξ is left out.
         squared_std: With `source`, as in `Data`, the error of each new Gaussian measurement.
     """
 
-    estimate: Estimate
+    conditioned: Conditioned
     ensemble: Ensemble | None
-    data: Data
     rows: NewRows
     target: str
     smooth: bool
     universal: bool
     squared_std: np.ndarray
     source: int
-    local: LocalScale | None
 
-    @staticmethod
-    def updated(outcome: Outcome, new: Data) -> Outcome:
-        """Add measurements, for a model whose scope has that feature."""
-        raise NotImplementedError
+    @property
+    def model(self) -> Any:
+        """The fitted model, without any local scale."""
+        return self.conditioned.model
 
     def marginals(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
         """Yield the numbers of some complete rows, which may repeat, and their distributions."""
@@ -83,6 +74,8 @@ class Predictive:
     @property
     def _numbers_per_draw(self) -> int:
         """How many numbers one joint draw holds at once. After sampling, it has a copy of the chain's state too."""
+        if self.ensemble is None:
+            return len(self.rows.index) + self.conditioned.numbers_per_draw(len(self.rows.coords))
         return len(self.rows.index) + sum(np.size(leaf[0]) for leaf in jax.tree.leaves(self.ensemble))
 
     def _take(self, numbers: np.ndarray) -> "Predictive":
@@ -90,7 +83,7 @@ class Predictive:
 
     def _of_one_kind(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
         """Do what `marginals` does, for rows that are all points or all regions."""
-        rows, model = self.rows, self.estimate.model
+        rows, model = self.rows, self.model
         family = None if self.target == "latent" else model.family
         if self.ensemble is not None:
             self.check_reach()
@@ -98,10 +91,7 @@ class Predictive:
                 yield block, self._take(block)._empirical(jax.random.key(seed), len(self.ensemble.field))
                 report(f"Predicted {block[-1] + 1:,} of {rows.number:,} rows")
         elif family is None:
-            stationary, offset = (self, 0) if rows.at_points else self._reweighted()
-            mean, variance = stationary._kriged(stationary.rows, report)
-            variance = variance * (self._factors.gain(variance) if rows.at_points and self.local else 1)
-            yield np.arange(rows.number), Gaussian(mean + offset, variance + self._error(model.noise.log_error))
+            yield np.arange(rows.number), self._gaussian(report)
         elif len(rows.row) > rows.number or (self.target == "observation" and not has_cdf(family)):
             found = self._empirical(jax.random.key(seed), DRAWS // (1 + (len(rows.row) > _MANY_SITES)))
             if self.target == "mean":
@@ -118,68 +108,52 @@ class Predictive:
 
     def check_reach(self) -> None:
         """Warn of rows that the model does not reach."""
-        check_reach(self.rows, np.asarray(coverage(self.estimate.model.basis, self.rows.coords)))
+        check_reach(self.rows, np.asarray(self.conditioned.coverage(self.rows.coords)))
 
     def _entry_means(self, report: Callable[[str], None]) -> np.ndarray:
         """Return the mean on the data's scale at each site of each row."""
-        family, (mean, variance) = self.estimate.model.family, self._kriged(self.rows.entries(), report)
+        family, (mean, variance) = self.model.family, self._kriged(self.rows.entries(), report)
         found = np.empty(len(mean))
         for block in padded_blocks(len(mean)):
             found[block] = Transformed(Gaussian(mean[block], variance[block]), family, np.ones(len(block))).moments()[0]
         return found
 
-    def _process(self, key: jax.Array, number: int) -> np.ndarray:
-        """Draw the process, as number × rows, at the estimated parameters."""
-        model = self.estimate.model
-        return np.asarray(
-            draw(
-                model.plan(self.data),
-                model,
-                self.data,
-                self._regions(),
-                key,
-                number,
-                _SCALES[self.target],
-                self.universal,
+    def _gaussian(self, report: Callable[[str], None]) -> Gaussian:
+        """Return the distribution of a Gaussian process, or of its measurements."""
+        log_error = self.model.noise.log_error
+        if self.rows.at_points and log_error is not None and self.source >= 0:
+            return Gaussian(
+                *self._kriged(self.rows, report, self.squared_std * np.exp(np.ravel(log_error)[self.source]))
             )
-        )
+        mean, variance = self._kriged(self.rows, report)
+        return Gaussian(mean, variance + self._error(log_error))
 
     def _regions(self) -> Regions:
         rows = self.rows
-        return Regions(as_points(self.data, rows, self.smooth, True), rows.row, rows.weight, rows.number)
+        return Regions(as_points(self.conditioned.data, rows, self.smooth, True), rows.row, rows.weight, rows.number)
 
-    def _kriged(self, rows: NewRows, report: Callable[[str], None]) -> tuple[np.ndarray, np.ndarray]:
-        return moments(self.estimate, self.data, rows, self.smooth, self.universal, report)
+    def _kriged(self, rows: NewRows, report: Callable[[str], None], error: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        return predict_rows(self.conditioned, rows, self.smooth, self.universal, report, error)
 
     @functools.cached_property
-    def _factors(self) -> Factors:
-        assert self.local is not None
-        return self.local(self.rows.coords)
-
-    def _reweighted(self) -> tuple["Predictive", Any]:
-        """Return the sums of the stationary process, and the offsets, that make the rows under any local scale."""
-        if self.local is None:
-            return self, 0
-        with holding_warnings():  # the sums say the same
-            mean, variance = self._kriged(self.rows.entries(), lambda _: None)
-        weight, offset = self._factors.reweighted(self.rows.weight, mean, variance)
-        return dataclasses.replace(self, rows=self.rows._replace(weight=weight)), np.bincount(self.rows.row, offset)
+    def _error_factor(self) -> np.ndarray | float:
+        """What any local scale multiplies the variance of an estimated error by, in the rows at one site."""
+        if (local := self.conditioned.local) is None or self.target != "observation":
+            return 1.0
+        row = self.rows.row
+        return np.where(np.bincount(row) == 1, np.bincount(row, local(self.rows.coords).factor), 1)
 
     def _error(self, log_error: np.ndarray | jax.Array | None) -> np.ndarray:
-        """Return the variance of each new measurement's error. One that was estimated has the local scale."""
+        """Return the variance of each new measurement's error."""
         if log_error is None or self.source < 0:
             return self.squared_std
-        variance, row = self.squared_std * np.exp(np.ravel(log_error)[self.source]), self.rows.row
-        if self.local is None or self.target != "observation":
-            return variance
-        return variance * np.where(np.bincount(row) == 1, np.bincount(row, self._factors.factor), 1)
+        return self.squared_std * np.exp(np.ravel(log_error)[self.source]) * self._error_factor
 
     def _empirical(self, key: jax.Array, number: int) -> Empirical:
-        model, rows, scale = self.estimate.model, self.rows, _SCALES[self.target]
+        model, rows, scale = self.model, self.rows, _SCALES[self.target]
         for_members, for_process, for_errors = jax.random.split(key, 3)
         if self.ensemble is None:
-            stationary, offset = self._reweighted()
-            values = stationary._process(for_process, number) + offset
+            values = np.asarray(self.conditioned.simulate(self._regions(), for_process, number, scale, self.universal))
             family, log_error = jax.tree.map(
                 lambda leaf: np.broadcast_to(leaf, (number, *np.shape(leaf))), (model.family, model.noise.log_error)
             )
@@ -207,6 +181,8 @@ class Predictive:
 class Certain(Predictive):
     """What is asked of a group whose response never varies."""
 
+    value: float
+
     def marginals(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
         values = self.draws(seed, 1)
         yield np.arange(len(values)), Empirical(values, values[:, 0], 0 * values[:, 0])
@@ -216,24 +192,19 @@ class Certain(Predictive):
 
     def draws(self, seed: int, number: int) -> np.ndarray:
         check_draws(number, self._numbers_per_draw)
-        rows, family, value = self.rows, self.estimate.model.family, self.estimate.values[0]
+        rows, family = self.rows, self.model.family
         if family is None or self.target == "latent":
-            value = (value if family is None else float(family.to_latent(value))) * np.bincount(rows.row, rows.weight)
+            latent = self.value if family is None else float(family.to_latent(np.asarray(self.value)))
+            values = latent * np.bincount(rows.row, rows.weight)
         else:
-            value = value * rows.size
-        return np.repeat(value[:, None], number, axis=1)
+            values = self.value * rows.size
+        return np.repeat(values[:, None], number, axis=1)
 
 
 def padded_blocks(count: int) -> Iterator[np.ndarray]:
     """Yield the numbers of this many rows in blocks of few sizes, so that few programs are compiled."""
     size = _BLOCKS[count > 8 * _BLOCKS[0]]
     return (np.minimum(np.arange(start, start + size), count - 1) for start in range(0, count, size))
-
-
-@functools.singledispatch
-def predictive_class(model: AbstractModel) -> type[Predictive]:
-    """Return the class that answers for a model."""
-    return Predictive
 
 
 @program()

@@ -98,7 +98,7 @@ class Hurdled(Predictive):
                 chance, size = log_expit(odds[block] + np.sqrt(scatter[block]) * NODES), rows.size[block]
                 amount = Gaussian(mean[block].astype(float), variance[block].astype(float))
                 if self.target == "observation":
-                    yield block, Catch(_WEIGHTS @ np.exp(chance), Compound(amount, self.estimate.model.family, size))
+                    yield block, Catch(_WEIGHTS @ np.exp(chance), Compound(amount, self.model.family, size))
                 else:
                     yield block, Product(chance, amount, size if self.target == "mean" else None)
 

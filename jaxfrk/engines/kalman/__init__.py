@@ -1,0 +1,1 @@
+"""The engine for a basis whose coefficients move from period to period: a Kalman filter."""

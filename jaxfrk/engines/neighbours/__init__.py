@@ -1,0 +1,1 @@
+"""The engine for points: any kernel, with each site conditioned on its nearest earlier ones (Vecchia, 1988)."""

@@ -1,0 +1,26 @@
+"""What every engine's joint draws are made of."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.models.abstract import AbstractModel
+from jaxfrk.models.targets import Points, Regions, Scale
+
+DRAWS_AT_ONCE = 32
+
+
+def on_scale(model: AbstractModel, where: Points | Regions, values: Float[Array, "n ..."], scale: Scale) -> Array:
+    """Sum latent values over any regions: as they are, as means, or to the latent value of a measurement."""
+    total = where.sum if isinstance(where, Regions) else lambda values: values
+    if (family := model.family) is None or scale == "latent":
+        return total(values)
+    return total(family.expectation(values)) if scale == "mean" else family.to_latent(total(family.to_mean(values)))
+
+
+def labelled_noise(key: Array, labels: Int[AnyArray, " n"], variance: Float[AnyArray, " n"], count: int) -> Array:
+    """Draw n × count normal values, of which those with one label are alike."""
+    normal = jax.vmap(lambda label: jax.random.normal(jax.random.fold_in(key, label), (count,), variance.dtype))
+    zeros = jnp.zeros((len(labels), count), variance.dtype)
+    return jnp.sqrt(variance)[:, None] * jax.lax.cond(jnp.any(variance > 0), normal, lambda _: zeros, labels)

@@ -1,1 +1,0 @@
-"""The dynamic model, which a Kalman filter runs."""

@@ -1,1 +1,0 @@
-"""The model whose fine-scale term is correlated: a nearest-neighbour (Vecchia) process."""
