@@ -15,8 +15,6 @@ from benchmarks.datasets import locate
 from benchmarks.measure import Rows
 from benchmarks.simulations import groups
 from jaxfrk import core
-from jaxfrk.engines.neighbours.blocks import whiten
-from jaxfrk.engines.neighbours.kriging import FEWEST_AROUND
 
 _H100 = """
 platform_name: "CUDA"
@@ -100,15 +98,6 @@ def launches(data: str, predictions: int, fits: int, sites: int) -> Rows:
             f"{predictions:,} predictions": (core.predict, fit.model, fit.data, points),
             f"{fits:,} fits": (jax.vmap(core.estimate, (None, 0)), one.model, batch),
         }
-        if fit.model.correlated:
-            kriging = fit.model.kriging(fit.data)
-            blocks = (
-                kriging.basis,
-                kriging.kernel,
-                kriging.at(points),
-                np.zeros((predictions, FEWEST_AROUND + 1), np.int32),
-            )
-            tasks[f"{predictions:,} predictions, searched on the host"] = (whiten, *blocks)
         with jax.enable_x64(True):
             found = {name: report(*task)._asdict() for name, task in tasks.items()}
         yield from ((f"{engine}, {name}", figures) for name, figures in found.items())

@@ -39,7 +39,7 @@ __all__ = ["JaxfrkError", "JaxfrkWarning", *_HOMES]
 
 
 def __getattr__(name: str) -> object:
-    if name in ("core", "plot", "warping"):
+    if name in ("core", "kernels", "plot", "warping"):
         return importlib.import_module(f"jaxfrk.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxfrk' has no attribute {name!r}")

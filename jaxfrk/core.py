@@ -1,5 +1,6 @@
 """The pure core: pytrees of arrays, and functions of them that `jit`, `vmap` and `grad` apply to."""
 
+from jaxfrk.basis.abstract import AbstractBasis, Row, Shortfall
 from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.basis.custom import Custom
 from jaxfrk.basis.eof import EOF
@@ -14,6 +15,7 @@ from jaxfrk.basis.tents import Tents
 from jaxfrk.basis.warped import Warped
 from jaxfrk.basis.wavelets import Wavelets
 from jaxfrk.basis.wrappers import Normalised
+from jaxfrk.dynamics.abstract import AbstractPropagator
 from jaxfrk.dynamics.advection import Advection
 from jaxfrk.dynamics.diagonal import Diagonal
 from jaxfrk.dynamics.full import Full
@@ -24,7 +26,6 @@ from jaxfrk.engines.kalman.statespace import Series
 from jaxfrk.engines.lattices.model import Model
 from jaxfrk.engines.lattices.sums import sum_chunks
 from jaxfrk.engines.neighbours.model import Vecchia
-from jaxfrk.engines.neighbours.scales import Scales
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.beta import Beta
 from jaxfrk.families.binomial import Binomial
@@ -43,17 +44,19 @@ from jaxfrk.geometry.manifolds import Euclidean, Metric, Sphere
 from jaxfrk.geometry.mesh import Mesh
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.estimate import estimate
-from jaxfrk.inference.loop import Estimate, Status
+from jaxfrk.inference.loop import AbstractMethod, Estimate, Status
 from jaxfrk.inference.mle import MLE
 from jaxfrk.inference.sampling.adaptive import Adaptive
 from jaxfrk.inference.sampling.hyperpriors import field
 from jaxfrk.inference.sampling.nuts import NUTS, sample_posterior
+from jaxfrk.kernels.scales import Scales
 from jaxfrk.linalg.sharding import sharded
 from jaxfrk.models.abstract import log_likelihood, predict, simulate
 from jaxfrk.models.data import Data
 from jaxfrk.models.footprints import Footprints
 from jaxfrk.models.noise import Noise
 from jaxfrk.models.targets import Points, Regions
+from jaxfrk.priors.abstract import AbstractPrior, Terms
 from jaxfrk.priors.autoregressive import CAR, SAR
 from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.conditional import Conditional

@@ -38,6 +38,8 @@ class Feature(enum.Enum):
     NAMED_BASIS = "the name of a basis"
     PREDICTIVE_PROCESS = "a predictive process"
     NEIGHBOURS = "`neighbours`"
+    KERNEL = "`kernel`"
+    MANY_AXES = "more than three coordinates"
     PRIOR = "`prior`"
     UNSTRUCTURED = "an unstructured prior"
     EM = "method='em'"

@@ -30,6 +30,7 @@ from jaxfrk.fitting.solving import solve
 from jaxfrk.fitting.streams import STREAM_SCOPE, solve_stream
 from jaxfrk.inference.checkpoints import checkpointing
 from jaxfrk.io.missing import Missing, Sign, read_missing
+from jaxfrk.kernels.abstract import Kernel
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.process import computing, reading_tables
 from jaxfrk.results.fit import Fit
@@ -66,6 +67,7 @@ def fit(  # type: ignore[misc]
     baus: BAUs | None = None,
     basis: AbstractBasis | str | None = None,
     prior: AbstractPrior | str | None = None,
+    kernel: Kernel | str | None = None,
     neighbours: int | str = "auto",
     warp: Warp = None,
     varying: Varying = None,
@@ -88,7 +90,8 @@ def fit(  # type: ignore[misc]
         data: A DataFrame, a GeoDataFrame or a dict of columns; or a list or dict of frames, each a data set
             with its own error. Also the path of a file that `read_table` opens, or a function that returns an
             iterator of frames, to stream. Incomplete rows are left out, with a warning.
-        coords: The one, two or three columns that locate each row. A GeoDataFrame or a grid needs none.
+        coords: The columns that locate each row: up to three, or for Gaussian points up to 20. A GeoDataFrame or a
+            grid needs none.
         std: The measurement error, as a standard deviation on the scale of the left side: a column, a number,
             `"variogram"`, or None to estimate it by likelihood. A list or dict gives one per data set.
         weights: In place of `std`, a column of the measurements' precisions, known up to one factor that is estimated.
@@ -108,7 +111,7 @@ def fit(  # type: ignore[misc]
             with a warning: a round or repeated value far from all the others in its column, such as −9999.
         time: A column of numbers or dates, or of pandas periods or intervals.
         dynamics: `"descriptive"` for a tensor basis in space and time, or a Kalman filter's propagator: `"scalar"`,
-            `"diagonal"`, `"full"` or `"advection"`. `"auto"` filters many regular periods of Gaussian point data.
+            `"diagonal"`, `"full"` or `"advection"`. `"auto"` gives Gaussian points neighbours.
             `"independent"`, `"ar1"` and `"random_walk"` give each period a field beside the lasting one, in any family.
         conditional: For each variable, those that it depends on. Without it, several variables have the joint form.
         method: `"auto"`, `"mle"` and `"laplace"` take gradient steps on the likelihood, which for data that is not
@@ -119,8 +122,10 @@ def fit(  # type: ignore[misc]
         baus: The cells on which the process is defined. A table of cells is read as `BAUs(table)`.
         basis: A name, such as `"bisquare"`, `"mra"` or `"none"`, or an object, in place of the default basis.
         prior: A name, such as `"car"`, or an object with starting values, in place of the default prior.
-        neighbours: How many earlier sites the fine-scale term is conditioned on; 0 makes it independent. `"auto"` uses
-            neighbours, and no basis, for Gaussian points unless another option concerns the basis.
+        kernel: The covariance of the field: `"matern12"`, `"matern32"`, `"matern52"`, or an object from
+            `jaxfrk.kernels` with starting values in the units of the coordinates. The default sums Matérn fields.
+        neighbours: How many earlier sites each site is conditioned on; 0 asks for a basis instead. `"auto"` uses
+            neighbours for Gaussian points, unless another option concerns a basis, and chooses how many.
         warp: Layers from `jaxfrk.warping`, to learn a deformation in which the field is stationary. `"auto"` tries
             some, and keeps them if they predict held-out rows better than the fit without a warp.
         varying: `"variance"`, `"range"` or a list of both, to let them vary smoothly over the map; or a dict from
@@ -138,9 +143,8 @@ def fit(  # type: ignore[misc]
     Raises:
         JaxfrkError: The input cannot be used, or the model would not fit in memory.
     """
-    choices = Choices(
-        basis, prior, resolution, dynamics, conditional, warp, choose_method(method), is_wide(dtype), seed, neighbours
-    )
+    solving = choose_method(method), is_wide(dtype), seed
+    choices = Choices(basis, prior, resolution, dynamics, conditional, warp, *solving, neighbours, kernel)
     baus = baus if baus is None or isinstance(baus, BAUs) else BAUs(baus, coords, manifold=manifold)
     measurement = Measurement(family, link, trials, exposure, std, weights, aggregate, censored)
     codes = read_missing(missing)

@@ -45,9 +45,7 @@ def _options(version: Annotated[bool, Option("--version", help="Print the versio
 def fit(
     data: Annotated[Path, Argument(help=f"The measurements: {_FILES}")],
     formula: Annotated[list[str], Option(help='Such as "temp ~ lon + lat". Repeat it for several variables.')],
-    coords: Annotated[
-        list[str] | None, Option(metavar="COL...", help="One to three columns; a map needs none.")
-    ] = None,
+    coords: Annotated[list[str] | None, Option(metavar="COL...", help="Its columns; a map needs none.")] = None,
     out: Annotated[Path, Option(help="The model file to write.")] = Path("model.jaxfrk"),
     std: Annotated[str | None, Option(metavar="COL", help="A column of known errors, or: variogram.")] = None,
     weights: Annotated[str | None, Option(metavar="COL", help="Precisions, known up to one factor.")] = None,
@@ -64,6 +62,7 @@ def fit(
     manifold: Annotated[str | None, Option(help="line, plane or sphere (longitude, latitude).")] = None,
     basis: Annotated[str | None, Option(help="In place of the default: none, mra, bisquare, tents and others.")] = None,
     prior: Annotated[str | None, Option(help="In place of the default: independent, car, sar and others.")] = None,
+    kernel: Annotated[str | None, Option(help="In place of the default: matern12, matern32 or matern52.")] = None,
     neighbours: Annotated[str, Option(help="auto, or how many the fine scale is conditioned on; 0 for none.")] = "auto",
     warp: Annotated[str | None, Option(metavar="auto", help="Learn a deformation of space.")] = None,
     varying: Annotated[list[str] | None, Option(help="variance or range, to vary over the map. It may repeat.")] = None,

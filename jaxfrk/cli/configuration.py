@@ -25,6 +25,7 @@ _SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "resolution": _NUMBER,
         **dict.fromkeys(["family", "link", "trials", "exposure", "aggregate", "weights", "censored"], _EACH),
         **dict.fromkeys(["time", "dynamics", "method", "manifold", "basis", "prior", "warp", "by", "dtype"], _TEXT),
+        "kernel": _TEXT,
         "varying": (*_TEXTS, {str: _TEXTS}),
         "conditional": ({str: _TEXTS},),
         "baus": _PATH,

@@ -34,13 +34,9 @@ _MOST_DENSE = 400  # coefficients of random intercepts, beyond which neighbours 
 _SPLIT = 0.9  # places for each site, below which the fine scale of a place is a term of its own
 
 
-def suits_neighbours(training: Training) -> bool:
-    """Say whether the effects are few, and leave the rows at one place together. Those would be all its neighbours."""
-    encoding, sample, _ = training.responses[0]
-    if sample.inputs is None:
-        return True
-    levels = sum(map(len, (encoding.members or {}).values()))
-    return levels <= _MOST_DENSE and 2 * len(label_sites(sample.coords)[0]) > len(sample.coords)
+def has_few_levels(training: Training) -> bool:
+    """Say whether the random intercepts are few enough for neighbours, beside which their coefficients are dense."""
+    return sum(map(len, (training.responses[0].encoding.members or {}).values())) <= _MOST_DENSE
 
 
 def with_effects(problem: Problem, training: Training) -> Problem:
@@ -69,12 +65,14 @@ def with_effects(problem: Problem, training: Training) -> Problem:
     if not model.correlated:
         model = Model(basis, prior, noise, model.beta, family=model.family)
         return problem._replace(model=model, data=sample.data(basis))
-    starts = [
-        replaced(x, basis=basis, prior=prior, scales=replaced(x.scales, axes=axes)) for x in (model, *problem.rivals)
-    ]
     data = sample.data(None)
-    starts = [replaced(each, noise=starting_values(sample, data, None)[2]) for each in starts]
-    return problem._replace(model=starts[0], rivals=starts[1:], data=data)
+    noise = noise if noise.log_fine_scale is not None else starting_values(sample, data, None)[2]
+    changes = {"basis": basis, "prior": prior, "noise": noise, "by_place": True}
+    first, *rivals = (
+        replaced(start, axes=replaced(start.axes, effects=sample.inputs.shape[1]), **changes)
+        for start in (model, *problem.rivals)
+    )
+    return problem._replace(model=first, rivals=rivals, data=data)
 
 
 def _split_places(sample: Sample, noise: Noise) -> Constant | None:

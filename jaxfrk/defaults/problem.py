@@ -13,6 +13,7 @@ from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.custom import Custom
 from jaxfrk.basis.empty import Empty
 from jaxfrk.basis.predictive import AbstractKriged
+from jaxfrk.defaults.kernels import KERNELS
 from jaxfrk.defaults.warps import Warp
 from jaxfrk.encoding.columns import check_choice
 from jaxfrk.encoding.encoder import Encoding
@@ -26,6 +27,7 @@ from jaxfrk.inference.loop import AbstractMethod, Estimate
 from jaxfrk.inference.mle import MLE
 from jaxfrk.inference.sampling.adaptive import Adaptive
 from jaxfrk.inference.sampling.nuts import NUTS
+from jaxfrk.kernels.abstract import Kernel
 from jaxfrk.models.data import Data
 from jaxfrk.priors.abstract import AbstractPrior
 
@@ -52,6 +54,7 @@ class Choices:
     wide: bool = True
     seed: int = 0
     neighbours: int | str = "auto"
+    kernel: Kernel | str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.warp, str):
@@ -67,6 +70,13 @@ class Choices:
             else isinstance(count, numbers.Integral) and 0 <= count <= MOST_NEIGHBOURS
         ):
             raise JaxfrkError(f"`neighbours` takes 'auto' or a number from 0 to {MOST_NEIGHBOURS}; got {count!r}.")
+        if not (self.kernel in KERNELS if isinstance(self.kernel, str) else isinstance(self.kernel, Kernel | None)):
+            names = ", ".join(map(repr, KERNELS))
+            raise JaxfrkError(f"`kernel` takes {names} or an object from `jaxfrk.kernels`; got {self.kernel!r}.")
+        if self.kernel is not None and count == 0:
+            raise JaxfrkError(
+                "A `kernel` needs `neighbours` above 0. With a basis alone, `prior` gives the covariance."
+            )
         if self.basis == "none" and (count == 0 or self.prior is not None or self.resolution != 1):
             raise JaxfrkError(
                 "With basis='none' the field needs `neighbours` above 0, and there is no `prior` or `resolution`."
@@ -91,6 +101,7 @@ class Choices:
             Feature.NAMED_BASIS: isinstance(self.basis, str),
             Feature.PREDICTIVE_PROCESS: predictive,
             Feature.NEIGHBOURS: self.neighbours not in ("auto", 0) or self.basis == "none",
+            Feature.KERNEL: self.kernel is not None,
             Feature.PRIOR: self.prior is not None,
             Feature.UNSTRUCTURED: self.prior == "unstructured",
             Feature.DYNAMICS: self.dynamics != "auto",
@@ -137,7 +148,7 @@ class Problem(NamedTuple):
         """What tells it from other problems, without the starting values and the sums, which a device computed."""
         data = [getattr(self.data, field.name, None) for field in dataclasses.fields(Data)]
         model, choices = self.model, self.choices
-        options = choices.prior, choices.warp, choices.resolution, choices.seed
+        options = choices.prior, choices.warp, choices.resolution, choices.seed, choices.kernel
         return data, self.data.periods, jax.tree.map(np.shape, model), model.basis, model.family, options
 
     @property

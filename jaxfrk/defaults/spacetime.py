@@ -117,12 +117,6 @@ def space_time_model(training: Training, choices: Choices) -> Problem:
     return Problem(*_dynamic(parts, dynamics), [encoding], choices)
 
 
-def filter_resolves(sample: Sample, asked: Features) -> bool:
-    """Say whether the filter serves, and can afford a function for each row of a period. It then forecasts best."""
-    periods = sample.anchors[:, -1].max() + 1
-    return _filters(sample, asked) and len(sample.anchors) / periods <= _affordable(periods)
-
-
 def _filters(sample: Sample, asked: Features) -> bool:
     if not Dynamic.scope.allows(asked):
         return False

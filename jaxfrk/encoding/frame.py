@@ -18,6 +18,7 @@ from jaxfrk.io.systems import LATITUDE, LONGITUDE, are_equivalent, east_first, i
 Coords: TypeAlias = str | Sequence[str] | None
 Manifold: TypeAlias = str | AbstractManifold | None
 
+MOST_AXES = 20
 _AXES = {"line": 1, "plane": 2, "sphere": 2}
 _UNNAMED = re.compile(r"value|band_?(1|data)?|layer|__xarray_dataarray_variable__", re.IGNORECASE)
 
@@ -52,8 +53,11 @@ class Frame:
             if cells is None:
                 raise JaxfrkError("Name the coordinate columns, as in coords=('x', 'y'), or pass a GeoDataFrame.")
             names = cells.coords
-        if names is not None and not 1 <= len({name for name in names if isinstance(name, str)}) == len(names) <= 3:
-            raise JaxfrkError(f"`coords` needs one, two or three different column names; got {list(names)}.")
+        if (
+            names is not None
+            and not 1 <= len({name for name in names if isinstance(name, str)}) == len(names) <= MOST_AXES
+        ):
+            raise JaxfrkError(f"`coords` needs from 1 to {MOST_AXES} different column names; got {list(names)}.")
 
         references = {owner: reference_of(table, names or (), names is not None) for owner, table in tables.items()}
         reference = common_reference(references | ({"the BAUs": cells.reference} if cells else {}))

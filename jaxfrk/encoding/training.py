@@ -103,6 +103,7 @@ class Reading:
                 Feature.BARRIER: self.barrier is not None,
                 Feature.FAMILY: not self.measurement.gaussian,
                 Feature.GEOMETRY: self.coords is None,
+                Feature.MANY_AXES: isinstance(self.coords, list | tuple) and len(self.coords) > 3,
                 Feature.EFFECTS: any(parse(each)[1].effects for each in self.formulas),
                 Feature.CENSORED: self.measurement.censored is not None,
             }
@@ -129,6 +130,7 @@ class Response(NamedTuple):
                 Feature.CURVED: not isinstance(frame.manifold, Euclidean),
                 Feature.OWN_METRIC: isinstance(frame.manifold, Metric),
                 Feature.FOOTPRINTS: not sample.at_point.all(),
+                Feature.MANY_AXES: len(frame.coords) > 3,
                 Feature.DATASETS: len(sample.source) > 1,
                 Feature.FINE_SCALE_WEIGHTS: np.any(sample.fine_scale_weight != 1),
                 Feature.IRREGULAR: frame.clock and (not frame.clock.regular or np.any(sample.coords[:, -1] % 1)),

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfrk.families.links import POSITIVE_LINKS, Link, as_link, natural_name, to_natural
+from jaxfrk.families.links import POSITIVE_LINKS, Link, as_link
 from jaxfrk.features import Feature, Scope
+from jaxfrk.linalg.natural import natural_name, to_natural
 from jaxfrk.linalg.quadrature import normal_mean
 from jaxfrk.linalg.static import replaced
 

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy import special
-from jax.scipy.special import logit
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 
 class _Pair(NamedTuple):
@@ -89,18 +88,3 @@ def unbent(x: Array, floor: float) -> Array:
     """Undo `bent`."""
     ratio = floor / jnp.where(x < floor, x, floor)
     return jnp.where(x < floor, floor * (1.5 - jnp.sqrt(ratio - 0.75)), x)
-
-
-def natural_name(name: str) -> str:
-    """Drop the prefix."""
-    return name.removeprefix("log_").removeprefix("logit_")
-
-
-def to_natural(name: str, value: ArrayLike) -> Array:
-    """Undo the transformation in the name."""
-    return (jnp.exp if name.startswith("log_") else jax.nn.sigmoid if name.startswith("logit_") else jnp.asarray)(value)
-
-
-def from_natural(name: str, value: ArrayLike) -> Array:
-    """Apply the transformation in the name."""
-    return (jnp.log if name.startswith("log_") else logit if name.startswith("logit_") else jnp.asarray)(value)

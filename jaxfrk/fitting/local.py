@@ -11,11 +11,14 @@ import numpy as np
 
 from jaxfrk.basis.effects.additive import places_in
 from jaxfrk.encoding.frame import Frame
+from jaxfrk.engines.neighbours.model import Vecchia
 from jaxfrk.fitting.outliers import is_gross, largest_usual
 from jaxfrk.geometry.manifolds import AbstractManifold, Metric
-from jaxfrk.geometry.search import nearest
+from jaxfrk.geometry.ordering import inverse_order
+from jaxfrk.geometry.search import FEWEST_POINTS
 from jaxfrk.geometry.sites import label_sites, typical_spacing
 from jaxfrk.inference.loop import Estimate
+from jaxfrk.kernels.scales import Scales
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
@@ -28,6 +31,7 @@ _UNCOUNTED = 5  # rows: one itself, and its nearest
 _PROBES, _SCREENED = 8000, 2000  # rows
 _CEILING = 1.5  # times the variance of the process at a row that is left out
 _REACH = 3  # times the distance within which nine rows in ten have their pools
+_GRAIN = 0.4  # times that within which one row in ten has them: about the gap between pools
 _NEEDED = 5.0, 0.01  # the gain in log-likelihood, in all and for each row
 _STEPS = 12
 
@@ -90,8 +94,8 @@ class _Pools:
     def __init__(self, points: np.ndarray, size: np.ndarray):
         from scipy.spatial import KDTree  # slow to import
 
-        self.points, self.size = points, size / size.mean()
-        rank, first = np.argsort(KDTree(points, 2, compact_nodes=False).indices), -(-len(points) // _MOST_POOLS)
+        self.points, self.size, self.tree = points, size / size.mean(), KDTree(points, 2, compact_nodes=False)
+        rank, first = inverse_order(self.tree.indices), -(-len(points) // _MOST_POOLS)
         lengths = (first * _COARSER**level for level in range(_LEVELS))
         self.members = [rank // length for length in lengths if len(points) >= 2 * POOLS * length]
 
@@ -100,12 +104,13 @@ class _Pools:
             count = np.bincount(member).astype(float)
             *axes, top = (np.bincount(member, column) / count for column in (*self.points.T, ceiling))
             probes = (centres := np.column_stack(axes))[:: 1 + len(count) // 100]
-            farthest = np.linalg.norm(centres[nearest(centres, probes, POOLS + 1)[:, -1]] - probes, axis=1)
+            farthest = type(self.tree)(centres, balanced_tree=False).query(probes, [POOLS + 1])[0]
             reach = _REACH * np.quantile(farthest, 0.9) or np.ptp(centres, axis=0).max() / POOLS
-            yield Level(centres, count, np.bincount(member, self.size), top, float(reach))
+            grain = _GRAIN * np.quantile(farthest, 0.1) * (len(self.points) > FEWEST_POINTS)
+            yield Level(centres, count, np.bincount(member, self.size), top, float(reach), float(grain))
 
     def without(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        rows = nearest(self.points, points, _UNCOUNTED)
+        rows = self.tree.query(points, _UNCOUNTED)[1]
         return ((member[rows], self.size[rows]) for member in self.members)
 
 
@@ -160,11 +165,10 @@ def _regressed(features: np.ndarray, squares: np.ndarray, share: np.ndarray) -> 
 
 def _metric(model: AbstractModel, coords: np.ndarray, frame: Frame) -> tuple[AbstractManifold, np.ndarray]:
     """Return that of the field's slopes if the model has one. Otherwise a step in time counts as one between places."""
-    if model.correlated:
-        scales = model.scales  # type: ignore[attr-defined]
+    if isinstance(model, Vecchia) and isinstance(scales := model.kernel, Scales) and scales.axes is None:
         metrics, units = np.asarray(scales.metrics(), float), np.asarray(scales.units, float)
         gram = np.einsum("k,kij,kjl->il", np.exp(scales.log_variance - np.max(scales.log_variance)), metrics, metrics)
-        return scales.manifold, np.linalg.cholesky(gram).T / units[None]
+        return model.axes.manifold, np.linalg.cholesky(gram).T / units[None]
     manifold = frame.manifold
     if frame.clock is None:
         return manifold, np.eye(manifold.embed(coords[:1]).shape[1])

@@ -1,106 +1,158 @@
 """Fitting a model with neighbours: short climbs find its metrics, and a last one on more blocks its parameters.
 
-The climbs use a sample of the blocks, so their cost hardly grows with the data, and one program serves them all.
+The climbs use a sample of the blocks, so their cost hardly grows with the data, and the same programs serve them all.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxfrk.engines.neighbours.blocks import Kernel
-from jaxfrk.engines.neighbours.kriging import ALL_SITES
-from jaxfrk.engines.neighbours.left_out import neighbour_pulls
-from jaxfrk.engines.neighbours.likelihood import Reduced
+from jaxfrk.engines.neighbours.conditioned import ByNeighbours
+from jaxfrk.engines.neighbours.likelihood import FAR_APART
 from jaxfrk.engines.neighbours.model import Vecchia
-from jaxfrk.geometry.search import earlier, scrambled
-from jaxfrk.inference.climbing import Climbed, climb
+from jaxfrk.fitting.weak_rows import Trial, widened, without_idle_scales
+from jaxfrk.inference.climbing import Climbed, climb, prepare_climb
 from jaxfrk.inference.loop import AbstractMethod, Estimate, Status
+from jaxfrk.kernels.abstract import Kernel, covariances_with
+from jaxfrk.kernels.parameters import Parameters
+from jaxfrk.linalg.arrays import generator
 from jaxfrk.linalg.sharding import shard_count, workers
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
-from jaxfrk.models.left_out import LeftOut
 
-_BLOCKS = 1024, 6144  # in a short climb, and in the last
+_SINGLE_BLOCKS, _TILED_BLOCKS = (1024, 6144), (128, 768)  # in a short climb and in the last
 _NOISY, _MORE = 0.3, 4  # beyond this share of noise in the variance, the last takes so many times the blocks
-_SLACK = 30, 10  # of the tolerance, in those: what is far below the error of sampling the blocks
-_NARROWER = 0.65  # the share of the neighbours that a sampled block has
 _SPREAD_OUT = 0.33  # of the sampled blocks
-_FEW = 1536  # sites, up to which every climb takes them all
-_THREADED = 512  # blocks, beyond which threads share a climb
+_NARROWER = 0.65  # the share of its neighbours that a sampled block of one site has
+_SLACK = 30, 10  # times the tolerance, in a short climb and in the last
+_ENOUGH = 0.1  # for each parameter: a gain in log-likelihood that is far below the error of sampling the blocks
 _MOST_SEARCHES = 3
 _SETTLED = 1.5  # the change of shape, below which neighbours are not chosen again
 _LEAD = 3.0  # in log-likelihood, that a later start needs over the first
 
 
 def estimate_by_sample(
-    starts: Sequence[Vecchia], data: Data, method: AbstractMethod, report: Callable[[int, float], None]
+    starts: Sequence[Vecchia], data: Data, method: AbstractMethod, widen: bool, report: Callable[[int, float], None]
 ) -> Estimate:
-    """Go on from the best of some starts, and end with the posterior and the likelihood of all the data."""
-    sites, steps = len(data.coords), 0
-    first, last = (sites, sites) if sites <= _FEW else _BLOCKS
+    """Go on from the best of some starts, and end with the posterior and the likelihood of all the data.
 
-    def climbed(start: Vecchia, reduced: Reduced, blocks: int, before: Climbed | None = None) -> Climbed:
-        nonlocal steps
-        index = _sample(start, reduced, blocks)
-        each: Any = pool.map if len(index) > _THREADED and shard_count() == 1 else map
-        found = climb(method, start, reduced, index, before, _SLACK[int(blocks >= last)], each)
-        report(steps := steps + int(found.estimate.steps), float(found.estimate.log_likelihood) * sites / len(index))
-        return found
+    If the model may `widen`, the size of its blocks then follows from how much a row tells.
+    """
+    climbs = _Climbs(ByNeighbours(starts[0], data), method, report)
+    stage = climbs.from_best(starts)
+    if stage.end.estimate.status == Status.NOT_FINITE:
+        return stage.end.estimate
+    stage, given = climbs.last(climbs.until_settled(stage)), climbs.given
+    model = stage.model
+    if widen:
+        trial = Trial.of(given.with_model(model), stage.blocks)
+        if (simpler := without_idle_scales(given.with_model(model), stage.blocks, trial)) is not None:
+            stage = climbs.climbed(simpler, stage.guide, stage.blocks)
+            trial = Trial.of(given.with_model(stage.model), stage.blocks)
+        model = widened(given.with_model(stage.model), stage.blocks, trial)
+    final = stage.guide.with_model(model, climbs.change_of_shape(stage.guide.model.kernel, model.kernel) < 1 + 1e-9)
+    return replaced(
+        stage.end.estimate,
+        model=replaced(model, beta=final.posterior.beta),
+        posterior=final.posterior,
+        log_likelihood=final.solved.at_posterior,
+        left_out=final.left_out(),
+    )
 
-    with workers() as pool:
-        tried = [(each, own := Reduced.of(each.scales, each.beta, data), climbed(each, own, first)) for each in starts]
-        values = np.array([-np.inf if x.estimate.status == Status.NOT_FINITE else x.value for *_, x in tried])
-        start, reduced, best = tried[int(np.argmax(values - _LEAD * (np.arange(len(tried)) > 0)))]
-        if best.estimate.status == Status.NOT_FINITE:
-            return best.estimate
-        if sites > ALL_SITES:
-            start.kriging(data, reduced).prepare()
+
+class _Stage(NamedTuple):
+    """One climb: the start that its penalty pulls towards, the model that chose its blocks, those, and its end."""
+
+    start: Vecchia
+    guide: ByNeighbours
+    blocks: np.ndarray
+    end: Climbed
+
+    @property
+    def model(self) -> Vecchia:
+        return self.end.estimate.model
+
+
+class _Climbs:
+    """The climbs of one fit."""
+
+    def __init__(self, given: ByNeighbours, method: AbstractMethod, report: Callable[[int, float], None]):
+        self.given, self._method, self._report, self._steps = given, method, report, 0
+        self._tile, neighbours = given.model.tile, given.model.neighbours
+        self._count = given.search.block_count(self._tile)
+        self._few, self._many = _SINGLE_BLOCKS if self._tile == 1 else _TILED_BLOCKS
+        self._few = self._count if given.is_exact else min(self._few, self._count)
+        self._neighbours = math.ceil(neighbours * (_NARROWER if self._tile == 1 and self._count > self._many else 1))
+
+    def from_best(self, starts: Sequence[Vecchia]) -> _Stage:
+        """Make a short climb from each start, and return the first unless another clearly wins."""
+        guides = [self.given, *map(self.given.with_model, starts[1:])]
+        with workers() as pool:  # the first searches run while the climb is compiled
+            each: Any = map if shard_count() > 1 else pool.map
+            samples = each(functools.partial(self._sampled, wanted=self._few), guides)
+            prepare_climb(self._method, starts[0], self.given.sites, self._few, self._neighbours)
+            stages = [self.climbed(*parts) for parts in zip(starts, guides, samples, strict=True)]
+        values = np.array([-np.inf if x.end.estimate.status == Status.NOT_FINITE else x.end.value for x in stages])
+        return stages[int(np.argmax(values - _LEAD * (np.arange(len(stages)) > 0)))]
+
+    def until_settled(self, stage: _Stage) -> _Stage:
+        """Choose the neighbours again by the metrics that a climb has found, and climb on, until those stay."""
         for search in range(1, _MOST_SEARCHES + 1):
-            metrics = best.estimate.model.scales.searching().search
-            settled = np.linalg.cond(metrics @ np.linalg.inv(start.scales.search)).max() < _SETTLED
-            if settled and first == last:
-                return best.estimate
-            start = replaced(start, scales=replaced(start.scales, search=metrics))
-            if settled or search == _MOST_SEARCHES:
+            kernel = stage.model.kernel.searching()
+            if self.change_of_shape(stage.guide.model.kernel, kernel) < _SETTLED:
                 break
-            best = climbed(start, reduced, first, best)
-        if sites <= _BLOCKS[1]:
-            return climbed(start, reduced, last, best).estimate
-        index = pool.submit(reduced.blocks, start.scales, start.neighbours)
-        kernel = Kernel.of(best.estimate.model.scales, best.estimate.model.noise)
-        noise = kernel.noise[0] + kernel.noise[1] * np.median(reduced.rows.error)
-        noisy = noise > _NOISY * (noise + kernel.variances.sum())
-        found = climbed(start, reduced, last * _MORE**noisy, best).estimate
-        return completed(replaced(found, model=replaced(found.model, beta=start.beta)), data, reduced, index.result())
+            start = replaced(stage.start, kernel=Parameters(stage.start.kernel).with_fixed_of(kernel))
+            stage = stage._replace(start=start, guide=self.given.with_model(replaced(start, kernel=kernel)))
+            if search < _MOST_SEARCHES or self._few == self._count:
+                stage = self.climbed(start, stage.guide, self._sampled(stage.guide, self._few), stage.end)
+        return stage
+
+    def last(self, stage: _Stage) -> _Stage:
+        """Climb on more blocks, unless the short climbs had them all."""
+        if self._few == self._count:
+            return stage
+        at_end, point = self.given.with_model(stage.model), np.asarray(self.given.sites.rows.points[:1])
+        noise, variance = np.median(at_end.noise_variances()), covariances_with(stage.model.kernel, point[0], point)[0]
+        blocks = self._sampled(stage.guide, self._many * (_MORE if noise > _NOISY * (noise + variance) else 1))
+        return self.climbed(stage.start, stage.guide, blocks, stage.end)
+
+    def climbed(self, start: Vecchia, guide: ByNeighbours, blocks: np.ndarray, before: Climbed | None = None) -> _Stage:
+        """Climb on some blocks."""
+        is_short, is_sample = len(blocks) <= self._few < self._count, len(blocks) < self._count
+        enough = _ENOUGH * len(Parameters(start.kernel).places) * is_sample
+        end = climb(self._method, start, self.given.sites, blocks, before, _SLACK[not is_short], enough)
+        self._steps += int(end.estimate.steps)
+        self._report(self._steps, float(end.estimate.log_likelihood) * self._count / len(blocks))
+        return _Stage(start, guide, blocks, end)
+
+    def change_of_shape(self, before: Kernel, after: Kernel) -> float:
+        """Return how many times more a kernel's search spaces have been stretched one way than another."""
+        extent, changes = np.ptp(self.given.sites.rows.points[:FAR_APART], axis=0), [1.0]
+        probes = generator(0).random((8 * len(extent), len(extent))) * np.where(extent > 0, extent, 1)[None]
+        for pair in zip(*(jax.device_get(kernel.search_spaces(probes)) for kernel in (before, after)), strict=True):
+            old, new = (space - space[:1] for space in pair)
+            stretches = np.linalg.svdvals(np.linalg.lstsq(old, new)[0])[: max(map(np.linalg.matrix_rank, (old, new)))]
+            changes.append(stretches[0] / max(stretches[-1], 1e-30) if len(stretches) else 1)
+        return max(changes)
+
+    def _sampled(self, guide: ByNeighbours, wanted: int) -> np.ndarray:
+        return np.asarray(guide.search.blocks(self._tile, self._neighbours, _sample(self._count, wanted)))
 
 
-def completed(estimate: Estimate, data: Data, reduced: Reduced | None = None, index: Any = None) -> Estimate:
-    """Give an estimate the posterior and the likelihood of this data, whose sites and blocks may be at hand."""
-    kriging = (model := estimate.model).kriging(data, reduced)
-    whitened = model.whitened(kriging.reduced, model.plan(data, kriging.reduced) if index is None else index)
-    posterior, value, _ = model.conditioned(data, kriging.reduced, whitened)
-    left_out = LeftOut.of(data.response, *neighbour_pulls(model, data, posterior, kriging, whitened))
-    model = replaced(model, beta=posterior.beta)
-    return replaced(estimate, model=model, posterior=posterior, log_likelihood=value, left_out=left_out)
-
-
-def _sample(model: Vecchia, reduced: Reduced, blocks: int) -> np.ndarray:
+def _sample(count: int, wanted: int) -> np.ndarray:
     """Choose blocks. Any choice gives an unbiased gradient, so they all count alike.
 
-    The first in the model's order span the whole region evenly, and decide how gaps are filled. But they stand for its
-    sparsest places, so the others are those of a random order: half of them early ones, and half taken evenly.
+    The first in the order span the whole region, and decide how gaps are filled. Of the others, half are early ones,
+    and half are taken evenly.
     """
-    sites, scales = len(reduced.rows.label), model.scales
-    width = model.neighbours if sites <= _BLOCKS[1] else math.ceil(_NARROWER * model.neighbours)
-    if sites <= blocks:
-        return np.asarray(reduced.blocks(scales, width))
-    first = reduced.blocks(scales, width, np.arange(round(_SPREAD_OUT * blocks), dtype=np.int32))
-    chance = 1 / (np.arange(sites) + 1.0) + math.log(4 * sites / blocks) / sites
+    if count <= wanted:
+        return np.arange(count)
+    first = round(_SPREAD_OUT * wanted)
+    chance = 1 / np.arange(first + 1.0, count + 1) + math.log(count / (first + 1)) / count
     for _ in range(20):
-        chance = np.minimum(chance * (blocks - len(first)) / chance.sum(), 1)
-    places = np.flatnonzero(np.diff(np.floor(np.r_[0, chance.cumsum()] + 1e-6))).astype(np.int32)
-    order = np.argsort(scrambled(np.arange(sites))).astype(np.int32)
-    others = np.column_stack([earlier(reduced.rows.points[order], scales.search, places, width), places])
-    return np.r_[first, np.where(others < 0, -1, order[others])]
+        chance = np.minimum(chance * (wanted - first) / chance.sum(), 1)
+    return np.r_[:first, first + np.flatnonzero(np.diff(np.floor(np.r_[0, chance.cumsum()] + 1e-6)))]

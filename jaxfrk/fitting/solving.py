@@ -28,6 +28,8 @@ from jaxfrk.inference.loop import AbstractMethod, Estimate, Status, unpadded
 from jaxfrk.inference.sampling.adaptive import Adaptive, sample_adaptive
 from jaxfrk.inference.sampling.nuts import NUTS, Chains, complaints, sample_posterior
 from jaxfrk.inference.warps import STEPS, learn_warp
+from jaxfrk.kernels.abstract import Kernel
+from jaxfrk.kernels.checks import check_kernel
 from jaxfrk.linalg.compiling import Program, make_room
 from jaxfrk.linalg.room import check_draws
 from jaxfrk.linalg.sharding import shard_count, unsharded, workers
@@ -103,7 +105,12 @@ def optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
 
     with explaining("The model cannot be fitted."):
         if problem.model.correlated:
-            found = estimate_by_sample([problem.model, *problem.rivals], problem.data, method, _progress(report))
+            found = estimate_by_sample(
+                [problem.model, *problem.rivals], problem.data, method, choices.neighbours == "auto", _progress(report)
+            )
+            if isinstance(choices.kernel, Kernel) and found.status != Status.NOT_FINITE:
+                points = found.model.axes.embed(np.asarray(problem.data.coords))
+                check_kernel(found.model.kernel, points, "at the fitted parameters")
             return found if found.status == Status.NOT_FINITE else with_local_scale(found, problem.data, problem.frame)
         if choices.warp is None:
             return rotated(problem, run(problem.model, problem.data), report)

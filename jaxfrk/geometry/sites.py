@@ -10,6 +10,7 @@ from jaxfrk.geometry.manifolds import AbstractManifold
 
 _NEIGHBOURS = 4
 _SAMPLE = 5000
+_ORDER_BITS = 30
 _MOST_STRAYS, _SITES_PER_STRAY, _STRAY_RATIO = 10, 20, 4
 
 
@@ -39,11 +40,13 @@ def strays(sites: NDArray[np.floating], manifold: AbstractManifold) -> NDArray[n
 
 
 def nearby_order(coords: NDArray[np.floating]) -> NDArray[np.integer]:
-    """Sort points by the cells of a coarse grid. Successive ones then share functions, which stay in the cache."""
-    across, extent = int(2 ** (16 / coords.shape[1])), np.ptp(coords, axis=0)
-    cells = ((coords - coords.min(axis=0)) / np.where(extent > 0, extent, 1) * (across - 1)).astype(np.intp)
-    keys = np.ravel_multi_index(tuple(cells.T), (across,) * coords.shape[1], mode="clip")
-    return np.argsort(keys.astype(np.uint16), kind="stable")
+    """Sort points by nested cells, so that those in a run lie near each other and share what stays in the cache."""
+    columns = np.ascontiguousarray(coords[:, :_ORDER_BITS].T)
+    d, bits = len(columns), min(_ORDER_BITS // len(columns), 12)
+    spaced = sum((np.arange(2**bits, dtype=np.int32) >> bit & 1) << d * bit for bit in range(bits))
+    scale = (2**bits - 1) / (np.ptp(columns, axis=1).max() or 1)
+    cells = (((column - column.min()) * scale).astype(np.intp) for column in columns)
+    return np.argsort(sum(np.take(spaced, cell, mode="clip") << axis for axis, cell in enumerate(cells)))
 
 
 def typical_spacing(sites: NDArray[np.floating], axes: int | None = None) -> float:

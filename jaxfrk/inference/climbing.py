@@ -1,32 +1,39 @@
-"""A climb of a model with neighbours that the host drives, so that the same few programs serve any data.
+"""A climb of a model with neighbours, in a few programs that serve any data.
 
-One scores a chunk of blocks, and is worth optimising. The others work on the parameters alone, and compile quickly.
+Two pass over the blocks, and are worth optimising. The others work on the parameters alone, and compile quickly. The
+host only calls them in turn, so that it can show progress, keep checkpoints and use every core.
 """
 
 import functools
-from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
-from jaxfrk.engines.neighbours.blocks import Kernel, Rows, call_size, padded_trend
-from jaxfrk.engines.neighbours.likelihood import Reduced
+from jaxfrk.engines.neighbours.covariance import Covariance
+from jaxfrk.engines.neighbours.likelihood import prepare_whitening
 from jaxfrk.engines.neighbours.model import Vecchia
+from jaxfrk.engines.neighbours.score import Score, prepare_score
+from jaxfrk.engines.neighbours.sites import OrderedSites
+from jaxfrk.engines.neighbours.trend import Solved
 from jaxfrk.geometry.manifolds import Euclidean
 from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.estimate import finished
 from jaxfrk.inference.loop import AbstractMethod, Estimate, State, Status
-from jaxfrk.inference.neighbours import Sampled, Scores, VecchiaObjective, scored
+from jaxfrk.inference.neighbours import Measured, VecchiaObjective, measure_blocks
 from jaxfrk.inference.objective import Evaluation
-from jaxfrk.linalg.arrays import ladder
-from jaxfrk.linalg.compiling import Compiled, Program, program
+from jaxfrk.kernels.parameters import FlatKernel
+from jaxfrk.kernels.scales import Scales
+from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.sharding import shard_count
 from jaxfrk.linalg.static import replaced
+from jaxfrk.models.axes import Axes
 from jaxfrk.models.padding import with_columns
 from jaxfrk.models.posterior import Posterior
+from jaxfrk.priors.abstract import AbstractPrior
 
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+_LAST_STEPS = 3
 
 
 class Climbed(NamedTuple):
@@ -45,64 +52,86 @@ class Climbed(NamedTuple):
 def climb(
     method: AbstractMethod,
     start: Vecchia,
-    reduced: Reduced,
-    index: np.ndarray,
+    sites: OrderedSites,
+    blocks: Int[np.ndarray, "k m"],
     before: Climbed | None,
     slack: float,
-    each: Mapper,
+    enough: float = 0.0,
 ) -> Climbed:
     """Climb on some blocks, from the end of another climb or else from the start.
 
-    `slack` is a factor on the tolerance, and `each` maps a function over the chunks.
+    `slack` multiplies the tolerance. The climb also ends once its last few steps have gained less than `enough`.
     """
-    objective, chunks = _posed(start, reduced, index, slack)
-    model = start if before is None else before.estimate.model
-    kernel, (r, p) = Kernel.of(model.scales, model.noise), (start.basis.size, len(objective.start.beta))
-    score = scored.prepare(start.basis, kernel, chunks[0])  # each program compiles while the next is traced
-
-    def given(scores: Scores) -> VecchiaObjective:
-        return replaced(objective, sampled=objective.sampled._replace(blocks=scores))
-
-    def zeros(*shapes: tuple[int, ...]) -> list[Any]:
-        return [np.zeros(shape, score.shapes.information.dtype) for shape in shapes]
-
-    blank, k = given(jax.tree.map(lambda like: zeros(like.shape)[0], score.shapes)), len(objective.spread)
-    nothing = Evaluation(*zeros((), (k,), (k, k), ()), Posterior(*zeros((p,), (p, p), (r,), (r, p), (r, r)), None))  # type: ignore[call-arg]
-    state = method.state_at(nothing.gradient if before is None else before.x, nothing)
-    step, finish = _step.prepare(method, blank, state), _finish.prepare(blank, state)
+    model, dtype = start if before is None else before.estimate.model, sites.columns.dtype
+    covariance, prior = Covariance.of(model.kernel, model.noise, dtype), model.prior
+    objective = _without_particulars(start, sites, blocks, slack)
+    state = method.state_at(np.zeros_like(objective.spread) if before is None else before.x, _blank(objective))
+    step, finish = _step.prepare(method, objective, state), _finish.prepare(objective, state)
     checkpoint = Checkpoint("steps", method)
-    state, kernel = checkpoint.load((state, kernel)) or (state, kernel)
+    state, covariance, prior = checkpoint.load((state, covariance, prior)) or (state, covariance, prior)
+    values: list[float] = []
     while int(state.status) == Status.RUNNING:
-        parts = each(functools.partial(_on_host, score, start.basis, kernel), chunks)
-        state, kernel = step(method, given(jax.tree.map(lambda *leaves: sum(leaves), *parts)), state)
-        checkpoint.save((state, kernel))
-    found = _on_host(finish, blank, state)
-    posterior, fitted = found.posterior.with_columns(len(start.beta)), found.model
-    scales = replaced(fitted.scales, manifold=start.scales.manifold)
-    model = replaced(fitted, scales=scales, beta=posterior.beta, neighbours=start.neighbours)
-    return Climbed(replaced(found, model=model, posterior=posterior), np.asarray(state.x), float(state.best.value))
+        measured = measure_blocks(covariance, prior, sites, blocks, start.tile, 1.0)
+        state, *parameters = step(method, replaced(objective, blocks=measured), state)
+        covariance, prior = jax.tree.map(np.asarray, parameters)
+        values.append(float(state.best.value))
+        if len(values) > _LAST_STEPS and values[-1] - values[-1 - _LAST_STEPS] < enough:
+            state = replaced(state, status=np.int32(Status.CONVERGED))
+        checkpoint.save((state, covariance, prior))
+    estimate = jax.tree.map(np.asarray, finish(objective, state))
+    fitted, posterior = estimate.model, estimate.posterior.with_columns(len(start.beta))
+    kernel = replaced(FlatKernel.of(start.kernel), values=fitted.kernel).kernel()
+    model = replaced(start, kernel=kernel, noise=fitted.noise, prior=fitted.prior)
+    return Climbed(replaced(estimate, model=model, posterior=posterior), np.asarray(state.x), float(state.best.value))
 
 
-def _posed(start: Vecchia, reduced: Reduced, index: np.ndarray, slack: float) -> tuple[VecchiaObjective, list[Rows]]:
-    """Return the objective without what would tell programs apart for nothing, and the chunks of each call."""
-    rows, count = reduced.rows._replace(columns=padded_trend(reduced.rows.columns)), len(index)
-    reduced = reduced._replace(rows=rows, scatter=padded_trend(reduced.scatter, (0, 1)))
-    size = ladder(count, 1) if shard_count() > 1 else call_size(index.shape[1], count, 1)  # shards take one call
-    sampled = Sampled.of(reduced, np.pad(index, [(0, -count % size), (0, 0)], constant_values=-1))
-    plain = replaced(start, scales=replaced(start.scales, manifold=Euclidean()), neighbours=1)
-    objective = VecchiaObjective(None, with_columns(plain, rows.columns.shape[1] - 1), sampled, 1.0, slack)
-    return objective, [jax.tree.map(lambda x, at=at: x[at : at + size], sampled.blocks) for at in range(0, count, size)]
+def prepare_climb(method: AbstractMethod, start: Vecchia, sites: OrderedSites, count: int, neighbours: int) -> None:
+    """Begin to compile what a climb on so many blocks needs. Each program compiles while the next is traced."""
+    covariance, blocks = (
+        Covariance.of(start.kernel, start.noise, sites.columns.dtype),
+        np.zeros((count, neighbours + start.tile), np.int32),
+    )
+    if shard_count() == 1:
+        prepare_score(covariance, sites, blocks, start.tile)
+        prepare_whitening(covariance, sites, blocks, start.tile)
+    objective = _without_particulars(start, sites, blocks, 1.0)
+    _step.prepare(method, objective, method.state_at(np.zeros_like(objective.spread), _blank(objective)))
 
 
-def _on_host(function: Compiled, *arguments: Any) -> Any:
-    return jax.tree.map(np.asarray, function(*arguments))
+def _without_particulars(start: Vecchia, sites: OrderedSites, blocks: np.ndarray, slack: float) -> VecchiaObjective:
+    """Return the objective without whatever would tell programs apart for nothing, such as the data."""
+    dtype, c, r = sites.columns.dtype, sites.columns.shape[1], start.basis.size
+    parameters = len(start.kernel.flat().values) + 2
+    objective = VecchiaObjective(blocks, with_columns(start, c - r - 1), sites, 1.0, slack)
+    kernel = replaced(start.kernel, manifold=Euclidean()) if isinstance(start.kernel, Scales) else start.kernel
+    zero, posterior = np.zeros((), dtype), _blank(objective).posterior
+    solved = Solved(posterior, zero, zero, posterior.beta_covariance, zero)
+    return replaced(
+        objective,
+        start=replaced(objective.start, axes=Axes(), neighbours=1, tile=1, by_place=False),
+        kernel=replaced(objective.kernel, start=FlatKernel.of(kernel)),
+        sites=None,
+        blocks=Measured(solved, Score(np.zeros(parameters, dtype), np.zeros((parameters, parameters), dtype))),
+    )
+
+
+def _blank(objective: VecchiaObjective) -> Evaluation:
+    """Return zeros in the shape of an evaluation."""
+    k, r, p = len(objective.spread), objective.start.basis.size, len(objective.start.beta)
+    zeros: Any = functools.partial(np.zeros, dtype=objective.spread.dtype)
+    posterior = Posterior(zeros(p), zeros((p, p)), zeros(r), zeros((r, p)), zeros((r, r)), None)
+    return Evaluation(zeros(()), zeros(k), zeros((k, k)), zeros(()), posterior)
 
 
 @program(light=True)
-def _step(method: AbstractMethod, objective: VecchiaObjective, state: State) -> tuple[State, Kernel]:
-    """Take a step, and return the kernel of the next point too."""
+def _step(method: AbstractMethod, objective: VecchiaObjective, state: State) -> tuple[State, Covariance, AbstractPrior]:
+    """Take a step, and return what the blocks need of the next point too."""
     model = objective.model((state := method.step(objective, state)).next(objective))
-    return state, Kernel.of(model.scales, model.noise)
+    return state, Covariance.of(model.kernel, model.noise, state.x.dtype), model.prior
 
 
-_finish = Program(finished, light=True)
+@program(light=True)
+def _finish(objective: VecchiaObjective, state: State) -> Estimate:
+    """Return the estimate, with the floats of the kernel in its place."""
+    estimate = finished(objective, state)
+    return replaced(estimate, model=replaced(estimate.model, kernel=FlatKernel.of(estimate.model.kernel).values))

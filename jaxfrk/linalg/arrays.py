@@ -45,6 +45,11 @@ def is_tracing(*values: object) -> bool:
     return is_traced(values, jax.device_put(0))
 
 
+def without_gradient(values: Any) -> Any:
+    """Stop gradients at some arrays, and leave those on the host where they are."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, values)
+
+
 def nonsingular(square: Array) -> Array:
     """Put ones on the diagonal of X'WX, for the columns of zeros that pad X."""
     return square + jnp.diag(jnp.diagonal(square) == 0).astype(square.dtype)
@@ -72,14 +77,14 @@ def like(values: object, point: AnyArray) -> jax.Array:
     return jnp.asarray(values, jnp.result_type(point, 1.0))
 
 
-def take(array: Array, index: Int[AnyArray, "..."]) -> Array:
+def take(array: AnyArray, index: Int[AnyArray, "..."]) -> Array:
     """Return `array[index]`."""
     numbers = lax.GatherDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
     taken = lax.gather(array, jnp.reshape(index, (-1, 1)), numbers, (1, *array.shape[1:]), mode=_IN_BOUNDS)
     return taken.reshape(index.shape + array.shape[1:])
 
 
-def add_at(array: Array, index: Int[AnyArray, "..."], updates: Array) -> Array:
+def add_at(array: Array, index: Int[AnyArray, "..."], updates: AnyArray) -> Array:
     """Return `array` with `updates` added at `index`, which may repeat."""
     return _scatter(lax.scatter_add, array, index, updates)
 
@@ -89,7 +94,7 @@ def subtract_at(array: Array, index: Int[AnyArray, "..."], updates: Array) -> Ar
     return _scatter(lax.scatter_sub, array, index, updates)
 
 
-def _scatter(scatter: Callable[..., Array], array: Array, index: AnyArray, updates: Array) -> Array:
+def _scatter(scatter: Callable[..., Array], array: Array, index: AnyArray, updates: AnyArray) -> Array:
     numbers = lax.ScatterDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
     updates = jnp.reshape(updates, (index.size, *array.shape[1:]))
     return scatter(array, jnp.reshape(index, (-1, 1)), updates, numbers, mode=_IN_BOUNDS)

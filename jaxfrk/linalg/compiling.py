@@ -160,12 +160,13 @@ def compiler_options(small: bool, light: bool = False, crowded: bool = False) ->
     if (platform := current_device().platform) != "cpu":
         return options | (FOR_GPU if platform == "gpu" else {})
     options |= _if_known("xla_cpu_experimental_ynn_fusion_type", "")  # its batched products are a third slower
-    if small or light:
+    if small or light or crowded:
         options |= _if_known("xla_cpu_use_fusion_emitters", False)  # the older generator compiles a quarter sooner
-    if small and (crowded or light):
+    if crowded or (small and light):
         options |= {"xla_backend_optimization_level": 0 if light else 2, "xla_llvm_disable_expensive_passes": True}
         options |= _if_known("xla_cpu_parallel_codegen_split_count", 1)
         options |= _if_known("xla_cpu_multi_thread_eigen", False)
+        options |= _if_known("xla_cpu_enable_concurrency_optimized_scheduler", False)
     return options
 
 

@@ -5,6 +5,7 @@ parts finish. As many concurrent calls as there are cores therefore deadlock, wh
 a Hessian or a sum of two likelihoods. So there a batch is decomposed one matrix at a time.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -37,21 +38,37 @@ def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
     return inverse, -matmul((jnp.tril(symmetric) + jnp.tril(symmetric, -1)) / 2, inverse)
 
 
-@jax.custom_jvp
-def last_inverse_row(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
-    """Return the last row of `inverse_cholesky`, for a matrix that is symmetric, at a third of the cost."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def last_inverse_rows(matrix: Float[Array, "*batch n n"], count: int) -> Float[Array, "*batch count n"]:
+    """Return the last rows of `inverse_cholesky`, for a matrix that is symmetric, at a part of the cost."""
 
     def decompose(matrix: Array) -> Array:
         lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-        last = jnp.eye(len(lower), 1, 1 - len(lower), lower.dtype)
-        return lax.linalg.triangular_solve(lower, last, left_side=True, lower=True, transpose_a=True)[:, 0]
+        last = jnp.eye(len(lower), count, count - len(lower), lower.dtype)
+        return lax.linalg.triangular_solve(lower, last, left_side=True, lower=True, transpose_a=True).T
 
     return _for_each(decompose, matrix)
 
 
-@last_inverse_row.defjvp
-def _last_inverse_row_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jax.jvp(lambda matrix: inverse_cholesky(matrix)[..., -1, :], primals, tangents)
+@last_inverse_rows.defjvp
+def _last_inverse_rows_jvp(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jax.jvp(lambda matrix: inverse_cholesky(matrix)[..., -count:, :], primals, tangents)
+
+
+@jax.custom_jvp
+def whitened_rows(matrix: Float[Array, "n n"], rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """Multiply each row by `inverse_cholesky` of a symmetric matrix, without forming that."""
+
+    def solve(matrix: Array, rows: Array) -> Array:
+        lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+        return lax.linalg.triangular_solve(lower, rows.T, left_side=True, lower=True).T
+
+    return by_platform(sequential_vmap(solve), solve, matrix, rows)
+
+
+@whitened_rows.defjvp
+def _whitened_rows_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return jax.jvp(lambda matrix, rows: matmul(rows, inverse_cholesky(matrix).T), primals, tangents)
 
 
 def solve_unit_lower(matrix: Float[Array, "n n"], columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
@@ -59,9 +76,19 @@ def solve_unit_lower(matrix: Float[Array, "n n"], columns: Float[Array, "n k"]) 
     return lax.linalg.triangular_solve(matrix, columns, left_side=True, lower=True, unit_diagonal=True)
 
 
+@jax.custom_jvp
 def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """Return the eigenvalues and eigenvectors of a symmetric matrix."""
     return _for_each(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """Vectors with equal eigenvalues are left as they are."""
+    values, vectors = eigh(*primals)
+    turned, gaps = matmul(matmul(vectors.T, (tangents[0] + tangents[0].T) / 2), vectors), values[None] - values[:, None]
+    apart = jnp.abs(gaps) > 16 * jnp.finfo(gaps.dtype).eps * jnp.max(jnp.abs(values))
+    return (values, vectors), (jnp.diagonal(turned), matmul(vectors, turned * (apart / jnp.where(apart, gaps, 1))))
 
 
 def _for_each(decompose: Callable[[Array], Any], matrices: Array) -> Any:

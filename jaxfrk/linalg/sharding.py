@@ -96,6 +96,11 @@ def pad_rows(array: Any, count: int) -> jax.Array:
     return jnp.pad(array, [(0, count)] + [(0, 0)] * (array.ndim - 1))
 
 
+def thread_count() -> int:
+    """Return how many threads share work on the host."""
+    return min(os.cpu_count() or 1, 8)
+
+
 def workers() -> ThreadPoolExecutor:
     """Return threads that compute in this one's precision and on its device."""
 
@@ -104,5 +109,5 @@ def workers() -> ThreadPoolExecutor:
         jax.default_device(device).__enter__()
 
     return ThreadPoolExecutor(
-        min(os.cpu_count() or 1, 8), initializer=inherit, initargs=(jax.enable_x64.value, jax.default_device.value)
+        thread_count(), initializer=inherit, initargs=(jax.enable_x64.value, jax.default_device.value)
     )

@@ -46,7 +46,9 @@ class Axes(Static):
 
     def embed(self, coords: Float[AnyArray, "n columns"]) -> Any:
         """Return the Euclidean points that a kernel sees. On the sphere they are in its own unit, such as km."""
-        place = self.manifold.embed(self.place(coords))
+        place = self.place(coords)
+        if self.manifold.spherical:
+            place = namespace(coords).concatenate([self.manifold.embed(place[:, :2]), place[:, 2:]], axis=1)
         if not self.timed:
             return place
         return namespace(coords).column_stack([place, self.time_unit * self.time_or_variable(coords)])

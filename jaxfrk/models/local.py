@@ -7,17 +7,18 @@ s scales only the variance that a place has among the data around it, and not wh
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
 from jaxfrk.geometry.manifolds import AbstractManifold
-from jaxfrk.geometry.search import nearest
-from jaxfrk.linalg.arrays import AnyArray, is_traced, namespace
+from jaxfrk.geometry.search import FEWEST_POINTS, Tree
+from jaxfrk.linalg.arrays import AnyArray, is_traced, ladder, namespace, product, take
+from jaxfrk.linalg.loops import Loop
 from jaxfrk.linalg.static import Static, static_record
 
 POOLS = 20  # that a place averages, at each level
-_AT_ONCE = 2**15  # points, on the host
+_AT_ONCE = 128  # points, on a CPU
 
 
 class Factors(NamedTuple):
@@ -37,6 +38,15 @@ class Factors(NamedTuple):
         return scaled, (weight - scaled) * mean
 
 
+class Weighed(NamedTuple):
+    """The weighted sums over the pools around each point, their average ceiling, and the weights."""
+
+    count: Float[AnyArray, " n"]  # type: ignore[assignment]
+    size: Float[AnyArray, " n"]
+    ceiling: Float[AnyArray, " n"]
+    weights: Float[AnyArray, "n pools"]
+
+
 @static_record
 class Level(Static):
     """Pools of nearby training rows.
@@ -44,6 +54,7 @@ class Level(Static):
     Attributes:
         size: The sum of the sizes of each pool's residuals, which average 1 over all rows.
         reach: The distance over which a pool's weight fades.
+        grain: The side of the cells of a grid, whose points all use the pools nearest to its middle; or 0 for none.
     """
 
     centres: np.ndarray
@@ -51,15 +62,40 @@ class Level(Static):
     size: np.ndarray
     ceiling: np.ndarray
     reach: float
+    grain: float = 0.0
 
-    def around(self, points: Float[AnyArray, "n d"]) -> tuple[Any, Any, Any]:
-        """Return the nearest pools, weights that fall to zero at the next one, and those weights faded."""
-        xp, centres = namespace(points), self.centres.astype(points.dtype)
-        near = nearest(centres, points, POOLS + 1)
-        squares = sum((xp.take(a, near) - b[:, None]) ** 2 for a, b in zip(centres.T, points.T, strict=True))
-        distance = xp.sqrt(squares / self.reach**2 + 1e-12)
-        weight = 1.001 - distance / distance.max(axis=1, keepdims=True)
-        return near, weight, weight * xp.exp(-(distance**2))
+    def nearest_pools(self, points: Float[AnyArray, "n d"]) -> Int[AnyArray, "n pools"]:
+        """Return the pools that each point averages, and one more."""
+        centres = np.pad(self.centres.astype(points.dtype), [(0, self._padding), (0, 0)])
+        tree = Tree.of(centres, np.int32(len(self.centres)))
+        if not self.grain:
+            return tree.nearest(points, POOLS + 1).indices
+        nearest, cell = tree.nearest_to_cells(points, self.grain, POOLS + 1)
+        return nearest.indices[cell]
+
+    def weighed(self, points: Float[AnyArray, "n d"], pools: Int[AnyArray, "n pools"]) -> Weighed:
+        """Average some pools at each point, with weights that fall to zero at the farthest."""
+        table = np.pad(
+            np.column_stack([self.centres, self.count, self.size, self.ceiling]), [(0, self._padding), (0, 0)]
+        )
+        shared = table.astype(points.dtype), np.asarray(self.reach, points.dtype)
+        return _weigh(shared, (points, pools), _AT_ONCE)[1]
+
+    @property
+    def _padding(self) -> int:
+        """The pools to add so that all levels, and the sites too, share their compiled searches."""
+        return ladder(self.count.sum(), FEWEST_POINTS) - len(self.count)
+
+
+@Loop
+def _weigh(table: Array, reach: Array, items: tuple[Array, Array]) -> tuple[None, Weighed]:
+    points, (*centres, count, size, ceiling) = items[0], (take(column, jnp.maximum(items[1], 0)) for column in table.T)
+    squares = sum((centre - axis[:, None]) ** 2 for centre, axis in zip(centres, points.T, strict=True))
+    distance = jnp.sqrt(squares / reach**2 + 1e-12)
+    plain = 1.001 - distance / distance.max(axis=1, keepdims=True)
+    faded = plain * jnp.exp(-(distance**2))
+    sums = (jnp.sum(weight * values, axis=1) for weight, values in ((faded, count), (faded, size), (plain, ceiling)))
+    return None, Weighed(next(sums), next(sums), next(sums) / plain.sum(axis=1), faded)
 
 
 @static_record
@@ -79,38 +115,29 @@ class LocalScale(Static):
 
     def __call__(self, coords: Float[AnyArray, "n axes"]) -> Factors:
         """Evaluate it. It tends to 1 away from the data."""
-        if is_traced(coords):
-            return self._at(coords)
-        parts = [self._at(np.asarray(coords[at : at + _AT_ONCE])) for at in range(0, len(coords), _AT_ONCE)]
-        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        coords = coords if is_traced(coords) else np.asarray(coords)
+        features, ceiling = self.features(self.place(coords))
+        return Factors(namespace(features).exp(product(features, self.slopes.astype(features.dtype))), ceiling)
 
     def place(self, coords: Float[AnyArray, "n axes"]) -> Any:
         """Return the coordinates in which pools are near."""
         xp, axes = namespace(coords), 2 if self.manifold.spherical else coords.shape[1]
         points = xp.concatenate([self.manifold.embed(coords[:, :axes]), coords[:, axes:]], axis=1)
         steps = points - self.origin.astype(points.dtype)[None]
-        return xp.sum(steps[:, None] * self.metric.astype(points.dtype)[None], axis=2)
+        return product(steps, self.metric.T.astype(points.dtype))
 
     def features(self, points: Any, without: Iterator[tuple[np.ndarray, np.ndarray]] | None = None) -> tuple[Any, Any]:
         """Return what the slopes multiply, and the ceiling.
 
         For each level, `without` may give the pools and the sizes of some rows that each point must not count.
         """
-        xp, logs, ceilings = namespace(points), [], []
+        logs, ceilings = [], []
         for level in self.levels:
-            near, plain, weight = level.around(points)
-            count, size, ceiling = (
-                xp.sum(w * xp.take(x.astype(points.dtype), near), axis=1)
-                for w, x in ((weight, level.count), (weight, level.size), (plain, level.ceiling))
-            )
+            count, size, ceiling, weights = level.weighed(points, near := level.nearest_pools(points))
             if without is not None:
                 pools, sizes = next(without)
-                own = np.sum((near[:, None] == pools[:, :, None]) * weight[:, None], axis=2)
+                own = np.sum((near[:, None] == pools[:, :, None]) * weights[:, None], axis=2)
                 count, size = count - own.sum(axis=1), np.maximum(size - np.sum(own * sizes, axis=1), 0)
-            logs.append(xp.log((size + 1) / (count + 1)))
-            ceilings.append(ceiling / plain.sum(axis=1))
-        return xp.stack([count / (count + 1), *logs], axis=1), ceilings[0]
-
-    def _at(self, coords: Any) -> Factors:
-        (features, ceiling), xp = self.features(self.place(coords)), namespace(coords)
-        return Factors(xp.exp(xp.sum(features * self.slopes.astype(features.dtype)[None], axis=1)), ceiling)
+            logs.append(namespace(size).log((size + 1) / (count + 1)))
+            ceilings.append(ceiling)
+        return namespace(logs).stack([count / (count + 1), *logs], axis=1), ceilings[0]

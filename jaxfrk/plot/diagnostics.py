@@ -10,8 +10,8 @@ from jaxfrk.api.validation import Validation
 from jaxfrk.api.variogram import Variogram, of_fit
 from jaxfrk.basis.effects.additive import first_field
 from jaxfrk.encoding.columns import Table
-from jaxfrk.engines.neighbours.blocks import Kernel, matern
 from jaxfrk.errors import JaxfrkError
+from jaxfrk.kernels.abstract import covariances_with
 from jaxfrk.plot.layers import draw_values, one_fit, one_part
 from jaxfrk.results.fit import Fit
 
@@ -24,7 +24,7 @@ def basis(fit: Fit) -> Figure:
     whole, d = (fit := one_part(fit)).model.basis, len(fit.coords)
     functions = first_field(whole)
     if d > 2:
-        raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
+        raise JaxfrkError("A picture needs one or two coordinates, and the fit has more.")
     if not functions.size:
         return _correlations(fit)
     sites, others = fit._stored.sites, fit._stored.axes.without_effects(np.asarray(fit._stored.data.coords))[0, d:]
@@ -60,27 +60,25 @@ def basis(fit: Fit) -> Figure:
 
 
 def _correlations(fit: Fit) -> Figure:
-    scales, sites, d = fit.model.scales, fit._stored.sites, len(fit.coords)
-    kernel, centre = Kernel.of(scales, fit.model.noise), np.median(fit._stored.data.coords, axis=0)
+    model, sites, d = fit.model, fit._stored.sites, len(fit.coords)
+    kernels, centre = model.kernel.terms() or {"the field": model.kernel}, np.median(fit._stored.data.coords, axis=0)
     centre[:d] = np.median(sites, axis=0)
-    figure = Figure(figsize=(4.6 * len(kernel.gram) + 0.6, 4.4), layout="compressed")
-    for k, axes in enumerate(figure.subplots(1, len(kernel.gram), squeeze=False)[0]):
+    figure = Figure(figsize=(4.6 * len(kernels) + 0.6, 4.4), layout="compressed")
+    for (name, kernel), axes in zip(kernels.items(), figure.subplots(1, len(kernels), squeeze=False)[0], strict=True):
         half = np.full(d, np.ptp(sites, axis=0).max() / 2)
         for _ in range(2):  # the second time, over a window in which it can be seen
             grid = centre[:d] + np.stack(np.meshgrid(*np.linspace(-half, half, _ACROSS + 1).T), -1).reshape(-1, d)
-            steps = scales.embed(np.column_stack([grid, np.tile(centre[d:], (len(grid), 1))])) - scales.embed(
-                centre[None]
-            )
-            values = matern(
-                kernel.variances[k] / kernel.variances[k].sum(), np.linalg.norm(steps @ scales.metrics()[k], axis=1)
-            )
+            points = model.axes.embed(np.r_[centre[None], np.column_stack([grid, np.tile(centre[d:], (len(grid), 1))])])
+            with fit._stored.precision():
+                covariances = covariances_with(kernel, points[0], points)
+            values = covariances[1:] / covariances[0]
             half = np.minimum(half, np.abs(grid - centre[:d])[values > 0.02].max() + half / 100)
         if d == 1:
             axes.plot(grid[:, 0], values)
         else:
             draw_values(axes, grid, values, cmap="Blues")
             axes.set(ylabel=fit.coords[1], aspect="equal")
-        axes.set(title=f"Correlation of scale {k + 1}", xlabel=fit.coords[0])
+        axes.set(title=f"Correlation of {name}", xlabel=fit.coords[0])
         axes.locator_params(nbins=5)
     return figure
 

@@ -113,7 +113,7 @@ def surfaces(fit: Fit) -> Figure:
 
 def _panels(fit: Fit, titles: list[str]) -> tuple[Figure, list[Axes]]:
     if len(fit.coords) > 2:
-        raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
+        raise JaxfrkError("A picture needs one or two coordinates, and the fit has more.")
     figure = Figure(figsize=(5.2 * len(titles), 4.8), layout="constrained")
     panels = list(figure.subplots(1, len(titles), squeeze=False)[0])
     for axes, title in zip(panels, titles, strict=True):

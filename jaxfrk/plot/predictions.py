@@ -52,7 +52,7 @@ def maps(
     if fit._stored.encoding.variable is not None:
         own = fit._stored.steps == fit._stored.encoding.variable.number
     if len(fit.coords) > 2:
-        raise JaxfrkError("A picture needs one or two coordinates, and the fit has three.")
+        raise JaxfrkError("A picture needs one or two coordinates, and the fit has more.")
     table = _rows(fit, new, size or (200 if fit.time is None else 100), times)
     found, clock = fit._mapper.located(table, lambda rows: fit.predict(rows, target)), fit._stored.frame.clock
     steps = np.zeros(len(table)) if clock is None else clock.read(table)[:, 0]

@@ -1,8 +1,8 @@
 """The format's own names for the records that a model file holds, and for their fields.
 
 A class may move or be renamed: only its path here changes. A field may be renamed with no change at all, since keys
-that name no field are matched to the remaining fields in order. A basis, prior, family, warp or propagator that is not
-listed is saved under its path, so list it, with that path as its kind, before you move it.
+that name no field are matched to the remaining fields in order. A basis, prior, family, warp, propagator or kernel that
+is not listed is saved under its path, so list it, with that path as its kind, before you move it.
 """
 
 import dataclasses
@@ -15,6 +15,7 @@ from typing import Any
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.dynamics.abstract import AbstractPropagator
 from jaxfrk.families.abstract import Family
+from jaxfrk.kernels.abstract import Kernel
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.warping.abstract import AbstractWarp
 
@@ -34,7 +35,11 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Scales": {"axes": None},
         **{kind: {"censored": None} for kind in ("Data", "Working", "Series", "Summed")},
     },
-    4: {"Encoding": {"extremes": None, "codes": None, "times": None}},
+    4: {
+        "Encoding": {"extremes": None, "codes": None, "times": None},
+        "Level": {"grain": 0.0},
+        "Vecchia": {"tile": 1, "pool": 1, "by_place": False},
+    },
 }
 # The kind, and then the path of its class within the package and its keys.
 _RECORDS = {
@@ -105,6 +110,12 @@ _RECORDS = {
     "Estimate": "inference.loop.Estimate model posterior log_likelihood names values errors unnamed steps status path"
     " covariance sway left_out",
     "Chains": "inference.sampling.nuts.Chains names values beta diverging steps ensemble fitted energy kept",
+    "KernelProduct": "kernels.abstract.Product parts axes",
+    "KernelSum": "kernels.abstract.Sum parts axes",
+    "MaternKernel": "kernels.stationary.Matern log_variance log_range smoothness axes",
+    "PeriodicKernel": "kernels.stationary.Periodic log_variance log_range period axes",
+    "SquaredExponentialKernel": "kernels.stationary.SquaredExponential log_variance log_range axes",
+    "Axes": "models.axes.Axes manifold timed several_variables effects time_unit",
     "Constant": "linalg.static.Constant array",
     "Data": "models.data.Data coords response covariates std site fine_scale_weight source footprints"
     " size footprint_covariates mask censored",
@@ -119,12 +130,12 @@ _RECORDS = {
     "Ensemble": "engines.lattices.ensemble.Ensemble parts coefficients field bumps",
     "Footprints": "models.footprints.Footprints row site weight reach boxes",
     "LeftOut": "models.left_out.LeftOut mean variance error",
-    "Level": "models.local.Level centres count size ceiling reach",
+    "Level": "models.local.Level centres count size ceiling reach grain",
     "LocalScale": "models.local.LocalScale manifold origin metric levels slopes",
     "Model": "engines.lattices.model.Model basis prior noise beta family solver local",
-    "Vecchia": "engines.neighbours.model.Vecchia scales noise beta basis prior neighbours local",
-    "Scales": "engines.neighbours.scales.Scales log_variance logit_smoothness log_range shape units search manifold"
-    " timed axes",
+    "Vecchia": "engines.neighbours.model.Vecchia kernel noise beta basis prior neighbours tile axes pool"
+    " by_place local",
+    "Scales": "kernels.scales.Scales log_variance logit_smoothness log_range shape units search manifold timed axes",
     "Noise": "models.noise.Noise log_fine_scale log_error",
     "Areal": "models.posterior.Areal mean gain across own",
     "Posterior": "models.posterior.Posterior beta beta_covariance mean gain covariance areal working",
@@ -154,7 +165,7 @@ _RECORDS = {
     "RadialWarp": "warping.radial.Radial swelling twist across axes",
 }
 _KINDS = {entry.split()[0]: kind for kind, entry in _RECORDS.items()}
-_PIECES = AbstractBasis, AbstractPrior, Family, AbstractWarp, AbstractPropagator
+_PIECES = AbstractBasis, AbstractPrior, Family, AbstractWarp, AbstractPropagator, Kernel
 _FOLDERS = {piece.__module__.split(".")[1] for piece in _PIECES}
 
 

@@ -13,7 +13,7 @@ import jaxfrk
 from jaxfrk import JaxfrkError, core, log_likelihood
 from jaxfrk.linalg.static import replaced
 from tests import oracle
-from tests.models.test_kalman import SPACE, jittered, lattice, rows
+from tests.engines.test_kalman import SPACE, jittered, lattice, rows
 
 SCALES, SIZES = [1.0, 2.0, 0.5], SPACE.sizes
 

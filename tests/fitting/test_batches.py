@@ -16,7 +16,7 @@ from jaxfrk import JaxfrkError, JaxfrkWarning, core
 from jaxfrk.cli.app import app, spread_coords
 from jaxfrk.inference.batches import Member, estimate_each
 from tests import oracle
-from tests.models.test_laplace import case
+from tests.engines.test_laplace import case
 from tests.problems import problem, survey
 
 FORMULA, COORDS = "z ~ depth + soil", ("x", "y")

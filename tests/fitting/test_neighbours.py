@@ -13,7 +13,7 @@ from jaxfrk.defaults.posing import pose
 from jaxfrk.defaults.problem import Choices
 from jaxfrk.encoding.training import Reading, encode
 from jaxfrk.fitting import neighbours
-from tests.models.test_neighbours import kriged
+from tests.engines.test_neighbours import kriged
 from tests.problems import survey
 
 XY, FORMULA, NEW = ("x", "y"), "z ~ depth + soil", survey(40, seed=1)
@@ -69,7 +69,7 @@ def test_layers_that_are_thin_beside_the_map():
 
 @pytest.mark.slow
 def test_a_sample_of_the_blocks_serves_many_sites(monkeypatch):
-    monkeypatch.setattr(neighbours, "_BLOCKS", (256, 1024))
+    monkeypatch.setattr(neighbours, "_TILED_BLOCKS", (32, 128))
     sites = np.random.default_rng(8).random((2500, 2))
     ratio, coverage, fitted = beside_exact_kriging(sites, sites / 0.1, 2000)
     assert ratio < 1.05
@@ -176,11 +176,50 @@ def test_bad_options(options, message):
         jaxfrk.fit(FORMULA, survey(), XY, **options)
 
 
-def test_a_calm_map_gets_a_basis_and_a_rough_one_neighbours():
-    rng = np.random.default_rng(0)
-    sites = rng.random((6000, 2))
-    for frequency, kind in ((4, core.Model), (40, core.Vecchia)):
-        table = pd.DataFrame(sites, columns=XY).assign(
-            z=np.sin(frequency * sites).prod(axis=1) + rng.normal(0, 0.3, 6000)
-        )
-        assert isinstance(pose(encode({0: table}, Reading("z ~ 1", XY)), Choices()).model, kind)
+def calm_map(n, frequency=4, seed=0):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.random((n, 2)), columns=XY)
+    table["truth"] = np.sin(frequency * table.x) * np.sin(frequency * table.y)
+    return table.assign(z=table.truth + rng.normal(0, 0.3, n))
+
+
+def test_neither_the_response_nor_the_number_of_rows_chooses_the_engine():
+    stations = pd.concat([calm_map(30).assign(day=day, z=lambda rows, day=day: rows.z + day % 3) for day in range(40)])
+    tables = [(calm_map(n, frequency), None) for n in (50, 6000) for frequency in (4, 40)] + [(stations, "day")]
+    for table, time in tables:
+        assert isinstance(pose(encode({0: table}, Reading("z ~ 1", XY, time=time)), Choices()).model, core.Vecchia)
+
+
+@pytest.mark.slow
+def test_weak_rows_get_wide_blocks_and_map_a_calm_field_as_the_lattices_do():
+    table, new = calm_map(6000), calm_map(1000, seed=1)
+    fitted, rough = jaxfrk.fit("z ~ 1", table, XY), jaxfrk.fit("z ~ 1", calm_map(6000, 60), XY)
+    assert fitted.model.neighbours > 2 * rough.model.neighbours
+    found, on_lattices = fitted.predict(new), jaxfrk.fit("z ~ 1", table, XY, neighbours=0).predict(new)
+    assert np.linalg.norm(found["mean"] - new.truth) < 1.15 * np.linalg.norm(on_lattices["mean"] - new.truth)
+    assert new.truth.between(found.lower, found.upper).mean() > 0.9
+
+
+def tracks(lines, points, seed):
+    """Flight lines, along which a covariate is mostly its own noise, while across the map it has a slope of 2."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"x": rng.random(lines).repeat(points), "y": np.tile(np.linspace(0, 1, points), lines)})
+    cover = np.sin(40 * table.x) + np.sin(25 * table.y + 9 * table.x)
+    noise = rng.normal(0, 0.1, (2, len(table)))
+    return table.assign(cover=cover + noise[0], z=2 * cover + noise[1])
+
+
+@pytest.mark.slow
+def test_more_rows_on_the_same_tracks_do_not_spoil_the_trend():
+    table, new = tracks(12, 1000, 0), tracks(10, 50, 1)
+    few, every = (jaxfrk.fit("z ~ cover", rows, XY) for rows in (table.sample(800, random_state=0), table))
+    errors = [np.std(fit.predict(new)["mean"] - new.z) for fit in (few, every)]
+    print(errors, few.summary(), every.summary())
+    assert errors[1] < 1.15 * errors[0]
+    found = every.predict(new, target="observation")
+    assert new.z.between(found.lower, found.upper).mean() > 0.9
+
+
+def test_new_rows_as_points_give_the_cores_prediction(fitted):
+    mean, variance, _ = core.predict(fitted.model, fitted.data, fitted.points(NEW))
+    assert_allclose(fitted.predict(NEW)[["mean", "sd"]], np.c_[mean, variance**0.5], rtol=1e-9)

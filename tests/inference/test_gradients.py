@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from jaxfrk import core
 from jaxfrk.inference.estimate import default_method
-from tests.models.test_kalman import dynamic
-from tests.models.test_laplace import case
+from tests.engines.test_kalman import dynamic
+from tests.engines.test_laplace import case
 from tests.problems import problem
 
 PARTS = {

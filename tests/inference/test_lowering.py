@@ -13,9 +13,9 @@ from numpyro.infer.util import potential_energy
 from jaxfrk import core, warping
 from jaxfrk.inference.sampling.posteriors import ByPrior, Marginal
 from jaxfrk.linalg.static import replaced
-from tests.models.test_kalman import dynamic
-from tests.models.test_laplace import case
-from tests.models.test_neighbours import problem as with_neighbours
+from tests.engines.test_kalman import dynamic
+from tests.engines.test_laplace import case
+from tests.engines.test_neighbours import problem as with_neighbours
 from tests.problems import FUSED, problem
 
 

@@ -1,4 +1,5 @@
-import arviz
+import importlib
+
 import jax
 import numpy as np
 import numpyro
@@ -95,8 +96,14 @@ def test_the_chains_mix_and_their_predictions_are_saved(sampled, tmp_path):
     assert_frame_equal(jaxfrk.load(tmp_path / "model").predict(LINE, "observation"), predicted)
 
 
+@pytest.fixture
+def arviz():
+    """Its import renames a file in the home folder, and fails if two workers do that at once, as when they collect."""
+    return importlib.import_module("arviz")
+
+
 @pytest.mark.slow
-def test_the_diagnostics_are_those_of_arviz(sampled):
+def test_the_diagnostics_are_those_of_arviz(sampled, arviz):
     names, exported = list(sampled.parameters.index), sampled.to_arviz()
     assert_allclose(sampled.parameters.r_hat, [arviz.rhat(exported)[name] for name in names], rtol=1e-3)
     assert_allclose(sampled.parameters.ess, [arviz.ess(exported)[name] for name in names], rtol=0.1)
@@ -105,7 +112,7 @@ def test_the_diagnostics_are_those_of_arviz(sampled):
 
 
 @pytest.mark.slow
-def test_arviz_can_leave_one_out_and_draw_the_energy(sampled):
+def test_arviz_can_leave_one_out_and_draw_the_energy(sampled, arviz):
     exported = sampled.to_arviz()
     densities = exported["log_likelihood"]["response"].to_numpy().reshape(-1, len(LINE))
     rates = sampled.simulate(LINE, 2000).to_numpy()

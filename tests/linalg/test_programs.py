@@ -13,17 +13,18 @@ from numpy.testing import assert_allclose
 import jaxfrk
 from jaxfrk import core
 from jaxfrk.basis.abstract import evaluated
-from jaxfrk.linalg import compiling, store
+from jaxfrk.linalg import compiling, decompositions, store
 from jaxfrk.linalg.compiling import Program
-from jaxfrk.linalg.decompositions import eigh
 from tests.problems import survey
 
+eigh = decompositions.eigh.fun  # without its rule for derivatives
 MATRIX = np.array([[2.0, 1], [1, 2]])
 SCRIPT = """
 import jax, numpy as np
 before = dict(jax.config.values)
 from jaxfrk.linalg.compiling import Program
 from jaxfrk.linalg.decompositions import eigh
+eigh = eigh.fun
 traced = []
 jax.monitoring.register_event_time_span_listener(lambda *_, fun_name=None: traced.append(fun_name))
 assert np.allclose(Program(eigh)(np.array([[2.0, 1], [1, 2]]))[0], [1, 3])

@@ -98,7 +98,7 @@ def with_scale(fit, ratio, degrees):
         logit_smoothness=np.array([[40.0, 0]]),
         shape=size * np.array([[np.cos(angle), np.sin(angle)]]),
     )
-    return Fit(fit._stored.with_model(replaced(fit.model, scales=scales)))
+    return Fit(fit._stored.with_model(replaced(fit.model, kernel=scales)))
 
 
 @pytest.mark.parametrize(("ratio", "degrees"), [(4, 30), (9, 130)])

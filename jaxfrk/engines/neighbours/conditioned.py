@@ -1,52 +1,259 @@
 """A model with neighbours, given its data."""
 
+import dataclasses
 import functools
-from typing import Self
+from typing import Any, Self
 
+import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, Int
 
-from jaxfrk.engines.neighbours.kriging import Kriging, box_coverage
-from jaxfrk.engines.neighbours.left_out import neighbour_pulls
-from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.basis.abstract import Shortfall
+from jaxfrk.basis.effects.additive import first_field
+from jaxfrk.engines.neighbours import exact
+from jaxfrk.engines.neighbours.chain import Errors, chain_errors, drawn_errors, summed_variances
+from jaxfrk.engines.neighbours.covariance import Covariance, Rows
+from jaxfrk.engines.neighbours.kriging import krige
+from jaxfrk.engines.neighbours.left_out import left_out
+from jaxfrk.engines.neighbours.likelihood import FAR_APART, Totals, totals_and_pulls, whiten
+from jaxfrk.engines.neighbours.neighbourhoods import Neighbourhoods
+from jaxfrk.engines.neighbours.sites import OrderedSites, design, place_labels, precision_of
+from jaxfrk.engines.neighbours.trend import Solved, solve_trend
+from jaxfrk.linalg.arrays import AnyArray, is_traced, is_tracing, matmul, namespace, product
+from jaxfrk.linalg.compiling import program
+from jaxfrk.linalg.decompositions import inverse_cholesky
+from jaxfrk.linalg.static import Constant, replaced
 from jaxfrk.models.conditioned import Conditioned
 from jaxfrk.models.data import Data
+from jaxfrk.models.draws import labelled_noise
 from jaxfrk.models.left_out import LeftOut
 from jaxfrk.models.posterior import Posterior
-from jaxfrk.models.targets import Moments, Points, Regions, Scale
+from jaxfrk.models.shortfall import missed_variance
+from jaxfrk.models.targets import Moments, Points, Regions, Scale, points_of
+
+_CHAINED_SITES, _CHAINED_POINTS = 47, 23  # that a tiled model conditions the error of a new point on
+_REACH = 0.25  # of the longest side of the box of the sites: half the way to no coverage
 
 
+class Ordered(Data):
+    """Data that knows its blocks, so that no transformation has to search for them.
+
+    Attributes:
+        sizes: The number of sites, of a block's neighbours and of its own rows, for which those hold.
+    """
+
+    blocks: Constant = eqx.field(static=True, kw_only=True)
+    sizes: tuple[int, int, int] = eqx.field(static=True, kw_only=True)
+
+    def padded(self, rows: int) -> Any:
+        return Data(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Data)}).padded(rows)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class ByNeighbours(Conditioned):
-    """Each site is conditioned on its nearest earlier ones, and each new point on the sites around it."""
+    """Each tile of sites is conditioned on its nearest earlier sites, and each new point on the sites around it."""
+
+    def __post_init__(self) -> None:
+        if not is_traced(self.model, self.data, self.known_posterior):  # so that the host compiles nothing piecemeal
+            for name in ("model", "data", "known_posterior"):
+                object.__setattr__(self, name, jax.device_get(getattr(self, name)))
+
+    @functools.cached_property
+    def sites(self) -> OrderedSites:
+        """The data as one row for each site."""
+        return OrderedSites.of(self.model, self.data)
+
+    @functools.cached_property
+    def covariance(self) -> Covariance:
+        """The kernel and the noise."""
+        return Covariance.of(self.model.kernel, self.model.noise, precision_of(self.model, self.data))
+
+    @functools.cached_property
+    def search(self) -> Neighbourhoods:
+        """The searches among the sites."""
+        return Neighbourhoods(self.model.kernel, self.sites.rows.points, self.sites.count)
+
+    @functools.cached_property
+    def blocks(self) -> Int[AnyArray, "blocks m"]:
+        """The ranks of the sites in each block."""
+        model, data = self.model, self.data
+        if isinstance(data, Ordered) and data.sizes == (len(data.coords), model.neighbours, model.tile):
+            return data.blocks.array
+        return self.search.blocks(model.tile, model.neighbours)
+
+    @functools.cached_property
+    def solved(self) -> Solved:
+        """The posterior and the log-likelihoods."""
+        return self._solved(self._totals_and_pulls[0], len(self.data.coords) > FAR_APART)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the sites are so few that prediction and leaving out use all of them.
+
+        A model with a basis and without `by_place` comes from a file of version 3 or from `core`, where the nearest
+        sites alone have always made its predictions.
+        """
+        return len(self.data.coords) <= exact.ALL_SITES and (self.model.by_place or not self.model.basis.size)
+
+    def with_model(self, model: Any, same_search: bool = False) -> Self:
+        """Return the same sites under other parameters, but for β. The `same_search` spares sorting them again."""
+        other = type(self)(model, self.data)
+        vars(other).update({"sites": self.sites} | ({"search": self.search} if same_search else {}))
+        return other
+
+    def noise_variances(self) -> Float[np.ndarray, " sites"]:
+        """Return, on the host, that of the white part of ξ plus the error, for the mean at each site by rank."""
+        rows, (fine_scale, error) = self.sites.rows, self.covariance.noise
+        return np.asarray(fine_scale * rows.fine_scale + error * rows.error)[: self.sites.count]
 
     def solve(self) -> Posterior:
-        return self.model.conditioned(self.data).posterior
+        return self.solved.posterior
 
     def log_likelihood(self) -> Float[AnyArray, ""]:
-        return self.model.conditioned(self.data).own
+        return self._solved(whiten(self.covariance, self.sites, self.blocks, self.model.tile)[0], False).at_start
 
     def moments(self, where: Points | Regions) -> Moments:
-        return self.model.kriged(self._kriging, where, self.posterior)
+        points, posterior, r = points_of(where), self.posterior, self.model.basis.size
+        new = self._new_rows(points)
+        (mean, loading, variance), missed = self._at_points(points, new), self._missed(points)
+        coverage, xp = self.coverage(points.coords), namespace(loading, posterior, where)
+        if isinstance(where, Regions):
+            idle = where.weight == 0  # points that only pad
+            errors = self._errors(new, xp.where(idle, where.count, where.region))
+            variance = where.sum(xp.asarray(summed_variances(errors, where.weight)) / (where.weight + idle))
+            mean, loading, missed = map(where.sum, (mean, loading, where.weight * missed))
+            coverage = where.share_covered(coverage)
+        of_basis = xp.sum(product(loading[:, :r], posterior.covariance) * loading[:, :r], axis=1)
+        return Moments(mean, variance + missed + of_basis, loading[:, r:], coverage)
 
     def draws(self, where: Points | Regions, key: Array, count: int, scale: Scale, universal: bool) -> AnyArray:
-        return self.model.drawn(self._kriging, where, self.posterior, key, count)
-
-    def left_out(self) -> LeftOut:
-        return LeftOut.of(
-            self.data.response, *neighbour_pulls(self.model, self.data, self.posterior, self._kriging, None)
+        new = self._new_rows(points := points_of(where))
+        mean, loading, _ = self._at_points(points, new)
+        return _drawn(
+            self.posterior, mean, loading, self._errors(new), self._missed(points), new.label, where, key, count
         )
 
-    def coverage(self, coords: Float[np.ndarray, "n columns"]) -> Float[AnyArray, " n"]:
-        return box_coverage(self.model.scales, self.data.coords, coords)
+    def left_out(self) -> LeftOut:
+        if self.is_exact:
+            pulls = exact.exact_pulls(self.covariance, self.sites)
+            square = self.sites.columns[: len(pulls)].T @ pulls[:, :-1]
+            solved = self._solved(Totals(square, square, 0 * square[0, 0], 0 * square[0, 0]), False)
+        else:
+            solved, pulls = self.solved, self._totals_and_pulls[1]
+        return left_out(self.data, self.sites, float(self.covariance.noise[1]), pulls, solved, self.model.beta)
+
+    def coverage(self, coords: Float[AnyArray, "n columns"]) -> Float[AnyArray, " n"]:
+        """Return 1 for a point within the box of the sites in space, and less beyond."""
+        xp, axes = namespace(self.data.coords, coords), self.model.axes
+        sites, points = (axes.manifold.embed(axes.place(each)).T for each in (self.data.coords, coords))
+        ends = [(axis.min(), axis.max()) for axis in sites]
+        outside = (xp.maximum(lower - axis, axis - upper) for axis, (lower, upper) in zip(points, ends, strict=True))
+        longest = functools.reduce(xp.maximum, (upper - lower for lower, upper in ends))
+        return xp.clip(1 - functools.reduce(xp.maximum, outside) / (2 * _REACH * longest + 1e-30), 0, 1)
 
     def with_rows(self, new: Data) -> tuple[Self, Float[AnyArray, ""]]:
-        data = self.data.joined(new)
-        posterior, log_likelihood, _ = self.model.conditioned(data)
-        return type(self)(self.model, data, posterior, self.local), log_likelihood
+        joined = type(self)(self.model, self.data.joined(new), None, self.local)
+        return joined, joined.solved.at_posterior
 
     def numbers_per_draw(self, points: int) -> int:
         return points + self.model.basis.size
 
     @functools.cached_property
-    def _kriging(self) -> Kriging:
-        return self.model.kriging(self.data)
+    def _totals_and_pulls(self) -> tuple[Totals, Any]:
+        """The sums over all blocks and, where leaving out could need them, the pulls that come with them."""
+        arguments = self.covariance, self.sites, self.blocks, self.model.tile
+        if self.is_exact or is_tracing(self.model, self.data):
+            return whiten(*arguments)[0], None
+        return totals_and_pulls(*arguments)
+
+    def _solved(self, totals: Totals, guarded: bool) -> Solved:
+        totals = totals.with_repeats(self.sites.repeats, self.covariance.noise[1])
+        return solve_trend(self.model.prior, self.model.beta, totals, guarded).unpadded(len(self.model.beta))
+
+    def _new_rows(self, points: Points) -> Rows:
+        model, n, dtype = self.model, len(points.coords), self.covariance.noise.dtype
+        points = points if is_traced(points) else jax.device_get(points)
+        fine_scale = np.ones(n) if points.fine_scale_weight is None else points.fine_scale_weight
+        label = len(self.data.coords) + np.arange(n) if points.site is None else points.site
+        label = place_labels(model.axes, points.coords) if model.by_place else label.astype(np.int32)
+        return Rows(model.axes.embed(points.coords).astype(dtype), fine_scale.astype(dtype), np.zeros(n, dtype), label)
+
+    def _at_points(self, points: Points, new: Rows) -> tuple[Any, Any, Any]:
+        """Return the means, their derivatives in η given β and then in β, and the variances given both."""
+        model, posterior, (r, p) = self.model, self.posterior, self.posterior.gain.shape
+        if self.is_exact:
+            predicted, variance = exact.krige_exactly(self.covariance, self.sites, new)
+        else:
+            sites, among = self._pooled(model.pool)
+            predicted, variance = krige(self.covariance, sites, self.search, new, model.around, among, model.tile > 1)
+        covariates = points.design(p)
+        unexplained = (design(model.basis, points.coords, covariates) - predicted[:, :-1]).astype(predicted.dtype)
+        of_basis, of_trend = unexplained[:, :r], unexplained[:, r : r + p]
+        mean = product(covariates, model.beta) + predicted[:, -1]
+        mean += product(of_basis, posterior.mean) + product(of_trend, posterior.beta - model.beta)
+        loading = namespace(unexplained, posterior).column_stack(
+            [of_basis, of_trend - product(of_basis, posterior.gain)]
+        )
+        return mean.astype(predicted.dtype), loading, variance
+
+    def _errors(self, new: Rows, group: Int[AnyArray, " n"] | None = None) -> Errors:
+        model, targets = self.model, self.search.mapped(new.points)
+        count, earlier, pool = model.around, model.neighbours, 1
+        if model.tile > 1 and model.neighbours < len(self.data.coords) - 1:
+            # Each point has a block of its own here, so a few pools stand for the many sites around a cell.
+            count, earlier, pool = _CHAINED_SITES, _CHAINED_POINTS, max(count // (2 * _CHAINED_SITES), 1) * model.pool
+        sites, among = self._pooled(pool)
+        near = self.search.around(targets, count, among)
+        return chain_errors(self.covariance, sites.rows, near, new, targets, earlier, group)
+
+    def _pooled(self, size: int) -> tuple[OrderedSites, Any]:
+        """Return the sites, pooled so many at a time on average, and how many of the first stand for them all."""
+        if size == 1:
+            return self.sites, self.sites.count
+        among = -(-self.sites.count // size)
+        if size not in self._pools:
+            self._pools[size] = self.sites.pooled(self.search.nearest_among(among), self.covariance.noise)
+        return self._pools[size], among
+
+    @functools.cached_property
+    def _pools(self) -> dict[int, OrderedSites]:
+        return {}
+
+    def _missed(self, points: Points) -> Any:
+        """Return the variance of the basis's part of the field, where the basis does not reach."""
+        if not self.model.basis.size:
+            return np.zeros(len(points.coords), self.covariance.noise.dtype)
+        missed = _missed(replaced(self.model, kernel=None, axes=None), points.coords)
+        return missed if is_traced(missed) else np.asarray(missed)
+
+
+@program()
+def _missed(model: Any, coords: Array) -> Array:
+    variance, coverage = jax.vmap(model.basis.shortfall)(coords)
+    in_field = np.arange(variance.shape[1]) < len(first_field(model.basis).sizes)  # whose detail ξ carries
+    return missed_variance(model, Shortfall(variance * (1 - coverage[:, None] * in_field[None]), coverage))
+
+
+@program("draws")
+def _drawn(
+    posterior: Posterior,
+    mean: Array,
+    loading: Array,
+    errors: Errors,
+    beyond: Array,
+    labels: Array,
+    where: Points | Regions,
+    key: Array,
+    draws: int,
+) -> Float[Array, "draws n"]:
+    for_coefficients, for_errors, for_beyond = jax.random.split(key, 3)
+    root = block_diag(*(matmul(x, inverse_cholesky(x).T) for x in (posterior.covariance, posterior.beta_covariance)))
+    values = mean[:, None] + matmul(
+        matmul(loading, root), jax.random.normal(for_coefficients, (len(root), draws), mean.dtype)
+    )
+    values += drawn_errors(errors, for_errors, draws)
+    if len(posterior.mean):
+        values += labelled_noise(for_beyond, labels, beyond, draws)
+    return (where.sum(values) if isinstance(where, Regions) else values).T

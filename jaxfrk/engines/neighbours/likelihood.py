@@ -1,150 +1,95 @@
-"""From data to the sums of Woodbury's identity, with D⁻¹ = B'F⁻¹B, and from those to the posterior."""
+"""The sums that the likelihood needs, from blocks: each is a tile of sites, given some earlier ones.
 
-import dataclasses
-import math
+With R the inverse of the Cholesky factor of a block's covariance, and U' its rows for the tile, D⁻¹ = Σ UU' stands for
+the inverse of the covariance of ξ + ε in Woodbury's identity.
+"""
+
+import functools
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfrk.engines.lattices.sums import Summed
-from jaxfrk.engines.neighbours.blocks import Rows
-from jaxfrk.engines.neighbours.scales import Scales
-from jaxfrk.geometry.search import earlier, spread_order
-from jaxfrk.linalg.arrays import AnyArray, add_at, is_traced, is_tracing, matmul, namespace, nonsingular, product
+from jaxfrk.engines.neighbours.covariance import Covariance, Rows, gather
+from jaxfrk.engines.neighbours.sites import OrderedSites, Repeats
+from jaxfrk.linalg.arrays import AnyArray, add_at, matmul, namespace
 from jaxfrk.linalg.compiling import program
-from jaxfrk.linalg.decompositions import inverse_cholesky
-from jaxfrk.linalg.static import Constant
-from jaxfrk.models.data import Data, padded_columns, trend_columns
-from jaxfrk.models.posterior import Posterior
-from jaxfrk.priors.abstract import AbstractPrior, dense_precision
+from jaxfrk.linalg.decompositions import last_inverse_rows
+from jaxfrk.linalg.loops import Loop, chunk_of
 
-
-class Ordered(Data):
-    """Data that knows its neighbours, so that no transformation has to search for them.
-
-    Attributes:
-        neighbours: Each site's block, by place in `spread_order`.
-    """
-
-    neighbours: Constant = eqx.field(static=True, kw_only=True)
-
-    def padded(self, rows: int) -> Any:
-        return Data(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Data)}).padded(rows)
-
-
-class Reduced(NamedTuple):
-    """One row for each site, in `spread_order`: the weighted mean of its measurements, as in `Sites`.
-
-    Attributes:
-        used: The number of sites, which come before any that only pad.
-        scatter: With `log_det`, what the measurements add to V'D⁻¹V and log|D| about their means, if σ²_ε is 1.
-        repeats: The number of measurements, less that of the sites.
-    """
-
-    rows: Rows
-    used: Any
-    scatter: Float[AnyArray, "p+1 p+1"]
-    log_det: Any
-    repeats: Any
-
-    @classmethod
-    def of(cls, scales: Scales, beta: Float[AnyArray, " p"], data: Data) -> Self:
-        """Reduce Gaussian measurements at points. It needs no device unless something is traced."""
-        if not (data.footprints is None and data.source is None and data.size is None) or isinstance(data, Summed):
-            raise ValueError("Neighbours take one set of Gaussian measurements at points, which have not been summed.")
-        if not is_traced(scales, beta, data):
-            scales, beta, data = jax.device_get((scales, beta, data))
-        xp, n, sites = namespace(scales, beta, data), len(data.response), len(data.coords)
-        columns = trend_columns(data, beta)
-        mask, ones = np.ones(n, bool) if data.mask is None else data.mask, np.ones(sites, columns.dtype)
-        weight = xp.asarray(mask / (1 if data.std is None else data.std**2), columns.dtype)
-        site = np.arange(n) if data.site is None else data.site
-        precision = _by_site(site, weight[:, None], sites)[:, 0]
-        precision, used = xp.where(precision > 0, precision, 1), precision > 0
-        means = _by_site(site, weight[:, None] * columns, sites) / precision[:, None]
-        deviations = (columns - means[site])[: 0 if data.site is None else n]
-        scatter = (deviations[:, :, None] * (weight[: len(deviations), None] * deviations)[:, None]).sum(axis=0)
-        log_det = xp.log(precision).sum() - xp.log(xp.where(mask, weight, 1)).sum()
-        fine, label = (
-            ones if data.fine_scale_weight is None else data.fine_scale_weight,
-            np.arange(sites, dtype=np.int32),
-        )
-        rows = Rows(data.coords, scales.embed(data.coords), means, fine, 1 / precision, xp.where(used, label, -1))
-        order, count = spread_order(data.coords[:, : scales.axes], used), used.sum(dtype=np.int32)
-        rows = Rows._make(xp.take(leaf, order, axis=0) for leaf in rows)
-        return cls(rows, count, scatter, log_det, (mask.sum() - count).astype(columns.dtype))
-
-    def blocks(self, scales: Scales, count: int, places: Any = None) -> Int[AnyArray, "n count+1"]:
-        """Return the blocks of the sites at these places in the order, or of all."""
-        places = np.arange(len(self.rows.label), dtype=np.int32) if places is None else places
-        found = earlier(self.rows.points, scales.search, places, count)
-        return namespace(found).column_stack([found, places])
+FAR_APART = 1024  # sites, at the start of the order
+_BATCHES = 8  # in which all blocks are whitened, so that their weights take little memory
 
 
 class Totals(NamedTuple):
-    """V'D⁻¹V for V = [S, X, Z − Xβ], log|D|, and the number of measurements behind them."""
+    """Sums over blocks, for V = [S, X, Z − Xβ].
+
+    Attributes:
+        square: V'D⁻¹V.
+        far_square: The part of it that the far-apart sites give.
+        log_det: log|D|.
+        count: The number of measurements behind them.
+    """
 
     square: Float[AnyArray, "c c"]
+    far_square: Float[AnyArray, "c c"]
     log_det: Any
     count: Any
 
-    @classmethod
-    def of(cls, whitened: Float[AnyArray, "n c"], last: Float[AnyArray, " n"], weight: Float[AnyArray, " n"]) -> Self:
-        """Add up the results of `whiten`."""
-        xp = namespace(whitened, last, weight)
-        square = product(whitened.T * weight[None], whitened)
-        return cls(square, -2 * xp.sum(weight * xp.log(last)), weight.sum())
-
-    def with_repeats(self, reduced: Reduced, error: Any, share: Any = 1) -> Self:
-        """Add a share of the scatter within sites, for this σ²_ε."""
-        xp, r = namespace(self, reduced[1:], error), len(self.square) - len(reduced.scatter)
-        square = self.square + xp.pad(share * reduced.scatter / error, [(r, 0), (r, 0)])
-        log_det = self.log_det + share * (reduced.log_det + reduced.repeats * xp.log(error))
-        return type(self)(square, log_det, self.count + share * reduced.repeats)
+    def with_repeats(self, repeats: Repeats, error: Any, share: Any = 1) -> Self:
+        """Add a share of the scatter within sites, for this σ²_ε. It is exact, so it counts as far apart too."""
+        scatter = share * repeats.scatter / error
+        log_det = self.log_det + share * (repeats.log_det + repeats.count * namespace(error).log(error))
+        return type(self)(self.square + scatter, self.far_square + scatter, log_det, self.count + share * repeats.count)
 
 
-class Solved(NamedTuple):
-    """The posterior, with a dense `covariance`; the log-likelihood at its best β; and that at the model's own."""
+class Whitened(NamedTuple):
+    """For each block, U' and U'V."""
 
-    posterior: Posterior
-    best: Float[Array, ""]
-    own: Float[Array, ""]
-
-
-def solved(prior: AbstractPrior, beta: Float[AnyArray, " p"], totals: Totals) -> Solved:
-    """Integrate η out, and fit β by generalised least squares."""
-    if is_tracing(prior, beta, totals):
-        return _solved(prior, beta, totals)
-    (r, p), (beta, totals) = (prior.size, len(beta)), jax.device_get((beta, totals))
-    square = np.insert(totals.square, places := [r + p] * (padded_columns(p) - p), 0, axis=0)
-    totals = totals._replace(square=np.insert(square, places, 0, axis=1))
-    found = jax.device_get(_solved(prior, np.pad(beta, (0, len(places))), totals))
-    return found._replace(posterior=found.posterior.with_columns(p))
+    weights: Float[AnyArray, "blocks tile m"]
+    columns: Float[AnyArray, "blocks tile c"]
 
 
-@program(light=True)
-def _solved(prior: AbstractPrior, beta: Float[Array, " p"], totals: Totals) -> Solved:
-    r, square, log_det = prior.size, jnp.asarray(totals.square), totals.log_det
-    root = square[:0, :0]
-    if r:
-        root = inverse_cholesky(square[:r, :r] + (precision := dense_precision(prior)))
-        log_det += 2 * jnp.sum(jnp.log(jnp.diagonal(inverse_cholesky(precision)) / jnp.diagonal(root)))
-    whitened = matmul(root, square[:r, r:])
-    square, slopes = square[r:, r:] - matmul(whitened.T, whitened), matmul(root.T, whitened)
-    trend = inverse_cholesky(nonsingular(square[:-1, :-1]))
-    explained = matmul(trend, square[:-1, -1])
-    shift, gain = matmul(explained, trend), slopes[:, :-1]
-    mean = slopes[:, -1] - matmul(gain, shift)
-    own = -(totals.count * math.log(2 * math.pi) + log_det + square[-1, -1]) / 2
-    posterior = Posterior(beta + shift, matmul(trend.T, trend), mean, gain, matmul(root.T, root), None)
-    return Solved(posterior, own + jnp.sum(explained**2) / 2, own)
+def whiten(
+    covariance: Covariance, sites: OrderedSites, blocks: Int[AnyArray, "k m"], tile: int
+) -> tuple[Totals, Whitened]:
+    """Condition the tile of each block on the rest of it."""
+    return _whiten((covariance, *sites.on_device), blocks, chunk_of(blocks.shape[1] ** 2), tile=tile)
 
 
-def _by_site(site: Any, values: Any, sites: int) -> Any:
-    if namespace(site, values) is np:
-        return np.column_stack([np.bincount(site, column, sites) for column in values.T]).astype(values.dtype)
-    return add_at(jnp.zeros((sites, values.shape[1]), values.dtype), site, jnp.asarray(values))
+def prepare_whitening(covariance: Covariance, sites: OrderedSites, blocks: Int[np.ndarray, "k m"], tile: int) -> None:
+    """Begin to compile what `whiten` will need."""
+    _whiten.prepare((covariance, *sites.on_device), blocks, chunk_of(blocks.shape[1] ** 2), tile=tile)
+
+
+def totals_and_pulls(
+    covariance: Covariance, sites: OrderedSites, blocks: Int[AnyArray, "k m"], tile: int
+) -> tuple[Totals, Float[np.ndarray, "sites c+1"]]:
+    """Return the totals, and for each site D⁻¹V beside the diagonal of D⁻¹. Use it outside any transformation."""
+    size, parts = -(-len(sites.columns) // (_BATCHES * tile)), list[Totals]()
+    pulls = np.zeros((len(sites.columns), sites.columns.shape[1] + 1), sites.columns.dtype)
+    for start in range(0, len(blocks), size):
+        totals, whitened = whiten(covariance, sites, batch := blocks[start : start + size], tile)
+        padded = jax.tree.map(lambda x: np.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1)), (batch, whitened))
+        parts, pulls = [*parts, totals], _with_pulls(pulls, *padded)
+    return jax.tree.map(lambda *each: sum(each), *parts), np.asarray(pulls)
+
+
+@functools.partial(Loop, chunks_per_call=64)
+def _whiten(covariance: Covariance, rows: Rows, columns: Array, blocks: Array, *, tile: int) -> tuple[Totals, Whitened]:
+    weights = last_inverse_rows(jax.vmap(covariance.within)(rows.at(blocks)), tile)
+    log_det = -2 * jnp.sum(jnp.log(jnp.diagonal(weights[:, :, -tile:], axis1=1, axis2=2)))
+    weights = jnp.where(blocks[:, None] < 0, 0, weights)
+    whitened, ranks = matmul(weights, gather(columns, blocks)), blocks[:, -tile:].ravel()
+    each = whitened.reshape(len(ranks), -1)
+    squares = matmul(each.T, each), matmul(each.T, jnp.where(ranks[:, None] < FAR_APART, each, 0))
+    return Totals(*squares, log_det, jnp.sum(ranks >= 0, dtype=each.dtype)), Whitened(weights, whitened)
+
+
+@program(crowded=True)
+def _with_pulls(pulls: Array, blocks: Array, whitened: Whitened) -> Array:
+    weights = whitened.weights
+    added = jnp.concatenate([matmul(weights.mT, whitened.columns), jnp.sum(weights**2, axis=1)[:, :, None]], axis=2)
+    return add_at(pulls, jnp.maximum(blocks, 0), added)

@@ -13,7 +13,7 @@ from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.engines.lattices.design import Design
 from jaxfrk.engines.lattices.plan import Planner, colour
 from jaxfrk.families.abstract import distributions
-from jaxfrk.families.links import from_natural, natural_name, to_natural
+from jaxfrk.linalg.natural import from_natural, natural_name, to_natural
 from jaxfrk.priors.abstract import AbstractPrior
 
 Tree = TypeVar("Tree")

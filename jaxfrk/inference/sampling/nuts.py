@@ -18,7 +18,6 @@ from jaxfrk.engines.lattices.ensemble import Ensemble
 from jaxfrk.engines.lattices.model import Model
 from jaxfrk.engines.lattices.plan import Plan
 from jaxfrk.engines.lattices.simulation import sampler
-from jaxfrk.families.links import natural_name
 from jaxfrk.features import Feature, Features, Scope
 from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.estimate import estimate
@@ -28,6 +27,7 @@ from jaxfrk.inference.sampling.hyperpriors import leaves_of
 from jaxfrk.inference.sampling.posteriors import PARTS, AbstractTarget, ByLaplace, ByPrior, Correlated, Marginal
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.compiling import program
+from jaxfrk.linalg.natural import natural_name
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.targets import Points

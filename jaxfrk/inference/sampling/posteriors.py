@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.basis.effects.additive import places_in
@@ -20,6 +19,7 @@ from jaxfrk.engines.lattices.sites import Sites
 from jaxfrk.families.abstract import distributions
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.hyperpriors import sample_parameters, standard_normal
+from jaxfrk.kernels.parameters import Parameters
 from jaxfrk.linalg.arrays import einsum, matmul, take
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import replaced
@@ -133,11 +133,11 @@ class Correlated(AbstractTarget):
         import numpyro
 
         model: Any = replaced(self._parameters(), beta=self._trend())
-        origin, rebuild = ravel_pytree(model.scales.parameters())
-        moves = numpyro.sample("scales", distributions().Normal(0 * origin, ravel_pytree(model.scales.spread())[0]))
-        model = replaced(model, scales=replaced(model.scales, **rebuild(origin + moves)))
+        kernel = Parameters(model.kernel)
+        moves = numpyro.sample("scales", distributions().Normal(0, kernel.spread.astype(model.beta.dtype)))
+        model = replaced(model, kernel=kernel.moved(moves))
         self._finish(model, log_likelihood(model, self.data))
-        return model, origin[:0], origin[:0]
+        return model, moves[:0], moves[:0]
 
 
 class Marginal(AbstractTarget):

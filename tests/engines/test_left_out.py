@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxfrk
 from jaxfrk import core
-from jaxfrk.engines.neighbours import left_out
+from jaxfrk.engines.neighbours import exact
 from jaxfrk.linalg.static import replaced
 from tests import oracle
 from tests.problems import FUSED, KINDS, problem, survey
@@ -46,11 +46,11 @@ def test_nothing_cancels_without_an_error():
 def test_neighbours_equal_a_refit(kind, basis, neighbours, error, monkeypatch):
     lattice, data = problem(kind, "dense")
     if not neighbours:
-        monkeypatch.setattr(left_out, "ALL_SITES", 0)
+        monkeypatch.setattr(exact, "ALL_SITES", 0)
     smooth = (lattice.basis, lattice.prior) if basis else None
     scales = core.Scales(0.7, 0.2, [1.0, 1.0], 0.5)
     scales = replaced(scales, logit_smoothness=np.array([[40.0, 0]]))
-    model = core.Vecchia(scales, lattice.noise, lattice.beta, neighbours=neighbours or 15, smooth=smooth)
+    model = core.Vecchia(scales, lattice.noise, lattice.beta, neighbours=neighbours or 40, smooth=smooth)
     absent = replaced(lattice, basis=replaced(lattice.basis, origin=lattice.basis.origin + 1e3))
     covariance = oracle.data_covariance(lattice if basis else absent, data)
     covariance += 0.7 * oracle.matern(data.places, data.places, 0.5, 0.2)

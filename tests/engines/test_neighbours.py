@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from jaxfrk import core
-from jaxfrk.geometry.search import around, earlier, spread_order
+from jaxfrk import core, kernels
+from jaxfrk.engines.neighbours import exact
 from jaxfrk.inference.neighbours import VecchiaObjective
 from jaxfrk.linalg.static import replaced
 from tests import oracle
@@ -16,18 +16,21 @@ from tests import oracle
 SITES = 21
 
 
-def problem(kind, neighbours=SITES - 1, sites=SITES):
+def problem(kind, neighbours=SITES - 1, sites=SITES, tile=1):
     rng = np.random.default_rng(0)
-    axes, d = {"line": (1, 1), "plane, repeats, basis": (2, 2), "globe and time": (3, 4)}[kind]
+    axes, d = {"line": (1, 1), "plane, repeats, basis": (2, 2), "globe and time": (3, 4), "own kernel": (3, 3)}[kind]
     coords, globe, full = rng.random((sites, axes)), "globe" in kind, "basis" in kind
     coords = coords * [360, 160, 5] - [180, 80, 0] if globe else coords
     options = {"manifold": core.Sphere(1.0), "timed": True} if globe else {}
     scales = core.Scales([0.5, 0.8], [0.1, 0.6], rng.uniform(0.8, 2, d), [0.9, 2.0], **options)
     scales = replaced(scales, shape=rng.normal(0, 0.4, scales.shape.shape))
+    if kind == "own kernel":
+        seasonal = kernels.SquaredExponential(0.4, 0.5, axes=(0, 1)) * kernels.Periodic(0.3, 1.2, 0.9, axes=2)
+        scales = kernels.Matern(1.5, 0.7, [0.2, 0.4, 0.9]) + seasonal
     basis = core.Splines.covering([0, 0], [1, 1], 0.5, padding=0)
     smooth = (basis, core.Lattice([basis.grids[0].shape], variance=0.4)) if full else None
     noise = core.Noise(fine_scale=0.05 if full else None, error=0.1)
-    model = core.Vecchia(scales, noise, [0.3, -0.2], neighbours=neighbours, smooth=smooth)
+    model = core.Vecchia(scales, noise, [0.3, -0.2], neighbours=neighbours, tile=tile, smooth=smooth)
     site = np.r_[np.arange(sites), rng.integers(sites, size=9)] if full else None
     n = sites if site is None else len(site)
     covariates = np.column_stack([np.ones(n), rng.normal(size=n)])
@@ -40,6 +43,13 @@ def covariance(model, a, b):
     if model.basis.size:
         prior = oracle.prior_covariance(model.prior)
         found += oracle.basis_matrix(model.basis, a) @ prior @ oracle.basis_matrix(model.basis, b).T
+    if not isinstance(scales, core.Scales):
+        matern, (smooth, season) = scales.parts[0], scales.parts[1].parts
+        h = 3**0.5 * cdist(a / np.exp(matern.log_range), b / np.exp(matern.log_range))
+        exponent = cdist(a[:, :2], b[:, :2], "sqeuclidean") / (2 * np.exp(2 * smooth.log_range))
+        exponent += 2 * np.sin(np.pi * cdist(a[:, 2:], b[:, 2:]) / season.period) ** 2 / np.exp(2 * season.log_range)
+        seasonal = np.exp(smooth.log_variance + season.log_variance - exponent)
+        return found + np.exp(matern.log_variance) * (1 + h) * np.exp(-h) + seasonal
     if scales.manifold.spherical:
         lon, lat = ([np.radians(x[:, k]) for x in (a, b)] for k in (0, 1))
         a, b = (
@@ -93,14 +103,17 @@ def slopes(function, x, step=1e-3):
     )
 
 
-KINDS = ["plane, repeats, basis", pytest.param("line", marks=pytest.mark.slow), "globe and time"]
+FULL, SLOW = "plane, repeats, basis", pytest.mark.slow
+QUICK = [(FULL, 4), ("globe and time", 1), ("own kernel", 8)]
+OTHERS = [(FULL, 1), (FULL, 32), ("line", 1), ("line", 2), ("globe and time", 16), ("own kernel", 1)]
+KINDS_AND_TILES = QUICK + [pytest.param(*case, marks=SLOW) for case in OTHERS]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("kind", "tile"), KINDS_AND_TILES)
 @pytest.mark.parametrize("all_sites", [0, 1024])
-def test_with_all_earlier_sites_it_is_the_dense_model(kind, all_sites, monkeypatch):
-    monkeypatch.setattr("jaxfrk.engines.neighbours.kriging.ALL_SITES", all_sites)
-    model, data = problem(kind)
+def test_with_all_earlier_sites_it_is_the_dense_model(kind, tile, all_sites, monkeypatch):
+    monkeypatch.setattr(exact, "ALL_SITES", all_sites)
+    model, data = problem(kind, tile=tile)
     assert_allclose(core.log_likelihood(model, data), density(model, data), rtol=1e-10)
     points = new_points(data)
     mean, joint = kriged(model, data, points)
@@ -114,9 +127,9 @@ def test_with_all_earlier_sites_it_is_the_dense_model(kind, all_sites, monkeypat
     assert_allclose(found.variance, np.diag(weights @ joint @ weights.T), atol=1e-9)
 
 
-@pytest.mark.parametrize("kind", [pytest.param(KINDS[0], marks=pytest.mark.slow), *KINDS[1:]])
-def test_both_gradients_are_those_of_the_dense_model(kind):
-    model, data = problem(kind)
+@pytest.mark.parametrize(("kind", "tile"), [pytest.param(*QUICK[0], marks=SLOW), *KINDS_AND_TILES[1:]])
+def test_both_gradients_are_those_of_the_dense_model(kind, tile):
+    model, data = problem(kind, tile=tile)
     objective = VecchiaObjective(model.plan(data), model, data, 0.0)
     x = np.zeros_like(objective.spread)
     here = jax.jit(VecchiaObjective.__call__)(objective, x)
@@ -129,13 +142,25 @@ def test_both_gradients_are_those_of_the_dense_model(kind):
     assert_allclose(here.log_likelihood, density(jax.device_get(moved(x)), data), rtol=1e-10)
     assert_allclose(here.gradient, expected, atol=1e-8)
     assert_allclose(jax.jit(jax.grad(lambda x, data: core.log_likelihood(at(x), data)))(x, data), expected, atol=1e-8)
-    if not model.basis.size:
+    if not model.basis.size:  # so few blocks are probed along every row of a tile, which makes the information exact
         changes = np.linalg.inv(of_data(model, data)) @ slopes(lambda x: of_data(jax.device_get(moved(x)), data), x)
         assert_allclose(here.information, np.einsum("jab,kba->jk", changes, changes) / 2, atol=1e-8)
 
 
+def test_an_accelerators_way_to_krige_exactly_and_to_leave_out_gives_the_same(monkeypatch):
+    model, data = problem("globe and time", 15, 150)
+
+    def results():
+        given = model.condition(data)
+        return np.concatenate([*given.predict(new_points(data))[:2], given.left_out().mean, given.left_out().variance])
+
+    on_cpu = results()
+    monkeypatch.setattr(exact, "_on_cpu", lambda: False)
+    assert_allclose(results(), on_cpu, rtol=1e-9)
+
+
 def test_draws_have_the_kriging_covariance():
-    model, data = problem(KINDS[0])
+    model, data = problem(FULL, tile=4)
     mean, joint = kriged(model, data, points := new_points(data))
     draws, sd = np.asarray(core.simulate(model, data, points, jax.random.key(0), 20_000)), joint.diagonal() ** 0.5
     assert_allclose((draws.mean(axis=0) - mean) / sd, 0, atol=0.03)
@@ -143,7 +168,7 @@ def test_draws_have_the_kriging_covariance():
 
 
 def test_few_neighbours_come_near_the_dense_model(monkeypatch):
-    monkeypatch.setattr("jaxfrk.engines.neighbours.kriging.ALL_SITES", 0)
+    monkeypatch.setattr(exact, "ALL_SITES", 0)
     model, data = problem("globe and time", 23, 600)
     rng = np.random.default_rng(2)
     data = dataclasses.replace(data, response=np.linalg.cholesky(of_data(model, data)) @ rng.normal(size=600))
@@ -156,24 +181,63 @@ def test_few_neighbours_come_near_the_dense_model(monkeypatch):
     assert found.variance[0] == pytest.approx(joint.mean(), rel=0.2)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_trees_and_brute_force_find_the_same_neighbours(seed):
-    rng = np.random.default_rng(seed)
-    points = rng.random((400, 2)) ** 3 if seed else np.indices((20, 20)).reshape(2, -1).T / 7
-    used, metrics = np.arange(400) < 390, np.array([np.eye(2), rng.normal(size=(2, 2))])
-    order = spread_order(points, used)
-    assert_array_equal(order, jax.jit(spread_order)(points, used))
-    assert used[order[:390]].all()
-    shuffled = rng.permutation(400)
-    assert_array_equal(shuffled[spread_order(1e3 * points[shuffled] + 5e6, used[shuffled])][:390], order[:390])
-    points, rows, targets = points[order], np.arange(400), rng.random((50, 2))
-    found = earlier(points, metrics, rows, 9)
-    assert_array_equal(found, jax.jit(earlier, static_argnums=3)(points, metrics, rows, 9))
-    assert (found < rows[:, None]).all()
-    assert [len(set(row) - {-1}) for row in found] == np.minimum(rows, 9).tolist()
-    near = around(points, metrics, 390, targets, 20)
-    assert_array_equal(near, jax.jit(around, static_argnums=4)(points, metrics, 390, targets, 20))
-    assert_array_equal(near[:, 0], cdist(targets, points[:390]).argmin(axis=1))
+@pytest.fixture(scope="module", params=[1, 8])
+def many(request):
+    """More sites than are ever searched or kriged all at once, with a response that is drawn from the model."""
+    rng, kernel = np.random.default_rng(4), core.Scales(0.8, 0.05, [1.0, 1.0], 1.0)
+    model = core.Vecchia(kernel, core.Noise(error=0.1), [0.3], neighbours=40, tile=request.param)
+    data = core.Data(rng.random((2200, 2)), np.zeros(2200), np.ones((2200, 1)))
+    whole = of_data(model, data)
+    return model, dataclasses.replace(data, response=np.linalg.cholesky(whole) @ rng.normal(size=2200)), whole
+
+
+def test_each_tile_is_given_its_nearest_earlier_sites(many):
+    model, data, _ = many
+    blocks, points = model.plan(data), data.coords[np.argsort(model.condition(data).sites.rank)]
+    pasts, tiles = blocks[:, : -model.tile], blocks[:, -model.tile :]
+    assert_array_equal(np.sort(tiles[tiles >= 0]), np.arange(2200))
+    turn = np.zeros(2200, int)
+    for tile in tiles:
+        turn[tile[tile >= 0]] = tile[tile >= 0].min()
+    for past, tile in zip(pasts, tiles, strict=True):
+        distances = np.where(turn < turn[tile[0]], cdist(points[tile[tile >= 0]], points).min(axis=0), np.inf)
+        expected = np.sort(distances)[:40]
+        assert_allclose(distances[past[past >= 0]], expected[expected < np.inf], rtol=1e-4)
+    widths = np.ptp(points[tiles[-100:-1]], axis=1).max(axis=1)
+    assert np.median(widths) < 0.35  # of the last round, which holds few sites, in a square of side 1
+
+
+def test_the_likelihood_is_the_product_of_the_blocks_and_near_the_dense_one(many):
+    model, data, whole = many
+    site, residual, expected = np.argsort(model.condition(data).sites.rank), data.response - 0.3, 0
+    for block in model.plan(data):
+        for sign, ranks in (1, block), (-1, block[: -model.tile]):
+            if len(rows := site[ranks[ranks >= 0]]):
+                expected += sign * stats.multivariate_normal(cov=whole[np.ix_(rows, rows)]).logpdf(residual[rows])
+    assert_allclose(core.log_likelihood(model, data), expected, rtol=1e-9)
+    root = np.linalg.cholesky(whole)
+    dense = stats.norm.logpdf(np.linalg.solve(root, residual)).sum() - np.log(root.diagonal()).sum()
+    assert abs(expected - dense) < 0.005 * 2200
+
+
+def test_kriging_from_near_sites_is_near_exact_and_ignores_the_other_points(many):
+    model, data, _ = many
+    rng = np.random.default_rng(5)
+    coords = np.r_[rng.random((200, 2)), rng.normal(0.5, 0.01, (200, 2))]
+    points = core.Points(coords, np.ones((400, 1)))
+    (mean, joint), found = kriged(model, data, points), core.predict(model, data, points)
+    assert np.std((found.mean - mean) / joint.diagonal() ** 0.5) < 0.03
+    assert_allclose(found.variance, joint.diagonal(), rtol=0.02)
+    few = core.predict(model, data, core.Points(coords[::57], np.ones((8, 1))))
+    assert_allclose(few[:2], [found.mean[::57], found.variance[::57]], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_many_sites_give_the_same_under_jit(many):
+    model, data, _ = many
+    points = core.Points(np.random.default_rng(6).random((50, 2)), np.ones((50, 1)))
+    assert_allclose(jax.jit(core.log_likelihood)(model, data), core.log_likelihood(model, data), rtol=1e-9)
+    assert_allclose(jax.jit(core.predict)(model, data, points)[:2], core.predict(model, data, points)[:2], rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -201,7 +265,7 @@ def test_whole_fits_under_vmap_and_grad():
 
 @pytest.mark.slow
 def test_traced_prediction_equals_the_hosts_and_has_gradients():
-    model, data = problem(KINDS[0], 5, 80)
+    model, data = problem(FULL, 5, 80)
     where = core.Regions(new_points(data), np.arange(8) % 2, np.ones(8), 2)
     assert_allclose(jax.jit(core.predict)(model, data, where)[:2], core.predict(model, data, where)[:2], rtol=1e-9)
 

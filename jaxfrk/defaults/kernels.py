@@ -1,0 +1,143 @@
+"""The starting kernels of a model with neighbours: the default scales, one that is named, or a user's own."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfrk.engines.neighbours.exact import ALL_SITES
+from jaxfrk.errors import JaxfrkError, explaining
+from jaxfrk.geometry.manifolds import Euclidean
+from jaxfrk.geometry.sites import label_sites, strays
+from jaxfrk.kernels.abstract import AbstractCombination, Kernel, Sum, covariances_with
+from jaxfrk.kernels.checks import check_kernel
+from jaxfrk.kernels.parameters import is_float
+from jaxfrk.kernels.scales import Scales
+from jaxfrk.kernels.stationary import Matern
+from jaxfrk.linalg.static import replaced
+from jaxfrk.models.axes import Axes
+
+KERNELS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5}
+
+_MANY_SITES = 10_000  # beyond which a third scale is told from the others, and carries the field across gaps
+_UNLIKE = 3.0  # the ratio of two units from which another start is worth trying
+_GAP_RANK, _PROBES = 8, 2000
+_CLUSTERED = 300  # gaps across the region, from which even a few sites need a scale for the gap and one for the region
+_BROADEST = 12  # ranges of the coarsest scale that the region spans, at most, at the start
+_OFF_SCALE = 10.0  # the ratio of a given kernel's variance to the data's, from which it is tried at the data's too
+_UNRELATED = 30.0  # ranges between neighbouring sites, from which a given kernel is surely in other units
+
+
+def starting_kernels(
+    given: Kernel | str | None, points: np.ndarray, axes: Axes, columns: Sequence[str], variance: float
+) -> list[Kernel]:
+    """Return the kernel to start from, and any rivals. The first of the default's is isotropic in the user's units.
+
+    Args:
+        given: The option `kernel`.
+        points: The distinct sites, as a kernel sees them.
+        axes: What their axes are.
+        columns: The names of the coordinates and of any time.
+        variance: That of the field, roughly.
+    """
+    if isinstance(given, Kernel):
+        return _own_starts(_with_numbered_axes(given, columns, points.shape[1]), points, variance)
+    few, all_units = len(points) <= ALL_SITES, _units(points, axes.timed, axes.manifold.spherical)
+    if given is not None:
+        return [_matern(KERNELS[given], points, units, axes, variance) for units in all_units]
+    breadth = np.ptp(points[~strays(points, Euclidean())], axis=0) if few else 0 * points[0]
+    clustered = few and breadth.max() > _CLUSTERED * _gap(points, _GAP_RANK)
+    count = 1 + (axes.timed or clustered or not few) + (len(points) > _MANY_SITES)
+    shares = np.linspace(2, 3, count) / np.linspace(2, 3, count).sum()
+
+    def scales(units: np.ndarray) -> Kernel:
+        ranges = _ranges(points / units[None], count, np.max(breadth / units) / _BROADEST)
+        return Scales(variance * shares, ranges, units, manifold=axes.manifold, timed=axes.timed).searching()
+
+    return list(map(scales, all_units))
+
+
+def _ranges(points: np.ndarray, count: int, longest: float = 0.0) -> np.ndarray:
+    """Spread this many ranges from the gap between sites to the size of the region, which is about 3."""
+    gap = _gap(points, _GAP_RANK) + 1e-4
+    return np.geomspace(gap, max(0.5 * (count - 1), 0.5, 3 * gap, longest), 3)[[[1], [0, 2], [0, 1, 2]][count - 1]]
+
+
+def _matern(smoothness: float, points: np.ndarray, units: np.ndarray, axes: Axes, variance: float) -> Kernel:
+    """On a map it has one range. With a time or further coordinates it has one for each axis."""
+    ranges = math.sqrt(2 * smoothness) * _ranges(points / units[None], 1) * units
+    on_a_map = not axes.timed and (axes.manifold.spherical or len(units) <= 2)
+    return Matern(smoothness, variance, ranges.max() if on_a_map else ranges)
+
+
+def _own_starts(kernel: Kernel, points: np.ndarray, variance: float) -> list[Kernel]:
+    """Check a user's kernel. If its variance is far from the data's, a copy with the data's comes first."""
+    with explaining("`kernel` does not suit `coords`."):
+        check_kernel(kernel, points, "at its starting values")
+        gaps = [_gap(np.unique(np.asarray(space), axis=0), 1) for space in kernel.search_spaces(points)]
+    if min(gaps) > _UNRELATED:
+        raise JaxfrkError(
+            f"At its starting values the kernel leaves even the nearest sites unrelated: they are {min(gaps):.3g}"
+            " ranges apart. Give its range in the units of the coordinates, which on the sphere are km."
+        )
+    ratio = variance / covariances_with(kernel, points[0], points[:: 1 + len(points) // 256])[0]
+    return (
+        [kernel] if not 0 < ratio < math.inf or 1 / _OFF_SCALE < ratio < _OFF_SCALE else [_times(kernel, ratio), kernel]
+    )
+
+
+def _times(kernel: Any, factor: float) -> Kernel:
+    """Multiply a kernel's variance, wherever it has a `log_variance`."""
+    if isinstance(kernel, AbstractCombination):
+        each = factor if isinstance(kernel, Sum) else factor ** (1 / len(kernel.parts))
+        return replaced(kernel, parts=tuple(_times(part, each) for part in kernel.parts))
+    if not is_float(getattr(kernel, "log_variance", None)):
+        return kernel
+    return replaced(kernel, log_variance=np.asarray(kernel.log_variance + math.log(factor)))
+
+
+def _with_numbered_axes(kernel: Kernel, columns: Sequence[str], count: int) -> Kernel:
+    """Put the numbers of axes in place of the names of columns, and every float on the host in float64."""
+    # Around the globe, a longitude and a latitude together make three axes.
+    numbers = {name: [k + count - len(columns)] for k, name in enumerate(columns)}
+    numbers |= {name: [0, 1, 2] for name in columns[:2] if count > len(columns)}
+
+    def numbered(part: Any) -> Any:
+        if not isinstance(part, Kernel):
+            return np.asarray(part, float) if is_float(part) else part
+        if part.axes is None:
+            return jax.tree.map(numbered, part, is_leaf=lambda inner: isinstance(inner, Kernel) and inner is not part)
+        if unknown := [axis for axis in part.axes if isinstance(axis, str) and axis not in numbers]:
+            raise JaxfrkError(f"The kernel reads {unknown[0]!r}, but the fit's axes are {', '.join(columns)}.")
+        if count > len(columns) and len({*columns[:2]} & {*part.axes}) == 1:
+            raise JaxfrkError(f"Around the globe a kernel must read {columns[0]!r} and {columns[1]!r} together.")
+        chosen = dict.fromkeys(k for axis in part.axes for k in (numbers[axis] if isinstance(axis, str) else [axis]))
+        return replaced(numbered(replaced(part, axes=None)), axes=tuple(chosen))
+
+    return numbered(kernel)
+
+
+def _units(points: np.ndarray, timed: bool, spherical: bool) -> list[np.ndarray]:
+    """Return the unit of each axis: one for all of space; its own extent; and for the last, one that evens the gaps."""
+    extent = np.ptp(np.quantile(points, [0.05, 0.95], axis=0), axis=0) / 3
+    extent, space = np.where(extent > 0, extent, np.ptp(points, axis=0)), slice(-1 if timed else None)
+    alike = np.where(extent > 0, extent, 1)
+    alike[space] = extent[space].max() or 1
+    found = [alike] if spherical else [alike, np.where(extent > 1e-9 * alike, extent, alike)]
+    places, layers = points[label_sites(points[:, :-1])[0], :-1] if len(alike) > 1 else points, np.unique(points[:, -1])
+    if timed and len(places) > 1 and len(layers) > 1:
+        crowd = max(len(places) * len(layers) / len(points), 1) ** (1 / (2 if spherical else places.shape[1]))
+        step = np.median(np.diff(layers)) / ((_gap(places / alike[None, :-1], 1) + 1e-4) * crowd)
+        found += [np.append(alike[:-1], step)] * (len(points) > 5 * len(layers))
+    return [x for k, x in enumerate(found) if all(np.ptp(np.log(x / y)) > math.log(_UNLIKE) for y in found[:k])]
+
+
+def _gap(points: np.ndarray, rank: int) -> float:
+    """Return the typical distance to a point's neighbour of this rank."""
+    from scipy.spatial import KDTree  # slow to import
+
+    probes = points[np.lexsort(points.T)[:: max(len(points) // _PROBES, 1)]]
+    distances = KDTree(points, balanced_tree=False).query(probes, [min(rank + 1, len(points))])[0]
+    return float(np.median(distances))

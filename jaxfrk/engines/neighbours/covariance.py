@@ -1,0 +1,111 @@
+"""The covariances within a block of sites, from any kernel and the noise."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfrk.kernels.abstract import Kernel
+from jaxfrk.kernels.parameters import FlatKernel
+from jaxfrk.linalg.arrays import AnyArray, namespace, take
+from jaxfrk.linalg.static import replaced
+from jaxfrk.models.noise import Noise
+
+
+class Rows(NamedTuple):
+    """Sites or new points, or blocks of them.
+
+    Attributes:
+        points: As the kernel sees them.
+        fine_scale: The factor on the variance of the white part of ξ, which equal labels share.
+        error: The factor on the variance of the error.
+        label: −1 in an entry that only pads.
+    """
+
+    points: Float[AnyArray, "*n d"]
+    fine_scale: Float[AnyArray, " *n"]
+    error: Float[AnyArray, " *n"]
+    label: Int[AnyArray, " *n"]
+
+    def at(self, indices: Int[AnyArray, "*k"]) -> "Rows":
+        """Gather some rows. An index of −1 gives one that only pads."""
+        xp = namespace(self, indices)
+        gathered = Rows._make(gather(array, indices) for array in self)
+        return gathered._replace(label=xp.where(indices < 0, -1, gathered.label))
+
+
+def gather(array: AnyArray, indices: Int[AnyArray, "*k"]) -> Any:
+    """Return rows of an array, with the first in place of an index of −1."""
+    if namespace(array, indices) is np:
+        return np.take(array, indices, axis=0, mode="clip")
+    return take(jnp.asarray(array), jnp.maximum(indices, 0))
+
+
+class Covariance(NamedTuple):
+    """A kernel and the noise, in the form that compiled programs take.
+
+    Attributes:
+        noise: The variances of the white part of ξ, and of the error.
+    """
+
+    kernel: FlatKernel
+    noise: Float[AnyArray, " 2"]
+
+    @classmethod
+    def of(cls, kernel: Kernel, noise: Noise, dtype: Any) -> Self:
+        """Convert a model's parameters."""
+        flat, xp = kernel.flat(), namespace(noise)
+        pairs = (noise.log_fine_scale, 0), (noise.log_error, 1)
+        variances = xp.stack([xp.asarray(absent if log is None else xp.exp(log), dtype) for log, absent in pairs])
+        return cls(replaced(flat, values=flat.values.astype(dtype)), variances)
+
+    def within(self, block: Rows) -> Float[Array, "m m"]:
+        """Return the covariance of ξ + ε in one block. Entries that pad are independent, with a variance of 1."""
+        return self._by_row(block, None, self.kernel.floats(), self.noise)
+
+    def within_and_slopes(self, block: Rows) -> tuple[Float[Array, "m m"], Callable[[Array], Float[Array, "m k"]]]:
+        """Return that covariance C, and a function from weights W to Σⱼ Wᵢⱼ ∂Cᵢⱼ/∂θ for each row i.
+
+        θ is the kernel's `values` and then the `noise`. Each row gets its own copy, so one reverse pass gives them all.
+        """
+        m, parameters = len(block.label), (self.kernel.floats(), tuple(self.noise))
+        copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (m, *leaf.shape)), parameters)
+        matrix, pull = jax.vjp(functools.partial(self._by_row, block, 0), *copies)
+        return matrix, lambda weights: jnp.concatenate([x.reshape(m, -1) for x in jax.tree.leaves(pull(weights))], 1)
+
+    def between(self, some: Rows, others: Rows) -> Float[Array, "a b"]:
+        """Return the covariance of ξ between two sets of rows. It is zero for entries that pad."""
+        kernel = self.kernel.kernel()
+        matrix = jax.vmap(lambda row: _with_each(kernel, self.noise, row, others))(some)
+        return jnp.where((some.label[:, None] >= 0) & (others.label[None] >= 0), matrix, 0)
+
+    def variances(self, rows: Rows) -> Float[Array, " m"]:
+        """Return the variance of ξ at each row."""
+        field = jax.vmap(self.kernel.kernel())(rows.points, rows.points)
+        return field.astype(self.noise.dtype) + self.noise[0] * rows.fine_scale
+
+    @property
+    def jitter(self) -> float:
+        """The share of the variance that is added to a diagonal, so that rounding does not drive the likelihood."""
+        eps = float(jnp.finfo(self.noise.dtype).eps)
+        return max(500 * eps, eps**0.7)
+
+    def _by_row(self, block: Rows, parameter_axis: int | None, floats: Any, noise: Any) -> Float[Array, "m m"]:
+        def one(floats: Any, noise: Any, row: Rows, on_diagonal: Array) -> Array:
+            entries = _with_each(self.kernel.kernel(floats), noise, row, block)
+            entries = jnp.where(on_diagonal, entries * (1 + self.jitter) + noise[1] * row.error, entries)
+            return jnp.where((row.label >= 0) & (block.label >= 0), entries, on_diagonal)
+
+        identity = jnp.eye(len(block.label), dtype=bool)
+        return jax.vmap(one, (parameter_axis, parameter_axis, 0, 0))(floats, noise, block, identity)
+
+
+def _with_each(kernel: Any, noise: Any, row: Rows, others: Rows) -> Float[Array, " b"]:
+    field = jax.vmap(kernel, (None, 1))(row.points, others.points.T)
+    if field.shape != others.label.shape:
+        raise ValueError(f"A kernel must return one number for two points, not an array of shape {field.shape[1:]}.")
+    return field.astype(row.points.dtype) + jnp.where(row.label == others.label, noise[0] * row.fine_scale, 0)
