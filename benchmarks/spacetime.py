@@ -72,7 +72,7 @@ def airs() -> Rows:
 def advection() -> Rows:
     """Estimate the velocity of simulated fields."""
     for seed, velocity in enumerate([(0.06, -0.03), (-0.02, 0.01), (0.1, 0.15)]):
-        fitted = jaxfrk.fit("z ~ 1", drifting(seed, velocity), ("x", "y"), time="t")
+        fitted = jaxfrk.fit("z ~ 1", drifting(seed, velocity), ("x", "y"), time="t", dynamics="advection")
         found = fitted.parameters.estimate.filter(like="velocity").to_numpy()
         yield f"velocity {velocity}", {"relative error": np.linalg.norm(found - velocity) / np.linalg.norm(velocity)}
 

@@ -130,9 +130,10 @@ class VecchiaObjective(AbstractObjective):
             measured = measure_blocks(covariance, prior, self.sites, measured, self.start.tile, self.penalty)
         solved, (cost, pull) = measured.solved.unpadded(len(self.start.beta)), jax.value_and_grad(self.cost)(x)
         gradient = matmul(measured.score.gradient, slopes) - pull
-        information = matmul(slopes.T, matmul(measured.score.information, slopes)) + jnp.diag(
-            self.penalty / self.spread**2
-        )
+        # The floats of a kernel can cancel each other, and rounding must not leave a direction with less than none.
+        of_floats = measured.score.information
+        of_floats += jnp.diag(len(of_floats) * jnp.finfo(x.dtype).eps * jnp.diag(of_floats))
+        information = matmul(slopes.T, matmul(of_floats, slopes)) + jnp.diag(self.penalty / self.spread**2)
         if count := ravel_pytree(prior)[0].size:
             of_prior = _score_of_prior(prior, measured.solved.posterior, self.penalty)
             gradient = gradient.at[-count:].add(of_prior.gradient)

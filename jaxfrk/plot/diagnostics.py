@@ -147,6 +147,6 @@ def convergence(fit: Fit) -> Figure:
     axes = figure.subplots()
     axes.plot(range(1, len(path) + 1), path - path[-1], "o-")
     axes.set_yscale("symlog", linthresh=1)
-    axes.set(xlabel="step", ylabel="log-likelihood, less the last", title=f"{path[-1]:,.2f}, {state}")
+    axes.set(xlabel="step", ylabel="log-likelihood, less the last", title=f"{fit.log_likelihood:,.2f}, {state}")
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return figure

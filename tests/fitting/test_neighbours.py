@@ -214,7 +214,6 @@ def test_more_rows_on_the_same_tracks_do_not_spoil_the_trend():
     table, new = tracks(12, 1000, 0), tracks(10, 50, 1)
     few, every = (jaxfrk.fit("z ~ cover", rows, XY) for rows in (table.sample(800, random_state=0), table))
     errors = [np.std(fit.predict(new)["mean"] - new.z) for fit in (few, every)]
-    print(errors, few.summary(), every.summary())
     assert errors[1] < 1.15 * errors[0]
     found = every.predict(new, target="observation")
     assert new.z.between(found.lower, found.upper).mean() > 0.9

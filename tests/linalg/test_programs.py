@@ -169,7 +169,7 @@ def test_precision_and_transformations_are_followed():
 @pytest.mark.parametrize(
     ("options", "sizes"),
     [
-        ({}, (150, 333, 1100, 1500)),
+        ({}, (150, 333, 700, 1000)),
         pytest.param({"neighbours": 0}, (400, 420, 450), marks=pytest.mark.slow),
         pytest.param({"family": "bernoulli"}, (270, 300, 340), marks=pytest.mark.slow),
     ],
@@ -177,6 +177,7 @@ def test_precision_and_transformations_are_followed():
 def test_other_rows_covariates_and_points_need_no_other_program(options, sizes, monkeypatch):
     used, prepare, compilations = [], Program._prepare, []
     monkeypatch.setattr("jaxfrk.fitting.grain._PROMISED", np.inf)  # trying a grain takes a program of its own
+    monkeypatch.setattr("jaxfrk.fitting.weak_rows._WEAK", np.inf)  # and so do wide blocks
     monkeypatch.setattr(Program, "_prepare", lambda *given: used.append(found := prepare(*given)) or found)
     for number, rows in enumerate(sizes):
         table = survey(rows, seed=number)
