@@ -13,6 +13,7 @@ from jaxfrk.engines.neighbours.conditioned import ByNeighbours
 from jaxfrk.engines.neighbours.likelihood import whiten
 from jaxfrk.engines.neighbours.model import Vecchia
 from jaxfrk.engines.neighbours.trend import solve_trend
+from jaxfrk.kernels.parameters import Parameters
 from jaxfrk.kernels.scales import Scales
 from jaxfrk.linalg.static import replaced
 
@@ -21,7 +22,6 @@ _WIDE = {"tile": 32, "neighbours": 96}
 _FEWEST_POOLS = 512
 _SHARED = 0.1  # of the noise: the most that a site's white part may be, since a pool forgets it
 _NOISY = 0.3  # pooled rows, from which a fine scale may stand for noise
-_LEAD = 3.0  # in log-likelihood, that a fine scale must add to the noise
 _IDLE = -25.0  # the log of the share of the variance that a scale is left with
 
 
@@ -63,11 +63,12 @@ def widened(given: ByNeighbours, blocks: Int[np.ndarray, "k m"], trial: Trial) -
 
 
 def without_idle_scales(given: ByNeighbours, blocks: Int[np.ndarray, "k m"], trial: Trial) -> Vecchia | None:
-    """Return a start in which the finest of the default scales count as noise, if that costs next to nothing."""
+    """Return a start in which the finest of the default scales count as noise, if AIC does not ask for them."""
     model, simpler = given.model, None
     if not isinstance(model.kernel, Scales) or trial.pooled < _NOISY:
         return None
     name = "log_error" if model.noise.log_fine_scale is None else "log_fine_scale"
+    lead = len(Parameters(model.kernel).places) / len(model.kernel.log_range)  # the parameters of one scale
     for scale in np.argsort(model.kernel.log_range)[:-1]:
         log_variance = np.array(model.kernel.log_variance)
         noise = replaced(
@@ -78,7 +79,7 @@ def without_idle_scales(given: ByNeighbours, blocks: Int[np.ndarray, "k m"], tri
         search[scale] = search[np.argmax(model.kernel.log_range)]
         model = replaced(model, kernel=replaced(model.kernel, log_variance=log_variance, search=search), noise=noise)
         other = Trial.of(given.with_model(model), blocks)
-        if not other.log_likelihood > trial.log_likelihood - _LEAD:
+        if not other.log_likelihood > trial.log_likelihood - lead:
             break
         simpler = model
     return simpler

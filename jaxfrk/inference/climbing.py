@@ -73,7 +73,8 @@ def climb(
     while int(state.status) == Status.RUNNING:
         measured = measure_blocks(covariance, prior, sites, blocks, start.tile, 1.0)
         state, *parameters = step(method, replaced(objective, blocks=measured), state)
-        covariance, prior = jax.tree.map(np.asarray, parameters)
+        floats, noise, prior = jax.tree.map(np.asarray, parameters)
+        covariance = Covariance(replaced(covariance.kernel, values=floats), noise)
         values.append(float(state.best.value))
         if len(values) > _LAST_STEPS and values[-1] - values[-1 - _LAST_STEPS] < enough:
             state = replaced(state, status=np.int32(Status.CONVERGED))
@@ -124,10 +125,14 @@ def _blank(objective: VecchiaObjective) -> Evaluation:
 
 
 @program(light=True)
-def _step(method: AbstractMethod, objective: VecchiaObjective, state: State) -> tuple[State, Covariance, AbstractPrior]:
-    """Take a step, and return what the blocks need of the next point too."""
+def _step(method: AbstractMethod, objective: VecchiaObjective, state: State) -> tuple[State, Any, Any, AbstractPrior]:
+    """Take a step, and return the floats of the kernel, the noise and the prior at the next point too.
+
+    A whole `FlatKernel` cannot be a result, since its structure would not survive being kept on disk.
+    """
     model = objective.model((state := method.step(objective, state)).next(objective))
-    return state, Covariance.of(model.kernel, model.noise, state.x.dtype), model.prior
+    covariance = Covariance.of(model.kernel, model.noise, state.x.dtype)
+    return state, covariance.kernel.values, covariance.noise, model.prior
 
 
 @program(light=True)

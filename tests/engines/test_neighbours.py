@@ -269,8 +269,10 @@ def test_traced_prediction_equals_the_hosts_and_has_gradients():
     where = core.Regions(new_points(data), np.arange(8) % 2, np.ones(8), 2)
     assert_allclose(jax.jit(core.predict)(model, data, where)[:2], core.predict(model, data, where)[:2], rtol=1e-9)
 
-    def variance(shift):
-        return core.predict(model, dataclasses.replace(data, coords=data.coords * (1 + shift)), where).variance.sum()
+    inner = (data.coords - data.coords.min(axis=0)[None]) * (data.coords.max(axis=0)[None] - data.coords)
+
+    def variance(shift):  # the box of the sites stays, since it sets the order of the new points
+        return core.predict(model, dataclasses.replace(data, coords=data.coords + shift * inner), where).variance.sum()
 
     assert_allclose(jax.jit(jax.grad(variance))(0.01), (variance(0.010001) - variance(0.009999)) / 2e-6, rtol=1e-5)
 

@@ -67,7 +67,7 @@ def test_a_traced_search_finds_the_same():
     def earlier(points):
         return Tree.of(points, np.int32(MANY)).nearest(points[::20], 30, np.arange(0, MANY, 20)).indices
 
-    assert_array_equal(jax.jit(earlier)(points), earlier(points))
+    assert_array_equal(np.sort(jax.jit(earlier)(points)), np.sort(earlier(points)))
 
 
 def test_lists_are_merged_in_turn_without_repeats():

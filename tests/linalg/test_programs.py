@@ -86,6 +86,17 @@ def test_two_processes_at_once_leave_a_program_for_a_third(tmp_path):
 
 
 @pytest.mark.slow
+def test_loaded_programs_serve_a_fit_that_must_also_compile_some(folder, compiled):
+    for rows in 120, 2100:
+        compiling._kept.clear()
+        compiled.clear()
+        assert jaxfrk.fit("z ~ 1", survey(rows), ("x", "y"), kernel="matern32").converged
+        compiling.finish()
+    assert "_some_chunks" in compiled
+    assert "_step" not in compiled
+
+
+@pytest.mark.slow
 def test_a_program_from_the_cache_of_jax_is_not_saved_without_its_code(tmp_path):
     theirs = {"JAX_COMPILATION_CACHE_DIR": tmp_path / "jax", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": 0}
     found = [outcome(start(JAXFRK_CACHE=tmp_path / name, **theirs)) for name in "aabb"]

@@ -25,6 +25,7 @@ from jaxfrk.linalg.arrays import AnyArray, is_traced, is_tracing, matmul, namesp
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import Constant, replaced
+from jaxfrk.models.axes import Axes
 from jaxfrk.models.conditioned import Conditioned
 from jaxfrk.models.data import Data
 from jaxfrk.models.draws import labelled_noise
@@ -131,9 +132,9 @@ class ByNeighbours(Conditioned):
     def draws(self, where: Points | Regions, key: Array, count: int, scale: Scale, universal: bool) -> AnyArray:
         new = self._new_rows(points := points_of(where))
         mean, loading, _ = self._at_points(points, new)
-        return _drawn(
-            self.posterior, mean, loading, self._errors(new), self._missed(points), new.label, where, key, count
-        )
+        # Rows at one place share its ξ, but what the basis misses only if their effects are the same too.
+        labels = place_labels(Axes(), points.coords) if self.model.by_place else new.label
+        return _drawn(self.posterior, mean, loading, self._errors(new), self._missed(points), labels, where, key, count)
 
     def left_out(self) -> LeftOut:
         if self.is_exact:
