@@ -12,7 +12,7 @@ from benchmarks.measure import Rows
 
 
 def tracks(rows: Sequence[int]) -> Rows:
-    """Fit canopy heights along flight lines, with more and more of the rows, and score whole lines that are held out."""
+    """Fit canopy heights along flight lines, with more and more rows, and score whole lines that are held out."""
     train, test = (pd.read_csv(find(f"bcef_{part}.csv.gz")) for part in ("train", "test"))
     for count in rows:
         fitted = jaxfrk.fit("height ~ tree_cover", train.sample(count, random_state=0), ("x", "y"))

@@ -15,6 +15,7 @@ from jaxfrk.engines.neighbours.conditioned import ByNeighbours
 from jaxfrk.engines.neighbours.exact import prepare_exact
 from jaxfrk.engines.neighbours.likelihood import FAR_APART
 from jaxfrk.engines.neighbours.model import Vecchia
+from jaxfrk.fitting.tracks import disagree, is_mostly_gaps
 from jaxfrk.fitting.weak_rows import Trial, widened, without_idle_scales
 from jaxfrk.inference.climbing import Climbed, climb, prepare_climb
 from jaxfrk.inference.loop import AbstractMethod, Estimate, Status
@@ -47,7 +48,7 @@ def estimate_by_sample(
     stage = climbs.from_best(starts)
     if stage.end.estimate.status == Status.NOT_FINITE:
         return stage.end.estimate
-    stage, given = climbs.last(climbs.until_settled(stage)), climbs.given
+    stage, given = climbs.true_to_far_sites(climbs.last(climbs.until_settled(stage))), climbs.given
     model = stage.model
     if widen:
         trial = Trial.of(given.with_model(model), stage.blocks)
@@ -83,6 +84,7 @@ class _Climbs:
 
     def __init__(self, given: ByNeighbours, method: AbstractMethod, report: Callable[[int, float], None]):
         self.given, self._method, self._report, self._steps = given, method, report, 0
+        self._sites = given.sites  # that the climbs see
         self._tile, neighbours = given.model.tile, given.model.neighbours
         self._count = given.search.block_count(self._tile)
         self._few, self._many = _SINGLE_BLOCKS if self._tile == 1 else _TILED_BLOCKS
@@ -123,11 +125,26 @@ class _Climbs:
         blocks = self._sampled(stage.guide, self._many * (_MORE if noise > _NOISY * (noise + variance) else 1))
         return self.climbed(stage.start, stage.guide, blocks, stage.end)
 
+    def true_to_far_sites(self, stage: _Stage) -> _Stage:
+        """Climb again around the trend of the far-apart sites, if the close ones have led away from it."""
+        start, found, first = stage.start, stage.end.estimate.posterior, np.arange(FAR_APART // self._tile)
+        # The β of the start is that of ordinary least squares.
+        suspect = self._count > 2 * len(first) and disagree(found.beta - start.beta, found.beta_covariance)
+        if not (suspect and is_mostly_gaps(stage.guide)):
+            return stage
+        blocks = np.asarray(stage.guide.search.blocks(self._tile, self._neighbours, first))
+        far = self.climbed(start, stage.guide, blocks).end.estimate
+        spread = far.posterior.beta_covariance + found.beta_covariance
+        if far.status == Status.NOT_FINITE or not disagree(far.posterior.beta - found.beta, spread):
+            return stage
+        self._sites = self._sites.with_known_trend(far.posterior.beta - start.beta, start.basis.size)
+        return self.last(self.until_settled(self.climbed(start, stage.guide, self._sampled(stage.guide, self._few))))
+
     def climbed(self, start: Vecchia, guide: ByNeighbours, blocks: np.ndarray, before: Climbed | None = None) -> _Stage:
         """Climb on some blocks."""
         is_short, is_sample = len(blocks) <= self._few < self._count, len(blocks) < self._count
         enough = _ENOUGH * len(Parameters(start.kernel).places) * is_sample
-        end = climb(self._method, start, self.given.sites, blocks, before, _SLACK[not is_short], enough)
+        end = climb(self._method, start, self._sites, blocks, before, _SLACK[not is_short], enough)
         self._steps += int(end.estimate.steps)
         self._report(self._steps, float(end.estimate.log_likelihood) * self._count / len(blocks))
         return _Stage(start, guide, blocks, end)

@@ -115,6 +115,16 @@ class OrderedSites(eqx.Module):
         )
         return replaced(self, rows=rows, columns=columns, on_device=_on_device(rows, columns))
 
+    def with_known_trend(self, shift: Float[np.ndarray, " p"], first: int) -> Self:
+        """Take the trend, whose columns begin at `first`, out of the residual, for a β that has moved by `shift`."""
+        change, trend = np.eye(self.columns.shape[1], dtype=self.columns.dtype), slice(first, first + len(shift))
+        change[trend, trend], change[trend, -1] = 0, -shift
+        columns, repeats = (
+            self.columns @ change,
+            self.repeats._replace(scatter=change.T @ self.repeats.scatter @ change),
+        )
+        return replaced(self, columns=columns, on_device=_on_device(self.rows, columns), repeats=repeats)
+
     def head(self, size: int) -> tuple[Rows, Float[AnyArray, "size c"]]:
         """Return the first rows and their columns."""
         return jax.tree.map(lambda array: array[:size], (self.rows, self.columns))

@@ -21,7 +21,7 @@ from jaxfrk.linalg.static import replaced
 from jaxfrk.models.posterior import Posterior
 from jaxfrk.priors.abstract import AbstractPrior, dense_precision
 
-_BEYOND_CHANCE = 16.0  # the square of a difference, in its standard errors
+BEYOND_CHANCE = 16.0  # the square of a difference, in its standard errors
 
 
 class Solved(NamedTuple):
@@ -112,7 +112,7 @@ def _towards_far_sites(far_square: Array, units: Array, best: Array) -> tuple[Ar
     least = jnp.finfo(shares.dtype).eps ** 0.5
     comparable = (shares > least) & (shares < 1 - least)
     shares = jnp.where(comparable, shares, 0.5)
-    excess = jnp.where(comparable, jnp.maximum(pull**2 / (shares * (1 - shares)) - _BEYOND_CHANCE, 0), 0)
+    excess = jnp.where(comparable, jnp.maximum(pull**2 / (shares * (1 - shares)) - BEYOND_CHANCE, 0), 0)
     trust = excess / (1 + excess)
     return matmul(directions, trust * pull / shares), matmul(
         directions * (trust * (1 / shares - 1))[None], directions.T
