@@ -98,9 +98,12 @@ class _Climbs:
             each: Any = map if shard_count() > 1 else pool.map
             samples = each(functools.partial(self._sampled, wanted=self._few), guides)
             prepare_climb(self._method, starts[0], self.given.sites, self._few, self._neighbours)
-            if self.given.is_exact:
-                prepare_exact(self.given.covariance, self.given.sites)
-            stages = [self.climbed(*parts) for parts in zip(starts, guides, samples, strict=True)]
+            samples = list(samples)
+        if self.given.is_exact:
+            prepare_exact(self.given.covariance, self.given.sites)
+        else:
+            self.given.search.prepare_around(self._tile)
+        stages = [self.climbed(*parts) for parts in zip(starts, guides, samples, strict=True)]
         values = np.array([-np.inf if x.end.estimate.status == Status.NOT_FINITE else x.end.value for x in stages])
         return stages[int(np.argmax(values - _LEAD * (np.arange(len(stages)) > 0)))]
 

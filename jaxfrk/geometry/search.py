@@ -107,6 +107,13 @@ class Tree(NamedTuple):
         places = inverse_order(order)
         return Nearest._make(array.reshape(groups.size, array.shape[2])[places, :count] for array in joined)
 
+    def prepare_nearest(self) -> None:
+        """Begin to compile what `nearest` will need outside a transformation."""
+        points, shape = self.leaves.points, (1, _GROUP)
+        targets = np.empty((*shape, 1, points.shape[1]), points.dtype)
+        asked = _Asked(targets, np.empty(shape, np.int32), np.empty(shape, np.float32))
+        _search.prepare((self, np.int32(0)), asked, self._groups_at_once, width=_PER_PASS)
+
     def nearest_to_cells(
         self, targets: Float[AnyArray, "k d"], side: Any, count: int, limit: Any = None
     ) -> tuple[Nearest, Any]:
@@ -125,8 +132,11 @@ class Tree(NamedTuple):
         return Nearest._make(array[:, 0] for array in self._pass(asked, count, count))
 
     def _pass(self, asked: "_Asked", needed: int, width: int) -> Nearest:
-        groups_at_once = 1 if self.size < _LARGE else _GROUPS_AT_ONCE  # quicker to compile, or to run
-        return _search((self, np.int32(needed)), asked, groups_at_once, width=width)[1]
+        return _search((self, np.int32(needed)), asked, self._groups_at_once, width=width)[1]
+
+    @property
+    def _groups_at_once(self) -> int:
+        return 1 if self.size < _LARGE else _GROUPS_AT_ONCE  # quicker to compile, or to run
 
     @property
     def size(self) -> int:

@@ -16,7 +16,7 @@ from jaxfrk.engines.neighbours.likelihood import prepare_whitening
 from jaxfrk.engines.neighbours.model import Vecchia
 from jaxfrk.engines.neighbours.score import Score, prepare_score
 from jaxfrk.engines.neighbours.sites import OrderedSites
-from jaxfrk.engines.neighbours.trend import Solved
+from jaxfrk.engines.neighbours.trend import Solved, prepare_trend
 from jaxfrk.geometry.manifolds import Euclidean
 from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.estimate import finished
@@ -26,7 +26,6 @@ from jaxfrk.inference.objective import Evaluation
 from jaxfrk.kernels.parameters import FlatKernel
 from jaxfrk.kernels.scales import Scales
 from jaxfrk.linalg.compiling import program
-from jaxfrk.linalg.sharding import shard_count
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.axes import Axes
 from jaxfrk.models.padding import with_columns
@@ -92,11 +91,13 @@ def prepare_climb(method: AbstractMethod, start: Vecchia, sites: OrderedSites, c
         Covariance.of(start.kernel, start.noise, sites.columns.dtype),
         np.zeros((count, neighbours + start.tile), np.int32),
     )
-    if shard_count() == 1:
-        prepare_score(covariance, sites, blocks, start.tile)
-        prepare_whitening(covariance, sites, blocks, start.tile)
+    prepare_score(covariance, sites, blocks, start.tile)
+    prepare_whitening(covariance, sites, blocks, start.tile)
     objective = _without_particulars(start, sites, blocks, 1.0)
-    _step.prepare(method, objective, method.state_at(np.zeros_like(objective.spread), _blank(objective)))
+    state = method.state_at(np.zeros_like(objective.spread), _blank(objective))
+    _step.prepare(method, objective, state)
+    _finish.prepare(objective, state)
+    prepare_trend(start.prior, sites.columns[:0])
 
 
 def _without_particulars(start: Vecchia, sites: OrderedSites, blocks: np.ndarray, slack: float) -> VecchiaObjective:

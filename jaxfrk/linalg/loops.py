@@ -46,7 +46,7 @@ class Loop:
             longer = _padded(items, ladder(count, 2))
             totals, results = jax.device_get(_all_chunks(self._function, tuple(static.items()), chunk, shared, longer))
             return totals, jax.tree.map(lambda result: result[:count], results)
-        compiled, chunk = self.prepare(shared, items, chunk, **static), _on_this_device(chunk, count)
+        compiled, chunk = self._for_batches(shared, items, chunk, **static), _on_this_device(chunk, count)
         threads = thread_count() if count >= _FEWEST_SHARED * chunk or self._chunks_per_call == 1 else 1
         size = chunk * min(self._chunks_per_call, math.ceil(count / chunk / threads) or 1)
         shared = jax.device_put(shared) if count > size else shared
@@ -62,8 +62,12 @@ class Loop:
             totals, results = zip(*each(call, range(0, count or 1, size)), strict=True)
         return jax.tree.map(lambda *parts: sum(parts), *totals), jax.tree.map(lambda *x: np.concatenate(x), *results)
 
-    def prepare(self, shared: tuple[Any, ...], items: Any, chunk: int, **static: Any) -> Compiled:
-        """Begin to compile, on another thread, what a call on the host with such arguments will need."""
+    def prepare(self, shared: tuple[Any, ...], items: Any, chunk: int, **static: Any) -> None:
+        """Begin to compile, on another thread, what a call with arguments of these shapes will need, if anything."""
+        if shard_count() == 1 and not is_tracing(shared, items):
+            self._for_batches(shared, items, chunk, **static)
+
+    def _for_batches(self, shared: tuple[Any, ...], items: Any, chunk: int, **static: Any) -> Compiled:
         chunk = _on_this_device(chunk, len(jax.tree.leaves(items)[0]))
         batch = jax.tree.map(lambda x: np.empty((chunk * self._chunks_per_call, *x.shape[1:]), x.dtype), items)
         return _some_chunks.prepare(self._function, tuple(static.items()), chunk, shared, batch, np.int32(0))

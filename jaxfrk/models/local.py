@@ -4,16 +4,18 @@ With m and v the stationary mean and variance, the process is m + g (Y − m), w
 s scales only the variance that a place has among the data around it, and not what a gap adds.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.geometry.manifolds import AbstractManifold
 from jaxfrk.geometry.search import FEWEST_POINTS, Tree
-from jaxfrk.linalg.arrays import AnyArray, is_traced, ladder, namespace, product, take
+from jaxfrk.linalg.arrays import AnyArray, is_traced, is_tracing, ladder, namespace, product, take
 from jaxfrk.linalg.loops import Loop
 from jaxfrk.linalg.static import Static, static_record
 
@@ -66,8 +68,7 @@ class Level(Static):
 
     def nearest_pools(self, points: Float[AnyArray, "n d"]) -> Int[AnyArray, "n pools"]:
         """Return the pools that each point averages, and one more."""
-        centres = np.pad(self.centres.astype(points.dtype), [(0, self._padding), (0, 0)])
-        tree = Tree.of(centres, np.int32(len(self.centres)))
+        tree = self._tree(points.dtype) if is_tracing(points) else _kept_tree(self, points.dtype)
         if not self.grain:
             return tree.nearest(points, POOLS + 1).indices
         nearest, cell = tree.nearest_to_cells(points, self.grain, POOLS + 1)
@@ -81,10 +82,20 @@ class Level(Static):
         shared = table.astype(points.dtype), np.asarray(self.reach, points.dtype)
         return _weigh(shared, (points, pools), _AT_ONCE)[1]
 
+    def _tree(self, dtype: np.dtype) -> Tree:
+        centres = np.pad(self.centres.astype(dtype), [(0, self._padding), (0, 0)])
+        return Tree.of(centres, np.int32(len(self.centres)))
+
     @property
     def _padding(self) -> int:
         """The pools to add so that all levels, and the sites too, share their compiled searches."""
         return ladder(self.count.sum(), FEWEST_POINTS) - len(self.count)
+
+
+@functools.lru_cache(3)
+def _kept_tree(level: Level, dtype: np.dtype) -> Tree:
+    """Keep the trees of the last scale on the host, since a fit, its summary and its predictions all search them."""
+    return jax.device_get(level._tree(dtype))
 
 
 @Loop

@@ -48,7 +48,7 @@ from jaxfrk.priors.varying_variance import VaryingVariance
 from jaxfrk.results.field import CORRELATION, Extent, fields, nugget
 from jaxfrk.results.residuals import can_leave_out, left_out_rows, left_out_scores
 
-_MOST_SCORED = 10_000  # rows
+_MOST_SCORED, _MOST_SCALED = 10_000, 2000  # rows, for the scores and for the range of a local scale
 
 
 class Summary(str):
@@ -99,7 +99,7 @@ def _of_fields(outcome: Outcome) -> dict[str, str]:
         facts["Nugget"] = f"sd {_rounded(variance**0.5)}; variance {_rounded(variance)}"
     if (local := outcome.estimate.model.local) is not None:
         places = np.asarray(outcome.data.places)
-        low, high = np.sqrt(np.quantile(local(places[:: 1 + len(places) // _MOST_SCORED]).factor, [0.05, 0.95]))
+        low, high = np.sqrt(np.quantile(local(places[:: 1 + len(places) // _MOST_SCALED]).factor, [0.05, 0.95]))
         facts["Local scale"] = f"from {low:.2f} to {high:.2f} times the stationary errors, at nine sites in ten"
     return facts
 

@@ -39,20 +39,19 @@ def krige(
     targets = search.mapped(new.points)
     targets = search.cell_centres(targets, count, among) if by_cell else targets
     if not by_cell or is_tracing(covariance, new, targets):
-        kriged = _in_groups(
-            covariance, sites, search.around(targets, count, among), new.at(np.arange(len(new.label))[:, None])
-        )
-        return Kriged._make(array[:, 0] for array in kriged)
-    distinct, cell = distinct_rows(np.concatenate(targets, axis=1))
-    near = search.around([centres[distinct] for centres in targets], count, among)
-    members, group_cell, places = _grouped(np.asarray(cell))
-    kriged = _in_groups(covariance, sites, near[group_cell], new.at(members))
+        members = np.arange(len(new.label))[:, None]
+        group_cell = places = members[:, 0]
+    else:
+        distinct, cell = distinct_rows(np.concatenate(targets, axis=1))
+        targets, (members, group_cell, places) = [x[distinct] for x in targets], _grouped(np.asarray(cell))
+    shared, groups, chunk = (
+        (covariance, *sites.on_device),
+        new.at(members),
+        chunk_of(count * (count + members.shape[1])),
+    )
+    _krige.prepare(shared, (np.empty((len(members), count), np.int32), groups), chunk)
+    kriged = _krige(shared, (search.around(targets, count, among)[group_cell], groups), chunk)[1]
     return Kriged._make(array.reshape(members.size, *array.shape[2:])[places] for array in kriged)
-
-
-def _in_groups(covariance: Covariance, sites: OrderedSites, near: Int[AnyArray, "k m"], groups: Rows) -> Kriged:
-    chunk = chunk_of(near.shape[1] * (near.shape[1] + groups.label.shape[1]))
-    return _krige((covariance, *sites.on_device), (near, groups), chunk)[1]
 
 
 def _grouped(cell: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -80,6 +80,10 @@ class Neighbourhoods:
         sure = count - sum(each.shape[1] for each in far)
         return first_distinct(namespace(near, far).concatenate([near[:, :sure], *far, near[:, sure:]], axis=1), count)
 
+    def prepare_around(self, tile: int) -> None:
+        """Begin to compile the search of `around`, from the trees that blocks with this tile have planted."""
+        self._tiles(tile)[2][0].prepare_nearest()
+
     def nearest_among(self, among: Any) -> Int[AnyArray, " sites"]:
         """Return, for each site, the nearest of the first so many."""
         return self._tiles(1)[2][0].nearest(self._spaces[0], 1, among).indices[:, 0]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfrk.engines.neighbours.likelihood import Totals
@@ -54,6 +55,13 @@ def solve_trend(prior: AbstractPrior, beta: Float[AnyArray, " p"], totals: Total
     beta = namespace(beta).pad(beta, (0, len(totals.square) - prior.size - 1 - len(beta))).astype(totals.square.dtype)
     solved = _solve_trend(prior, beta, totals, guarded)
     return solved if is_traced(solved) else jax.device_get(solved)
+
+
+def prepare_trend(prior: AbstractPrior, columns: Float[AnyArray, "sites c"]) -> None:
+    """Begin to compile what `solve_trend` will need for these columns."""
+    c, zero = columns.shape[1], np.zeros((), columns.dtype)
+    square = np.zeros((c, c), zero.dtype)
+    _solve_trend.prepare(prior, square[0, prior.size + 1 :], Totals(square, square, zero, zero), False)
 
 
 def second_moments(posterior: Posterior, restricted: Any) -> Float[AnyArray, "c c"]:
