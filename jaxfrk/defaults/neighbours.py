@@ -26,8 +26,8 @@ from jaxfrk.linalg.static import replaced
 from jaxfrk.models.axes import Axes
 from jaxfrk.priors.abstract import AbstractPrior
 
-_TILED = {"tile": 8, "neighbours": 40}  # on a line or a map; in more dimensions a tile has too much surface
-_NEIGHBOURS = 15, 23  # of a single site, among few sites and among many
+_TILE = 8  # on a line or a map; in more dimensions a tile has too much surface
+_NEIGHBOURS = {_TILE: (24, 40), 1: (15, 23)}  # of a tile: where prediction uses all the sites, and where they are more
 _MOST_FUNCTIONS = 200  # of a basis that is given by name
 
 
@@ -51,8 +51,9 @@ def neighbour_model(training: Training, choices: Choices) -> Problem:
         manifold = Stereographic.around(coords[:, :2], manifold.radius) or manifold
     time_unit = 1.0 if frame.clock is None or choices.kernel is None else float(frame.clock.step)
     axes = Axes(manifold, frame.clock is not None, time_unit=time_unit)
-    sizes: Any = _TILED if coords.shape[1] <= 2 else {"neighbours": _NEIGHBOURS[len(coords) > ALL_SITES]}
-    sizes = sizes if choices.neighbours == "auto" else {"neighbours": int(choices.neighbours)}
+    tile = _TILE if coords.shape[1] <= 2 and choices.neighbours == "auto" else 1
+    neighbours = _NEIGHBOURS[tile][len(coords) > ALL_SITES] if choices.neighbours == "auto" else int(choices.neighbours)
+    sizes: Any = {"tile": tile, "neighbours": neighbours}
     variance /= 1 if smooth is None else 2
     kernels = starting_kernels(choices.kernel, axes.embed(coords), axes, (*frame.coords, *frame.time), variance)
     first, *rivals = (replaced(Vecchia(kernel, noise, beta, smooth=smooth, **sizes), axes=axes) for kernel in kernels)

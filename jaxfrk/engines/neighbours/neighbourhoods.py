@@ -29,6 +29,7 @@ class Neighbourhoods:
     def __init__(self, kernel: Kernel, points: Float[AnyArray, "sites d"], count: Any):
         """Take the first `count` points as the sites. Any others must repeat one of them."""
         self._kernel, self._count, self._tiled = without_gradient(kernel), count, dict[int, Any]()
+        self._all_blocks = dict[tuple[int, int], Any]()
         spaces = self._kernel.search_spaces(without_gradient(points))
         self._xp = xp = jnp if is_tracing(spaces, count) else np
         self._frames, self._spaces, self._dtype = dict[int, Any](), list[Any](), points.dtype
@@ -55,8 +56,14 @@ class Neighbourhoods:
         Tiles are cut from the first `tile` ranks, from as many again, from twice as many and so on, along a curve.
         Within such a round, one comes before another if its lowest rank does.
         """
+        if chosen is not None and len(chosen) < self.block_count(tile):
+            return self._blocks(tile, neighbours, chosen)
+        if (tile, neighbours) not in self._all_blocks:
+            self._all_blocks[tile, neighbours] = self._blocks(tile, neighbours, np.arange(self.block_count(tile)))
+        return self._all_blocks[tile, neighbours]
+
+    def _blocks(self, tile: int, neighbours: int, chosen: Int[np.ndarray, " k"]) -> Int[AnyArray, "k m"]:
         xp, (tiles, turns, trees) = self._xp, self._tiles(tile)
-        chosen = np.arange(self.block_count(tile)) if chosen is None else chosen
         tiles, turns = tiles[chosen], turns[chosen]
         members = xp.where(tiles < 0, tiles[:, :1], tiles)
         pasts = [
