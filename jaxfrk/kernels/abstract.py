@@ -17,7 +17,7 @@ from jaxfrk.kernels.parameters import FlatKernel, is_float
 from jaxfrk.linalg.arrays import AnyArray, is_traced, ladder, namespace
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.natural import natural_name, to_natural
-from jaxfrk.linalg.static import replaced
+from jaxfrk.linalg.static import QuickModule, replaced
 
 _SPREAD = 2.5
 _MOST_SPACES = 4  # of a product
@@ -36,7 +36,7 @@ def as_axes(axes: ChosenAxes) -> tuple[int | str, ...] | None:
     return tuple(axis if isinstance(axis, str) else int(axis) for axis in chosen)  # type: ignore[arg-type]
 
 
-class Kernel(eqx.Module):
+class Kernel(QuickModule):
     """The covariance of the field at two points. A subclass needs only `__call__`.
 
     Its float leaves are unconstrained parameters, which a fit estimates. One named `log_x` or `logit_x` is reported as

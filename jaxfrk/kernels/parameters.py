@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxfrk.linalg.arrays import AnyArray, add_at, namespace, without_gradient
 from jaxfrk.linalg.natural import natural_name
-from jaxfrk.linalg.static import Constant, replaced
+from jaxfrk.linalg.static import Constant, QuickModule, replaced
 
 
 def is_float(leaf: Any) -> bool:
@@ -20,7 +20,7 @@ def is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
-class FlatKernel(eqx.Module):
+class FlatKernel(QuickModule):
     """Any kernel in a form that a compiled program takes, even if some of its leaves are not arrays.
 
     Attributes:
@@ -60,7 +60,7 @@ class FlatKernel(eqx.Module):
         )
 
 
-class Parameters(eqx.Module):
+class Parameters(QuickModule):
     """The estimated parameters of a kernel, as moves from their starting values.
 
     Attributes:

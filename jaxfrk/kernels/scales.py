@@ -87,8 +87,8 @@ class Scales(Kernel):
         counted = np.where(first == second, 1, 2).astype(variances.dtype) / (units[first] * units[second])
         weights = squared(self.metrics())[:, first, second] * counted[None]
         powers = xp.stack([variances.sum(axis=1), variances[:, 1:].sum(axis=1), variances[:, 2] / 3], axis=1)
-        blank = _Unrolled(*(((0.0,) * each.shape[1],) * len(each) for each in (powers, weights)), axes=self.axes)
-        return replaced(FlatKernel.of(blank), values=xp.concatenate([powers.ravel(), weights.ravel()]))
+        blank = _blank(*weights.shape, self.axes)
+        return replaced(blank, values=xp.concatenate([powers.ravel(), weights.ravel()]))
 
     def terms(self) -> dict[str, Kernel]:
         per_scale = "log_variance", "logit_smoothness", "log_range", "shape", "search"
@@ -171,6 +171,11 @@ class _Unrolled(Kernel):
             h = root_of(functools.reduce(operator.add, (x * y for x, y in zip(weights, products, strict=True))))
             covariances.append(jnp.exp(-h) * (constant + h * (linear + h * quadratic)))
         return functools.reduce(operator.add, covariances)
+
+
+@functools.cache
+def _blank(scales: int, pairs: int, axes: ChosenAxes) -> FlatKernel:
+    return FlatKernel.of(_Unrolled(((0.0,) * 3,) * scales, ((0.0,) * pairs,) * scales, axes=axes))
 
 
 def _pairs(axes: int) -> list[tuple[int, int]]:

@@ -42,7 +42,7 @@ def is_traced(*values: object) -> bool:
 
 def is_tracing(*values: object) -> bool:
     """Say the same, or whether a transformation would record even work on known values."""
-    return is_traced(values, jax.device_put(0))
+    return is_traced(values, lax.stop_gradient(np.float32(0)))
 
 
 def without_gradient(values: Any) -> Any:

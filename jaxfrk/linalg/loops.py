@@ -41,7 +41,7 @@ class Loop:
         count = len(jax.tree.leaves(items)[0])
         if is_tracing(shared, items):
             return _all_chunks(self._function, tuple(static.items()), chunk, shared, items)
-        items = jax.device_get(items)
+        items = jax.tree.map(np.asarray, items)
         if shard_count() > 1:
             longer = _padded(items, ladder(count, 2))
             totals, results = jax.device_get(_all_chunks(self._function, tuple(static.items()), chunk, shared, longer))
@@ -55,11 +55,13 @@ class Loop:
             batch, length = jax.tree.map(lambda array: array[start : start + size], items), min(size, count - start)
             batch = _padded(batch, chunk * self._chunks_per_call)
             totals, results = jax.tree.map(np.asarray, compiled(shared, batch, np.int32(-(-length // chunk))))
-            return totals, jax.tree.map(lambda result: result[:length], results)
+            return totals, jax.tree.map(lambda result: result[:length].copy(), results)  # JAX's cannot be changed
 
+        if count <= size:
+            return call(0)
         with workers() as pool:
-            each: Any = pool.map if threads > 1 and count > size else map
-            totals, results = zip(*each(call, range(0, count or 1, size)), strict=True)
+            each: Any = pool.map if threads > 1 else map
+            totals, results = zip(*each(call, range(0, count, size)), strict=True)
         return jax.tree.map(lambda *parts: sum(parts), *totals), jax.tree.map(lambda *x: np.concatenate(x), *results)
 
     def prepare(self, shared: tuple[Any, ...], items: Any, chunk: int, **static: Any) -> None:

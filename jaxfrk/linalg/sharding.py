@@ -96,6 +96,7 @@ def pad_rows(array: Any, count: int) -> jax.Array:
     return jnp.pad(array, [(0, count)] + [(0, 0)] * (array.ndim - 1))
 
 
+@functools.cache
 def thread_count() -> int:
     """Return how many threads share work on the host."""
     return min(os.cpu_count() or 1, 8)

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import hashlib
-from typing import Any, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, TypeVar, dataclass_transform
 
+import equinox as eqx
 import numpy as np
 
 Record = TypeVar("Record")
@@ -44,6 +45,13 @@ class Constant(Static):
     """One array."""
 
     array: np.ndarray
+
+
+class QuickModule(eqx.Module):
+    """A module whose bound methods are plain ones. Equinox makes a pytree of each, which slows a fit of few rows."""
+
+    if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__
 
 
 def replaced(record: Record, **fields: Any) -> Record:

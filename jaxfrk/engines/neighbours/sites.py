@@ -6,7 +6,6 @@ about that mean depends on the error and the columns alone. So reducing them to 
 
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +20,7 @@ from jaxfrk.kernels.parameters import is_float
 from jaxfrk.linalg.arrays import AnyArray, add_at, is_tracing, ladder, namespace, product, without_gradient
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.sharding import shard_count
-from jaxfrk.linalg.static import replaced
+from jaxfrk.linalg.static import QuickModule, replaced
 from jaxfrk.models.axes import Axes
 from jaxfrk.models.data import Data, padded_columns, trend_columns
 
@@ -43,7 +42,7 @@ class Repeats(NamedTuple):
     count: Any
 
 
-class OrderedSites(eqx.Module):
+class OrderedSites(QuickModule):
     """The sites by their rank in `spread_order`. Outside a transformation they are padded to a power of two.
 
     Attributes:

@@ -54,7 +54,7 @@ def solve_trend(prior: AbstractPrior, beta: Float[AnyArray, " p"], totals: Total
     """Integrate η out, and fit β by generalised least squares. If `guarded`, the far-apart sites may overrule that."""
     beta = namespace(beta).pad(beta, (0, len(totals.square) - prior.size - 1 - len(beta))).astype(totals.square.dtype)
     solved = _solve_trend(prior, beta, totals, guarded)
-    return solved if is_traced(solved) else jax.device_get(solved)
+    return solved if is_traced(solved) else jax.tree.map(np.asarray, solved)
 
 
 def prepare_trend(prior: AbstractPrior, columns: Float[AnyArray, "sites c"]) -> None:
