@@ -174,7 +174,7 @@ class _Unrolled(Kernel):
 
 
 @functools.cache
-def _blank(scales: int, pairs: int, axes: ChosenAxes) -> FlatKernel:
+def _blank(scales: int, pairs: int, axes: tuple[int | str, ...] | None) -> FlatKernel:
     return FlatKernel.of(_Unrolled(((0.0,) * 3,) * scales, ((0.0,) * pairs,) * scales, axes=axes))
 
 

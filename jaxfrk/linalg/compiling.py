@@ -162,6 +162,8 @@ def compiler_options(small: bool, light: bool = False, crowded: bool = False) ->
     options |= _if_known("xla_cpu_experimental_ynn_fusion_type", "")  # its batched products are a third slower
     if small or light or crowded:
         options |= _if_known("xla_cpu_use_fusion_emitters", False)  # the older generator compiles a quarter sooner
+    if crowded:  # splitting a loop among threads that are all busy only costs time
+        options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
     if crowded or (small and light):
         options |= {"xla_backend_optimization_level": 0 if light else 2, "xla_llvm_disable_expensive_passes": True}
         options |= _if_known("xla_cpu_parallel_codegen_split_count", 1)

@@ -1,7 +1,6 @@
 """The covariances within a block of sites, from any kernel and the noise."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -65,22 +64,23 @@ class Covariance(NamedTuple):
 
     def within(self, block: Rows) -> Float[Array, "m m"]:
         """Return the covariance of ξ + ε in one block. Entries that pad are independent, with a variance of 1."""
-        return self._by_row(block, None, self.kernel.floats(), self.noise)
+        return self._by_entry(block, None, self.kernel.floats(), self.noise)
 
-    def within_and_slopes(self, block: Rows) -> tuple[Float[Array, "m m"], Callable[[Array], Float[Array, "m k"]]]:
-        """Return that covariance C, and a function from weights W to Σⱼ Wᵢⱼ ∂Cᵢⱼ/∂θ for each row i.
+    def within_and_slopes(self, block: Rows) -> tuple[Float[Array, "m m"], Float[Array, "k m m"]]:
+        """Return that covariance, and its derivatives in the kernel's `values` and then in the `noise`.
 
-        θ is the kernel's `values` and then the `noise`. Each row gets its own copy, so one reverse pass gives them all.
+        Each entry gets its own copy of the parameters, so that one reverse pass gives them all.
         """
         m, parameters = len(block.label), (self.kernel.floats(), tuple(self.noise))
-        copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (m, *leaf.shape)), parameters)
-        matrix, pull = jax.vjp(functools.partial(self._by_row, block, 0), *copies)
-        return matrix, lambda weights: jnp.concatenate([x.reshape(m, -1) for x in jax.tree.leaves(pull(weights))], 1)
+        copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (m, m, *leaf.shape)), parameters)
+        matrix, pull = jax.vjp(functools.partial(self._by_entry, block, 0), *copies)
+        slopes = jax.tree.leaves(pull(jnp.ones_like(matrix)))
+        return matrix, jnp.concatenate([jnp.moveaxis(each.reshape(m, m, -1), 2, 0) for each in slopes])
 
     def between(self, some: Rows, others: Rows) -> Float[Array, "a b"]:
         """Return the covariance of ξ between two sets of rows. It is zero for entries that pad."""
-        kernel = self.kernel.kernel()
-        matrix = jax.vmap(lambda row: _with_each(kernel, self.noise, row, others))(some)
+        pair = functools.partial(_of_pair, self.kernel.kernel(), self.noise)
+        matrix = jax.vmap(jax.vmap(pair, (None, -1)), (0, None))(some, _transposed(others))
         return jnp.where((some.label[:, None] >= 0) & (others.label[None] >= 0), matrix, 0)
 
     def variances(self, rows: Rows) -> Float[Array, " m"]:
@@ -94,18 +94,23 @@ class Covariance(NamedTuple):
         eps = float(jnp.finfo(self.noise.dtype).eps)
         return max(500 * eps, eps**0.7)
 
-    def _by_row(self, block: Rows, parameter_axis: int | None, floats: Any, noise: Any) -> Float[Array, "m m"]:
-        def one(floats: Any, noise: Any, row: Rows, on_diagonal: Array) -> Array:
-            entries = _with_each(self.kernel.kernel(floats), noise, row, block)
-            entries = jnp.where(on_diagonal, entries * (1 + self.jitter) + noise[1] * row.error, entries)
-            return jnp.where((row.label >= 0) & (block.label >= 0), entries, on_diagonal)
+    def _by_entry(self, block: Rows, parameter_axis: int | None, floats: Any, noise: Any) -> Float[Array, "m m"]:
+        def entry(floats: Any, noise: Any, row: Rows, other: Rows, on_diagonal: Array) -> Array:
+            value = _of_pair(self.kernel.kernel(floats), noise, row, other)
+            value = jnp.where(on_diagonal, value * (1 + self.jitter) + noise[1] * row.error, value)
+            return jnp.where((row.label >= 0) & (other.label >= 0), value, on_diagonal)
 
-        identity = jnp.eye(len(block.label), dtype=bool)
-        return jax.vmap(one, (parameter_axis, parameter_axis, 0, 0))(floats, noise, block, identity)
+        shared = parameter_axis, parameter_axis
+        entries = jax.vmap(jax.vmap(entry, (*shared, None, -1, 0)), (*shared, 0, None, 0))
+        return entries(floats, noise, block, _transposed(block), jnp.eye(len(block.label), dtype=bool))
 
 
-def _with_each(kernel: Any, noise: Any, row: Rows, others: Rows) -> Float[Array, " b"]:
-    field = jax.vmap(kernel, (None, 1))(row.points, others.points.T)
-    if field.shape != others.label.shape:
-        raise ValueError(f"A kernel must return one number for two points, not an array of shape {field.shape[1:]}.")
-    return field.astype(row.points.dtype) + jnp.where(row.label == others.label, noise[0] * row.fine_scale, 0)
+def _transposed(rows: Rows) -> Rows:
+    """Put the rows along the last axis, so that a compiler can work on many at once."""
+    return rows._replace(points=rows.points.T)
+
+
+def _of_pair(kernel: Any, noise: Any, row: Rows, other: Rows) -> Float[Array, ""]:
+    if (field := jnp.asarray(kernel(row.points, other.points))).ndim:
+        raise ValueError(f"A kernel must return one number for two points, not an array of shape {field.shape}.")
+    return field.astype(row.points.dtype) + jnp.where(row.label == other.label, noise[0] * row.fine_scale, 0)

@@ -14,6 +14,7 @@ from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.loops import Loop, chunk_of
 
 _FEWEST_PROBES = 32
+_USUAL_PARAMETERS = 32
 
 
 class Score(NamedTuple):
@@ -37,7 +38,7 @@ def score(
     """
     repeats = min(-(-_FEWEST_PROBES // len(blocks)), tile)
     items = namespace(blocks).repeat(blocks, repeats, axis=0), _probes(repeats * len(blocks), tile, moments.dtype)
-    totals = _score((covariance, *sites.on_device, moments), items, chunk_of(blocks.shape[1] ** 2))[0]
+    totals = _score((covariance, *sites.on_device, moments), items, _chunk(covariance, blocks))[0]
     return Score(totals.gradient / repeats, totals.information / repeats)
 
 
@@ -45,7 +46,12 @@ def prepare_score(covariance: Covariance, sites: OrderedSites, blocks: Int[np.nd
     """Begin to compile what `score` will need."""
     dtype, c = sites.columns.dtype, sites.columns.shape[1]
     shared, items = (covariance, *sites.on_device, np.empty((c, c), dtype)), (blocks, _probes(len(blocks), tile, dtype))
-    _score.prepare(shared, items, chunk_of(blocks.shape[1] ** 2))
+    _score.prepare(shared, items, _chunk(covariance, blocks))
+
+
+def _chunk(covariance: Covariance, blocks: Int[AnyArray, "k m"]) -> int:
+    """Take fewer blocks at once if the kernel has very many parameters, since each needs a matrix."""
+    return chunk_of(blocks.shape[1] ** 2 * (1 + len(covariance.kernel.values) // _USUAL_PARAMETERS))
 
 
 def _probes(count: int, tile: int, dtype: np.dtype) -> Float[np.ndarray, "count tile"]:
@@ -66,13 +72,12 @@ def _score(
         counted = np.where(np.arange(len(block)) < len(block) - tile, 2, 1).astype(root.dtype)
         weighted = matmul(matmul(matmul(weights, block_columns), moments), block_columns.T)
         pulls = (matmul(matmul(weighted, root.T) * counted[None], root) - weights) / 2
-        probed = jnp.broadcast_to(matmul(probe, weights)[None], matrix.shape)
+        along_probe = matmul(slopes.reshape(-1, len(block)), matmul(probe, weights)).reshape(len(slopes), -1)
         if tile == 1:
-            gradient = matmul(pulls[0], along_probe := slopes(probed))
+            gradient = matmul(along_probe, pulls[0])
         else:
-            by_row, along_probe = jax.vmap(slopes)(jnp.stack([matmul(weights.T, pulls), probed]))
-            gradient = by_row.sum(axis=0)
-        return gradient, matmul(root, along_probe) * np.sqrt(counted / 2)[:, None]
+            gradient = matmul(slopes.reshape(len(slopes), -1), matmul(weights.T, pulls).ravel())
+        return gradient, matmul(along_probe, root.T) * np.sqrt(counted / 2)[None]
 
     gradients, roots = jax.vmap(one)(*items)
-    return Score(gradients.sum(axis=0), einsum("bmj,bmk->jk", roots, roots)), None
+    return Score(gradients.sum(axis=0), einsum("bjm,bkm->bjk", roots, roots).sum(axis=0)), None
