@@ -66,16 +66,15 @@ class Covariance(NamedTuple):
         """Return the covariance of ξ + ε in one block. Entries that pad are independent, with a variance of 1."""
         return self._by_entry(block, None, self.kernel.floats(), self.noise)
 
-    def within_and_slopes(self, block: Rows) -> tuple[Float[Array, "m m"], Float[Array, "k m m"]]:
-        """Return that covariance, and its derivatives in the kernel's `values` and then in the `noise`.
+    def within_and_slopes(self, block: Rows) -> tuple[Float[Array, "m m"], list[Float[Array, "k m m"]]]:
+        """Return that covariance, and its derivatives in each leaf of the kernel and then in the `noise`.
 
         Each entry gets its own copy of the parameters, so that one reverse pass gives them all.
         """
         m, parameters = len(block.label), (self.kernel.floats(), tuple(self.noise))
         copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (m, m, *leaf.shape)), parameters)
         matrix, pull = jax.vjp(functools.partial(self._by_entry, block, 0), *copies)
-        slopes = jax.tree.leaves(pull(jnp.ones_like(matrix)))
-        return matrix, jnp.concatenate([jnp.moveaxis(each.reshape(m, m, -1), 2, 0) for each in slopes])
+        return matrix, [jnp.moveaxis(x.reshape(m, m, -1), 2, 0) for x in jax.tree.leaves(pull(jnp.ones_like(matrix)))]
 
     def between(self, some: Rows, others: Rows) -> Float[Array, "a b"]:
         """Return the covariance of ξ between two sets of rows. It is zero for entries that pad."""

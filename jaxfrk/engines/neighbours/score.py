@@ -15,6 +15,7 @@ from jaxfrk.linalg.loops import Loop, chunk_of
 
 _FEWEST_PROBES = 32
 _USUAL_PARAMETERS = 32
+_FEWEST_PARTS = 9  # XLA fuses a concatenation of fewer into a loop that it cannot vectorise, which is thrice as slow
 
 
 class Score(NamedTuple):
@@ -65,7 +66,8 @@ def _score(
     covariance: Covariance, rows: Rows, columns: Array, moments: Array, items: tuple[Array, Array]
 ) -> tuple[Score, None]:
     def one(block: Array, probe: Array) -> tuple[Array, Array]:
-        (matrix, slopes), tile = covariance.within_and_slopes(rows.at(block)), len(probe)
+        (matrix, parts), tile = covariance.within_and_slopes(rows.at(block)), len(probe)
+        slopes, count = jnp.concatenate(parts + parts[-1:] * (_FEWEST_PARTS - len(parts))), sum(map(len, parts))
         root = jnp.where(block[None] < 0, 0, inverse_cholesky(matrix))
         weights, block_columns = root[-tile:], gather(columns, block)
         # A change in the covariance of the tile with its past counts twice, and one within the tile once.
@@ -77,7 +79,7 @@ def _score(
             gradient = matmul(along_probe, pulls[0])
         else:
             gradient = matmul(slopes.reshape(len(slopes), -1), matmul(weights.T, pulls).ravel())
-        return gradient, matmul(along_probe, root.T) * np.sqrt(counted / 2)[None]
+        return gradient[:count], matmul(along_probe[:count], root.T) * np.sqrt(counted / 2)[None]
 
     gradients, roots = jax.vmap(one)(*items)
     return Score(gradients.sum(axis=0), einsum("bjm,bkm->bjk", roots, roots).sum(axis=0)), None
