@@ -70,7 +70,7 @@ def test_regions_are_weighted_by_true_area(world):
     assert_allclose(world.predict({"geometry": boxes})["mean"], expected, atol=0.01)
 
 
-@pytest.mark.parametrize(("neighbours", "sign"), [(0, "projected"), ("auto", "40 neighbours")])
+@pytest.mark.parametrize(("neighbours", "sign"), [(0, "projected"), ("auto", "24 neighbours")])
 def test_a_polar_region_gets_a_local_map(neighbours, sign):
     table, held_out = globe(200, 0, south=0.7), globe(300, 1, south=0.7)
     fitted = jaxfrk.fit("z ~ 1", table, COORDS, manifold="sphere", neighbours=neighbours)
