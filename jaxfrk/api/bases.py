@@ -54,7 +54,7 @@ def auto_basis(
         raise JaxfrkError(f"`resolutions` must be a positive integer; got {resolutions!r}.")
     tables = by_name(data)
     frame = Frame.choose(tables, coords, manifold)
-    places = list(map(frame.read, tables.values()))
+    places = list(map(frame.read_without_codes, tables.values()))
     sites = anchors = np.concatenate([part.points[~part.missing.any(axis=1)] for part in places])
     if len(polygons := np.concatenate([part.polygons[part.areal] for part in places])):
         cover = Continuum.for_data(anchors[:0], polygons, frame.surface).over(polygons, ALL_NODES)

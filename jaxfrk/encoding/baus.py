@@ -109,7 +109,7 @@ class BAUs:
         else:
             tables["the boundary"] = as_outline(boundary)
         frame = Frame.choose(tables, coords, manifold)
-        places = [frame.read(table) for table in tables.values()][0 if isinstance(boundary, str) else -1 :]
+        places = list(map(frame.read_without_codes, tables.values()))[0 if isinstance(boundary, str) else -1 :]
         d = len(frame.coords)
         points = np.concatenate([np.zeros((0, d)), *(part.points for part in places)])
         points = points[np.isfinite(points).all(axis=1)]

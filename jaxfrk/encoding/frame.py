@@ -13,6 +13,7 @@ from jaxfrk.encoding.places import Places, Reference, common_reference, geometry
 from jaxfrk.encoding.times import Clock
 from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean, Sphere, Stereographic
+from jaxfrk.io.missing import Sign, without_codes
 from jaxfrk.io.systems import LATITUDE, LONGITUDE, are_equivalent, east_first, in_units, unit_of
 
 Coords: TypeAlias = str | Sequence[str] | None
@@ -82,6 +83,10 @@ class Frame:
             return places
         times = self.clock.read(table)
         return places._replace(missing=places.missing.assign(**{self.clock.column: np.isnan(times[:, 0])}), times=times)
+
+    def read_without_codes(self, table: pd.DataFrame) -> Places:
+        """Read the places that cells or a basis are to span. A code for "missing" is no place."""
+        return self.read(without_codes(table, dict.fromkeys(self.coords, Sign.DIGITS)))
 
     @property
     def time(self) -> tuple[str, ...]:

@@ -243,7 +243,13 @@ class Clock:
         if self.edges is not None:
             slack, last = 1e-6 * self.step, len(self.edges) - 2
             first, holding = np.searchsorted(self.edges, start - slack), np.searchsorted(self.edges, start + slack) - 1
-            stop = np.minimum(np.searchsorted(self.edges, end + np.where(closed, slack, -slack)), last + 1)
+            after = np.searchsorted(self.edges, end + np.where(closed, slack, -slack))
+            stop = np.minimum(after, last + 1)
+            if (cut := (stop > first) & ((holding < 0) | (after > stop))).any():
+                warn(
+                    f"The period in {rows(table.index[cut])} reaches beyond the periods of the BAUs, so only the part"
+                    " within them counts. Give `during` more periods, or shorten it."
+                )
             found = np.where(stop > first, [first, stop - first], [holding, (holding >= 0) & (holding <= last)]).T
             return np.where(np.isnan(start)[:, None], np.nan, found)
         start, end = (self._snapped((x - self.origin) / self.step) for x in (start, end))

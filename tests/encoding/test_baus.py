@@ -2,6 +2,7 @@
 
 import re
 
+import equinox as eqx
 import geopandas
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pytest
 import shapely
 from numpy.testing import assert_allclose
 
-from jaxfrk import BAUs, JaxfrkError
+from jaxfrk import BAUs, JaxfrkError, JaxfrkWarning, auto_basis
 from jaxfrk.geometry.continuum import Continuum
 from jaxfrk.geometry.manifolds import Euclidean, Sphere
 from jaxfrk.geometry.polygons import areas, unwrapped
@@ -17,6 +18,15 @@ from jaxfrk.geometry.polygons import areas, unwrapped
 XY, EARTH = ("x", "y"), 4 * np.pi * 6371**2
 _angle, _radius = np.random.default_rng(0).uniform([0, 0.7], [1.5 * np.pi, 1], (400, 2)).T
 ARC = pd.DataFrame({"x": _radius * np.cos(_angle), "y": _radius * np.sin(_angle)})
+
+
+def test_a_coded_coordinate_stretches_no_grid_and_no_basis():
+    coded = pd.concat([ARC, pd.DataFrame({"x": [-9999.0], "y": [0.5]})], ignore_index=True)
+    with pytest.warns(JaxfrkWarning, match="'x' has -9999"):
+        assert BAUs.grid(coded, XY).table.equals(BAUs.grid(ARC, XY).table)
+    with pytest.warns(JaxfrkWarning, match="'x' has -9999"):
+        bases = [auto_basis("bisquare", table, XY, resolutions=2) for table in (coded, ARC)]
+    assert eqx.tree_equal(*bases)
 
 
 @pytest.mark.parametrize("shape", ["square", "hexagon"])

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 import jaxfrk
 from benchmarks.simulations import drifting
 from jaxfrk import JaxfrkError, JaxfrkWarning
-from jaxfrk.encoding.times import Clock
+from jaxfrk.encoding.times import Clock, read_times
 
 TABLE = drifting(0, (0.06,), 64, 25).assign(
     date=lambda table: pd.Timestamp("2020-01-01") + pd.to_timedelta(table.t, "D")
@@ -98,6 +98,15 @@ def test_an_update_is_the_filter_on_all_the_data(dynamic, tmp_path):
     forecast = jaxfrk.load(tmp_path / "model").predict(TABLE[TABLE.t == 62])
     assert_frame_equal(forecast, onward.predict(TABLE).loc[forecast.index], rtol=1e-7)
     assert (forecast.sd < dynamic.predict(TABLE[TABLE.t == 62]).sd).all()
+
+
+def test_a_period_beyond_those_of_the_baus():
+    clock = Clock.over("t", read_times(pd.Series(pd.period_range("2020-01", "2020-06", freq="M"))))
+    within = pd.DataFrame({"t": ["2020-01/2020-06", "2020-06-30", "2021-01/2021-03", "2019-01/2019-12", None]})
+    assert_allclose(clock.read(within)[:, 1], [6, 1, 0, 0, np.nan])
+    with pytest.warns(JaxfrkWarning, match="rows 0, 2 reaches beyond the periods"):
+        found = clock.read(pd.DataFrame({"t": ["2019-10/2020-02", "2020-02/2020-03", "2020-04/2020-12"]}))
+    assert found.tolist() == [[0, 2], [1, 2], [3, 3]]
 
 
 @pytest.mark.slow
