@@ -17,6 +17,7 @@ from jaxfrk.linalg.platforms import chunk_scale, in_chunks
 from jaxfrk.linalg.sharding import over_shards, shard_count, thread_count, workers
 
 _CACHED = 2**14  # numbers in one array of a chunk
+_WIDER = 1024  # times as many on an accelerator, where one such array in float64 then takes up to 130 MB
 _FEWEST_SHARED = 12  # chunks, below which further threads cost more than they gain
 
 
@@ -29,7 +30,7 @@ class Loop:
 
     Args:
         function: One of the package's own, as for a `Program`. Its static arguments are keywords.
-        chunks_per_call: How many chunks a batch holds.
+        chunks_per_call: How many chunks a batch holds on a CPU. Elsewhere one is work enough for a call.
     """
 
     def __init__(self, function: Callable[..., tuple[Any, Any]], chunks_per_call: int = 32):
@@ -46,14 +47,15 @@ class Loop:
             longer = _padded(items, ladder(count, 2))
             totals, results = jax.device_get(_all_chunks(self._function, tuple(static.items()), chunk, shared, longer))
             return totals, jax.tree.map(lambda result: result[:count], results)
-        compiled, chunk = self._for_batches(shared, items, chunk, **static), _on_this_device(chunk, count)
-        threads = thread_count() if count >= _FEWEST_SHARED * chunk or self._chunks_per_call == 1 else 1
-        size = chunk * min(self._chunks_per_call, math.ceil(count / chunk / threads) or 1)
+        compiled = self._for_batches(shared, items, chunk, **static)
+        chunk, chunks_per_call = self._batch_shape(chunk, count)
+        threads = thread_count() if count >= _FEWEST_SHARED * chunk else 1
+        size = chunk * min(chunks_per_call, math.ceil(count / chunk / threads) or 1)
         shared = jax.device_put(shared) if count > size else shared
 
         def call(start: int) -> tuple[Any, Any]:
             batch, length = jax.tree.map(lambda array: array[start : start + size], items), min(size, count - start)
-            batch = _padded(batch, chunk * self._chunks_per_call)
+            batch = _padded(batch, chunk * chunks_per_call)
             totals, results = jax.tree.map(np.asarray, compiled(shared, batch, np.int32(-(-length // chunk))))
             return totals, jax.tree.map(lambda result: result[:length].copy(), results)  # JAX's cannot be changed
 
@@ -70,18 +72,20 @@ class Loop:
             self._for_batches(shared, items, chunk, **static)
 
     def _for_batches(self, shared: tuple[Any, ...], items: Any, chunk: int, **static: Any) -> Compiled:
-        chunk = _on_this_device(chunk, len(jax.tree.leaves(items)[0]))
-        batch = jax.tree.map(lambda x: np.empty((chunk * self._chunks_per_call, *x.shape[1:]), x.dtype), items)
+        chunk, chunks_per_call = self._batch_shape(chunk, len(jax.tree.leaves(items)[0]))
+        batch = jax.tree.map(lambda x: np.empty((chunk * chunks_per_call, *x.shape[1:]), x.dtype), items)
         return _some_chunks.prepare(self._function, tuple(static.items()), chunk, shared, batch, np.int32(0))
+
+    def _batch_shape(self, chunk: int, count: int) -> tuple[int, int]:
+        """Return the number of items in a chunk, and of chunks in a call, on this device."""
+        if (scale := chunk_scale(_WIDER)) == 1:
+            return chunk, self._chunks_per_call
+        return min(chunk * scale, max(ladder(count, 1), chunk)), 1
 
 
 def chunk_of(numbers_per_item: int) -> int:
     """Return how many items of this size a CPU should work on together, so that they stay in its cache."""
     return ladder(_CACHED // numbers_per_item + 1, 2) // 2
-
-
-def _on_this_device(chunk: int, count: int) -> int:
-    return min(chunk * chunk_scale(), max(ladder(count, 1), chunk))
 
 
 def _padded(items: Any, count: int) -> Any:
@@ -132,7 +136,7 @@ def _all_chunks(function: Any, static: Any, chunk: int, shared: Any, items: Any)
         return jax.tree.map(lambda parts: parts.sum(axis=0, dtype=parts.dtype), totals), results
 
     def share(items: Any) -> tuple[Any, Any]:
-        return in_chunks(functools.partial(scanned, items), len(jax.tree.leaves(items)[0]), chunk)
+        return in_chunks(functools.partial(scanned, items), len(jax.tree.leaves(items)[0]), chunk, _WIDER)
 
     items = lax.optimization_barrier(items)  # so that a compiler does not fold the gathers of constants
     if not count >= shard_count() > 1:

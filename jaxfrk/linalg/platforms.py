@@ -18,9 +18,9 @@ def current_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
-def chunk_scale() -> int:
-    """Return the factor on the size of a chunk that the host hands to that device."""
-    return 1 if current_device().platform == "cpu" else _WIDER
+def chunk_scale(wider: int = _WIDER) -> int:
+    """Return the factor on the size of a chunk that the host hands to that device: 1 for a CPU, or else `wider`."""
+    return 1 if current_device().platform == "cpu" else wider
 
 
 def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *arguments: Any) -> Any:
@@ -30,8 +30,8 @@ def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *argu
     return (on_cpu if tracing_for.value == "cpu" else elsewhere)(*arguments)
 
 
-def in_chunks(function: Callable[[int], Any], count: int, size: int) -> Any:
-    """Call a function with the size of a chunk of `count` rows, given that for a CPU."""
+def in_chunks(function: Callable[[int], Any], count: int, size: int, wider: int = _WIDER) -> Any:
+    """Call a function with the size of a chunk of `count` rows, given that for a CPU. Elsewhere it is `wider`."""
     if count <= size:
         return function(max(count, 1))
-    return by_platform(*(functools.partial(function, -(-count // -(-count // x))) for x in (size, size * _WIDER)))
+    return by_platform(*(functools.partial(function, -(-count // -(-count // x))) for x in (size, size * wider)))
