@@ -3,6 +3,7 @@
 `python -m benchmarks.measure FILE MODULE ARGUMENTS...` runs a module, and writes its compilation time to the file.
 """
 
+import compileall
 import os
 import runpy
 import subprocess
@@ -17,6 +18,7 @@ Rows = Iterator[tuple[str, dict[str, float]]]  # what a task yields: named rows 
 
 def run_cold(*commands: Sequence[object], after: Sequence[Sequence[object]] = ()) -> dict[str, float]:
     """Run Python with each list of arguments in turn, from an empty cache or `after` other commands have filled it."""
+    compileall.compile_dir(Path(__file__).parents[1] / "jaxfrk", quiet=1)  # as installing has done for the peers
     with tempfile.TemporaryDirectory() as folder:
         runs = [_run(arguments, Path(folder)) for arguments in (*after, *commands)]
     seconds, compiling, peaks = zip(*runs[len(after) :], strict=True)
