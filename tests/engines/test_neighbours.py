@@ -156,7 +156,9 @@ def test_an_accelerators_way_to_krige_exactly_and_to_leave_out_gives_the_same(mo
 
     on_cpu = results()
     monkeypatch.setattr(exact, "_on_cpu", lambda: False)
+    monkeypatch.setattr(exact, "_POINTS_AT_ONCE", 4)  # so that there are several runs
     assert_allclose(results(), on_cpu, rtol=1e-9)
+    assert core.predict(model, data, jax.tree.map(lambda x: x[:0], new_points(data))).mean.shape == (0,)
 
 
 def test_draws_have_the_kriging_covariance():
