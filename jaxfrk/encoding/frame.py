@@ -85,7 +85,7 @@ class Frame:
         return places._replace(missing=places.missing.assign(**{self.clock.column: np.isnan(times[:, 0])}), times=times)
 
     def read_without_codes(self, table: pd.DataFrame) -> Places:
-        """Read the places that cells or a basis are to span. A code for "missing" is no place."""
+        """Read the places of a table. A coordinate such as −9999 counts as missing, with a warning."""
         return self.read(without_codes(table, dict.fromkeys(self.coords, Sign.DIGITS)))
 
     @property

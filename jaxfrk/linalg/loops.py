@@ -17,7 +17,7 @@ from jaxfrk.linalg.platforms import chunk_scale, in_chunks
 from jaxfrk.linalg.sharding import over_shards, shard_count, thread_count, workers
 
 _CACHED = 2**14  # numbers in one array of a chunk
-_WIDER = 1024  # times as many on an accelerator, where one such array in float64 then takes up to 130 MB
+_ACCELERATOR_SCALE = 1024  # times as many there, so that one such array takes up to 130 MB in float64
 _FEWEST_SHARED = 12  # chunks, below which further threads cost more than they gain
 
 
@@ -30,7 +30,7 @@ class Loop:
 
     Args:
         function: One of the package's own, as for a `Program`. Its static arguments are keywords.
-        chunks_per_call: How many chunks a batch holds on a CPU. Elsewhere one is work enough for a call.
+        chunks_per_call: How many chunks a batch holds on a CPU. On an accelerator it holds one large chunk.
     """
 
     def __init__(self, function: Callable[..., tuple[Any, Any]], chunks_per_call: int = 32):
@@ -78,7 +78,7 @@ class Loop:
 
     def _batch_shape(self, chunk: int, count: int) -> tuple[int, int]:
         """Return the number of items in a chunk, and of chunks in a call, on this device."""
-        if (scale := chunk_scale(_WIDER)) == 1:
+        if (scale := chunk_scale(_ACCELERATOR_SCALE)) == 1:
             return chunk, self._chunks_per_call
         return min(chunk * scale, max(ladder(count, 1), chunk)), 1
 
@@ -136,7 +136,7 @@ def _all_chunks(function: Any, static: Any, chunk: int, shared: Any, items: Any)
         return jax.tree.map(lambda parts: parts.sum(axis=0, dtype=parts.dtype), totals), results
 
     def share(items: Any) -> tuple[Any, Any]:
-        return in_chunks(functools.partial(scanned, items), len(jax.tree.leaves(items)[0]), chunk, _WIDER)
+        return in_chunks(functools.partial(scanned, items), len(jax.tree.leaves(items)[0]), chunk, _ACCELERATOR_SCALE)
 
     items = lax.optimization_barrier(items)  # so that a compiler does not fold the gathers of constants
     if not count >= shard_count() > 1:

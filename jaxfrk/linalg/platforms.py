@@ -19,7 +19,7 @@ def current_device() -> Any:
 
 
 def chunk_scale(wider: int = _WIDER) -> int:
-    """Return the factor on the size of a chunk that the host hands to that device: 1 for a CPU, or else `wider`."""
+    """Return how many times larger than a CPU's a chunk is on the current device: `wider` on an accelerator, else 1."""
     return 1 if current_device().platform == "cpu" else wider
 
 
@@ -31,7 +31,10 @@ def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *argu
 
 
 def in_chunks(function: Callable[[int], Any], count: int, size: int, wider: int = _WIDER) -> Any:
-    """Call a function with the size of a chunk of `count` rows, given that for a CPU. Elsewhere it is `wider`."""
+    """Call a function with the size of a chunk of `count` rows.
+
+    That is at most `size` on a CPU, and at most `wider` times as much on an accelerator.
+    """
     if count <= size:
         return function(max(count, 1))
     return by_platform(*(functools.partial(function, -(-count // -(-count // x))) for x in (size, size * wider)))

@@ -13,9 +13,9 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxfrk.engines.neighbours.covariance import Covariance, Rows
-from jaxfrk.engines.neighbours.kriging import Kriged, krige_groups
+from jaxfrk.engines.neighbours.kriging import Kriged, krige_group
 from jaxfrk.engines.neighbours.sites import OrderedSites
-from jaxfrk.linalg.arrays import is_traced, is_tracing, matmul, namespace
+from jaxfrk.linalg.arrays import is_traced, is_tracing, matmul
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.loops import Loop
@@ -40,12 +40,10 @@ def krige_exactly(covariance: Covariance, sites: OrderedSites, new: Rows) -> Kri
             parts.append((across.T @ known, variance))
         return Kriged._make(np.concatenate(each).astype(dtype) for each in zip(*parts, strict=True))
     rows, columns = _first_rows(sites)
-    runs, near = _runs(count, max(count, 1) if traced else _POINTS_AT_ONCE), np.arange(len(columns), dtype=np.int32)
-    items = ((np.tile(near, (len(run), 1)), new.at(run)) for run in np.array_split(runs, len(runs) or 1))
-    found = [_krige_run(covariance, rows, columns, each)[1] for each in items]
-    found = found if traced else jax.device_get(found)
-    joined = (namespace(parts).concatenate(parts) for parts in zip(*found, strict=True))
-    return Kriged._make(array.reshape(runs.size, *array.shape[2:])[:count] for array in joined)
+    if traced or not count:
+        return _krige_from_all(covariance, rows, columns, new)
+    runs = [_krige_from_all(covariance, rows, columns, new.at(run)) for run in _runs(count, _POINTS_AT_ONCE)]
+    return Kriged._make(np.concatenate(each)[:count] for each in zip(*runs, strict=True))
 
 
 def exact_pulls(covariance: Covariance, sites: OrderedSites) -> Float[np.ndarray, "sites c+1"]:
@@ -100,7 +98,12 @@ def _fill_squares(covariance: Covariance, pairs: tuple[Rows, Rows]) -> tuple[Non
     return None, (jax.vmap(covariance.between)(*pairs), jax.vmap(covariance.variances)(pairs[0]))
 
 
-_squares, _krige_run = Loop(_fill_squares), program()(krige_groups)
+_squares = Loop(_fill_squares)
+
+
+@program()
+def _krige_from_all(covariance: Covariance, rows: Rows, columns: Array, new: Rows) -> Kriged:
+    return krige_group(covariance, rows, columns, jnp.arange(len(columns), dtype=np.int32), new)
 
 
 @program()

@@ -1,5 +1,6 @@
 """Kriging new points from the sites around them. Points that use the same sites share one factorisation."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -70,17 +71,15 @@ def _grouped(cell: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray, np.nd
     return members.reshape(-1, size), np.repeat(np.arange(len(counts)), groups), places
 
 
-def krige_groups(covariance: Covariance, rows: Rows, columns: Array, items: tuple[Array, Rows]) -> tuple[None, Kriged]:
-    """Krige each group of new points from its own sites. The items are the ranks of those, and the groups."""
-
-    def one(near: Array, new: Rows) -> Kriged:
-        sites, known = rows.at(near), jnp.where(near[:, None] < 0, 0, gather(columns, near))
-        whitened = whitened_rows(covariance.within(sites), jnp.concatenate([covariance.between(new, sites), known.T]))
-        across, prior = whitened[: len(new.label)], covariance.variances(new)
-        variance = jnp.maximum(prior - jnp.sum(across**2, axis=1), covariance.jitter * prior)
-        return Kriged(matmul(across, whitened[len(new.label) :].T), variance)
-
-    return None, jax.vmap(one)(*items)
+def krige_group(covariance: Covariance, rows: Rows, columns: Array, near: Int[Array, " m"], new: Rows) -> Kriged:
+    """Krige new points from one factorisation of the sites whose ranks are `near`. A rank of −1 only pads."""
+    sites, known = rows.at(near), jnp.where(near[:, None] < 0, 0, gather(columns, near))
+    whitened = whitened_rows(covariance.within(sites), jnp.concatenate([covariance.between(new, sites), known.T]))
+    across, prior = whitened[: len(new.label)], covariance.variances(new)
+    variance = jnp.maximum(prior - jnp.sum(across**2, axis=1), covariance.jitter * prior)
+    return Kriged(matmul(across, whitened[len(new.label) :].T), variance)
 
 
-_krige = Loop(krige_groups)
+@Loop
+def _krige(covariance: Covariance, rows: Rows, columns: Array, items: tuple[Array, Rows]) -> tuple[None, Kriged]:
+    return None, jax.vmap(functools.partial(krige_group, covariance, rows, columns))(*items)
