@@ -1,12 +1,13 @@
 """Rows that are only copies of others, as when two exports of one survey are joined.
 
 Repeats at one place measure the error, so copies would show that there is none. That is so even if one export has
-rounded its coordinates.
+rounded its coordinates, or has worked them out a little differently.
 """
 
 import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ _HARMLESS = 0.2  # the share of ties among repeats, by which they lower the erro
 _BEYOND_CHANCE = 3
 _MOST_PAIRS = 500  # on which the ways of rounding are tried
 _RARE = 0.02  # the chance that two rows tie, below which a single near tie is taken for a copy
+_GAP = 5  # how many times further apart than any copies the next rows with equal values lie
 
 
 def without_copies(sample: Sample, covariates: pd.DataFrame, axes: int) -> Sample:
@@ -38,17 +40,19 @@ def without_copies(sample: Sample, covariates: pd.DataFrame, axes: int) -> Sampl
     others += [] if sample.censored is None else [(1 + own) * sample.censored]  # equal limits are no copies
     places, values = sample.anchors[:, :axes], np.column_stack([sample.response, *others])
     times = sample.anchors[:, axes:]
-    twin = _twins(np.column_stack([places, times]), values)
-    if (rounding := _find_rounding(places, times, values)) is not None:
-        rounded = _rounded_twins(places, times, values, rounding)
-        twin = rounded if np.sum(rounded != own) > np.sum(twin != own) else twin
+    found, ties = [_twins(np.column_stack([places, times]), values)], _near_ties(places, times, values)
+    if (rounding := _find_rounding(ties, values[:, 0])) is not None:
+        found.append(_rounded_twins(places, times, values, rounding))
+    if (shift := _find_shift(ties)) is not None:
+        found.append(_twins(np.column_stack([_joined(places, shift), times]), values))
+    twin = max(found, key=lambda twin: np.sum(twin != own))
     twin = np.where(sample.source[sample.dataset] >= 0, twin, own)
     if not (copied := twin != own).any():
         return sample
-    exact = np.array_equal(places[twin], places)
+    nearly = "" if np.array_equal(places[twin], places) else ", but for rounding or a tiny shift,"
     warn(
         f"{count(copied.sum(), 'row')} of {len(copied):,} only repeat{'s' * int(copied.sum() == 1)} the place"
-        f"{'' if exact else ', but for rounding,'} and the values of another ({rows(covariates.index[copied])}). Each"
+        f"{nearly} and the values of another ({rows(covariates.index[copied])}). Each"
         " counts once, since a copy is no evidence that there is no error. If there is none, pass std=0."
     )
     return sample.merged(twin)
@@ -85,24 +89,59 @@ def _chance_anywhere(response: np.ndarray) -> float:
     return float(np.sum(counts * (counts - 1.0)) / len(response) ** 2)
 
 
-def _find_rounding(places: np.ndarray, times: np.ndarray, values: np.ndarray) -> Rounding | None:
-    """Return the way of rounding that turns the most places into those of another row with the same values, if any."""
+class _NearTies(NamedTuple):
+    """Pairs of rows with the same time and values, at places that differ by little. The closest come first.
+
+    Attributes:
+        steps: The largest difference in a coordinate, which is below `limit`.
+    """
+
+    first: np.ndarray
+    second: np.ndarray
+    steps: np.ndarray
+    limit: float
+
+
+def _near_ties(places: np.ndarray, times: np.ndarray, values: np.ndarray) -> _NearTies:
+    """Find the pairs that may be copies. One that still makes a map has moved by less than the gaps between places."""
+    limit = np.ptp(places, axis=0).max() / len(places) ** (1 / places.shape[1]) / 2
     if len(np.unique(values[:, 0])) == len(values):
-        return None
+        return _NearTies(places[:0], places[:0], np.zeros(0), limit)
     tied = np.column_stack([times, values])
     order = np.lexsort([places[:, 0], *tied.T])
     first, second = order[:-1], order[1:]
-    # A rounding that leaves a map moves a place by less than the gaps between places.
     steps = np.abs(places[first] - places[second]).max(axis=1)
-    near = (steps > 0) & (steps < np.ptp(places, axis=0).max() / len(places) ** (1 / places.shape[1]) / 2)
-    pairs = np.flatnonzero(near & (tied[first] == tied[second]).all(axis=1))
-    if not len(pairs):
+    pairs = np.flatnonzero((steps > 0) & (steps < limit) & (tied[first] == tied[second]).all(axis=1))
+    pairs = pairs[np.argsort(steps[pairs])]
+    return _NearTies(places[first[pairs]], places[second[pairs]], steps[pairs], limit)
+
+
+def _find_shift(ties: _NearTies) -> float | None:
+    """Return how far copies have moved, if several pairs are far closer than all the others, which is rarely chance."""
+    before_gap = np.flatnonzero(_GAP * ties.steps < np.r_[ties.steps[1:], ties.limit])
+    before_gap = before_gap[before_gap >= _BEYOND_CHANCE]
+    return float(ties.steps[before_gap[0]]) if len(before_gap) else None
+
+
+def _joined(places: np.ndarray, shift: float) -> NDArray[np.integer]:
+    """Label the places, with one label for all that lie within `shift` of each other."""
+    from scipy.sparse import coo_array, csgraph  # slow to import
+    from scipy.spatial import KDTree
+
+    first, site = label_sites(places)
+    pairs = KDTree(places[first]).query_pairs(shift, p=np.inf, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(first), len(first)))
+    return csgraph.connected_components(links, directed=False)[1][site]
+
+
+def _find_rounding(ties: _NearTies, response: np.ndarray) -> Rounding | None:
+    """Return the way of rounding that turns the most places into those of another row with the same values, if any."""
+    a, b, steps = ties.first[:_MOST_PAIRS], ties.second[:_MOST_PAIRS], ties.steps[:_MOST_PAIRS]
+    if not len(steps):
         return None
-    pairs = pairs[np.argsort(steps[pairs])[:_MOST_PAIRS]]
-    a, b = places[first[pairs]], places[second[pairs]]
-    found = [(np.sum(_are_same(each(a), b) | _are_same(each(b), a)), each) for each in _roundings(a, steps[pairs])]
+    found = [(np.sum(_are_same(each(a), b) | _are_same(each(b), a)), each) for each in _roundings(a, steps)]
     matches, best = max(found, key=lambda both: both[0])
-    return best if matches > (0 if _chance_anywhere(values[:, 0]) < _RARE else _BEYOND_CHANCE) else None
+    return best if matches > (0 if _chance_anywhere(response) < _RARE else _BEYOND_CHANCE) else None
 
 
 def _roundings(places: np.ndarray, steps: np.ndarray) -> Iterator[Rounding]:

@@ -137,6 +137,26 @@ def test_copies_with_rounded_coordinates_count_once(rounding):
     assert (len(sample.response), said) == (150, "")
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_copies_at_slightly_shifted_places_count_once(seed):
+    table, rng = survey(400, seed).round({"z": 2}), np.random.default_rng(seed)
+    copies = pd.concat([table[:20]] * 2)
+    copies[["x", "y"]] += rng.normal(0, 1e-5, (40, 2))
+    sample, said = encoded(pd.concat([table, copies]), "z ~ 1")
+    assert "40 rows of 440 only repeat the place, but for rounding or a tiny shift" in said
+    assert_allclose(sample.anchors, table[["x", "y"]], rtol=0)
+    sample, said = encoded(pd.concat([table, copies.assign(z=(copies.z + rng.normal(0, 0.02, 40)).round(2))]), "z ~ 1")
+    assert (len(sample.response), said) == (440, "")
+
+
+def test_equal_neighbours_along_a_borehole_are_no_copies():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(np.repeat(rng.uniform(0, 5000, (20, 2)), 50, axis=0), columns=["x", "y"])
+    table = table.assign(depth=np.tile(np.arange(50.0), 20), z=rng.normal(0, 3, 1000).round(1))
+    assert (table.z.diff() == 0).sum() > 5
+    assert not encoded(table, "z ~ 1", ("x", "y", "depth"))[1]
+
+
 def test_close_rows_that_tie_by_chance_are_no_copies():
     for seed in range(10):
         table = survey(1500, seed).round({"x": 3, "y": 3, "z": 1}).drop_duplicates(["x", "y"])
