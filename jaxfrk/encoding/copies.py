@@ -44,7 +44,7 @@ def without_copies(sample: Sample, covariates: pd.DataFrame, axes: int) -> Sampl
     if (rounding := _find_rounding(ties, values[:, 0])) is not None:
         found.append(_rounded_twins(places, times, values, rounding))
     if (shift := _find_shift(ties)) is not None:
-        found.append(_twins(np.column_stack([_joined(places, shift), times]), values))
+        found.append(_twins(np.column_stack([_label_close_places(places, shift), times]), values))
     twin = max(found, key=lambda twin: np.sum(twin != own))
     twin = np.where(sample.source[sample.dataset] >= 0, twin, own)
     if not (copied := twin != own).any():
@@ -93,17 +93,20 @@ class _NearTies(NamedTuple):
     """Pairs of rows with the same time and values, at places that differ by little. The closest come first.
 
     Attributes:
-        steps: The largest difference in a coordinate, which is below `limit`.
+        places: The coordinates of one row of each pair.
+        other_places: The coordinates of the other row.
+        steps: The largest difference between the two in any coordinate.
+        limit: Half the distance between places if they were evenly spread. Every step is below it.
     """
 
-    first: np.ndarray
-    second: np.ndarray
+    places: np.ndarray
+    other_places: np.ndarray
     steps: np.ndarray
     limit: float
 
 
 def _near_ties(places: np.ndarray, times: np.ndarray, values: np.ndarray) -> _NearTies:
-    """Find the pairs that may be copies. One that still makes a map has moved by less than the gaps between places."""
+    """Find the pairs of rows that may be copies: they have equal values, and lie closer than places usually do."""
     limit = np.ptp(places, axis=0).max() / len(places) ** (1 / places.shape[1]) / 2
     if len(np.unique(values[:, 0])) == len(values):
         return _NearTies(places[:0], places[:0], np.zeros(0), limit)
@@ -123,8 +126,8 @@ def _find_shift(ties: _NearTies) -> float | None:
     return float(ties.steps[before_gap[0]]) if len(before_gap) else None
 
 
-def _joined(places: np.ndarray, shift: float) -> NDArray[np.integer]:
-    """Label the places, with one label for all that lie within `shift` of each other."""
+def _label_close_places(places: np.ndarray, shift: float) -> NDArray[np.integer]:
+    """Label the places, with one label for any two that lie within `shift` of each other in every coordinate."""
     from scipy.sparse import coo_array, csgraph  # slow to import
     from scipy.spatial import KDTree
 
@@ -136,7 +139,7 @@ def _joined(places: np.ndarray, shift: float) -> NDArray[np.integer]:
 
 def _find_rounding(ties: _NearTies, response: np.ndarray) -> Rounding | None:
     """Return the way of rounding that turns the most places into those of another row with the same values, if any."""
-    a, b, steps = ties.first[:_MOST_PAIRS], ties.second[:_MOST_PAIRS], ties.steps[:_MOST_PAIRS]
+    a, b, steps = ties.places[:_MOST_PAIRS], ties.other_places[:_MOST_PAIRS], ties.steps[:_MOST_PAIRS]
     if not len(steps):
         return None
     found = [(np.sum(_are_same(each(a), b) | _are_same(each(b), a)), each) for each in _roundings(a, steps)]
