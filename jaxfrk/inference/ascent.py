@@ -11,6 +11,7 @@ from jaxfrk.linalg.arrays import matmul
 from jaxfrk.linalg.decompositions import eigh
 
 _PROBE = 1e-2  # the difference step for the first curvature
+_SHORTEST = 1e-8  # step worth taking
 
 
 class _State(NamedTuple):
@@ -32,21 +33,28 @@ def newton_step(curvature: Float[Array, "k k"], gradient: Float[Array, " k"]) ->
     return matmul(vectors, matmul(gradient, vectors) / jnp.maximum(jnp.abs(values), floor))
 
 
+def _gain(state: _State, value: Float[Array, ""], gradient: Float[Array, " k"]) -> Float[Array, ""]:
+    """Return how much the function rose along the state's step, given its value and gradient at the end.
+
+    Near a maximum the two values share most of their digits, and in float32 rounding is all that is left of their
+    difference. The slopes at the two ends are still accurate there, and their average gives the gain.
+    """
+    difference = value - state.value
+    blurred = jnp.abs(difference) <= jnp.sqrt(jnp.finfo(value.dtype).eps) * (1 + jnp.abs(state.value))
+    return jnp.where(blurred, matmul(state.step, state.gradient + gradient) / 2, difference)
+
+
 def ascend(
     function: Callable[[Array], Array], start: Float[Array, " k"], bound: Float[Array, " k"], steps: int
-) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
-    """Climb a function within ±`bound` by safeguarded quasi-Newton steps. It never descends.
+) -> Float[Array, " k"]:
+    """Climb a function within ±`bound` by quasi-Newton steps that never descend, and return the best point.
 
     The first k evaluations probe the curvature along each axis, so that no second derivative is compiled.
-
-    Returns:
-        The best point, and how much the gradient fell on the way there.
     """
     k, identity = len(start), jnp.eye(len(start), dtype=start.dtype)
-    smallest = jnp.sqrt(jnp.finfo(start.dtype).eps)
+    smallest = max(_SHORTEST, 100 * float(jnp.finfo(start.dtype).eps))
 
-    def advance(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        state, first_gradient = carry
+    def advance(state: _State) -> _State:
         x = state.x + state.step
         value, gradient = jax.value_and_grad(function)(x)
         change, probing = state.gradient - gradient, state.tried <= k
@@ -56,21 +64,18 @@ def ascend(
         curvature = jnp.where((rise > 0) & (expected > 0), secant, state.curvature)
         curvature = jnp.where(probing, state.curvature + jnp.outer(change, state.step) / _PROBE**2, curvature)
 
-        accept = (state.tried == 0) | (~probing & (value >= state.value))
+        accept = (state.tried == 0) | (~probing & (_gain(state, value, gradient) >= 0))
         x, value, gradient = (jnp.where(accept, *both) for both in zip((x, value, gradient), state, strict=False))
         free = x * jnp.sign(gradient) < bound - _PROBE
         step = newton_step(jnp.where(free[:, None] & free[None], curvature, identity), jnp.where(free, gradient, 0))
         longest = jnp.where(accept | probing, 1, jnp.minimum(jnp.max(jnp.abs(state.step)), state.longest) / 4)
         step = jnp.clip(x + step * jnp.minimum(longest / jnp.max(jnp.abs(step)), 1), -bound, bound) - x
         step = jnp.where(state.tried < k, _PROBE * identity[state.tried % k], step)
-        following = _State(x, value, gradient, curvature, step, longest, state.tried + 1)
-        return following, jnp.where(probing, gradient, first_gradient)
+        return _State(x, value, gradient, curvature, step, longest, state.tried + 1)
 
-    def unfinished(carry: tuple[_State, Array]) -> Array:
-        count, step = carry[0].tried, carry[0].step
-        return (count == 0) | ((count <= k + steps) & (jnp.max(jnp.abs(step)) > smallest))
+    def unfinished(state: _State) -> Array:
+        return (state.tried == 0) | ((state.tried <= k + steps) & (jnp.max(jnp.abs(state.step)) > smallest))
 
     zeros = jnp.zeros_like(start)
     blank = _State(start, zeros[0], zeros, 0 * identity, zeros, zeros[0], jnp.zeros((), jnp.int32))
-    state, first_gradient = jax.lax.while_loop(unfinished, advance, (blank, zeros))
-    return state.x, first_gradient - state.gradient
+    return jax.lax.while_loop(unfinished, advance, blank).x

@@ -118,19 +118,19 @@ class DynamicObjective(AbstractObjective):
             total - jnp.sum(jnp.where(schedule < 0, 0, jnp.log(variances) + moments.errors / variances))
         ) / 2 - self.cost(x)
 
-    def maximised(self, x: Float[Array, " k"], here: Evaluation) -> tuple[Array, Array]:
+    def maximised(self, x: Float[Array, " k"], here: Evaluation) -> Float[Array, " k"]:
         """Climb in the parameters that are few, and then solve for those in which M is linear."""
         few = len(x) - self.start.propagator.linear
 
         def expected(*parts: Array) -> Array:
             return self.expected(jnp.concatenate(parts), here.traces)
 
-        head = ascend(lambda head: expected(head, x[few:]), x[:few], LIMIT * self.spread[:few], ASCENT_STEPS)[0]
+        head = ascend(lambda head: expected(head, x[few:]), x[:few], LIMIT * self.spread[:few], ASCENT_STEPS)
         tail = x[few:]
         if len(tail):
             gradient, curve = jax.linearize(jax.grad(lambda tail: -expected(head, tail)), tail)
             tail -= cg(curve, gradient, maxiter=_CONJUGATE_STEPS)[0]
-        return jnp.concatenate([head, tail]), here.gradient
+        return jnp.concatenate([head, tail])
 
     def _schedule(self) -> Array:
         return jnp.pad(self.series.schedule, [(0, 1), (0, 0)], constant_values=-1)

@@ -67,13 +67,12 @@ class EM(AbstractMethod):
     def propose(
         self, objective: AbstractObjective, x: Float[Array, " k"], here: Evaluation, slope: Slope, memory: None
     ) -> tuple[Float[Array, " k"], Float[Array, " k"], None]:
-        maximum, complete = objective.maximised(x, here)
-        step = maximum - x
+        step = objective.maximised(x, here) - x
         if not self.accelerate:
             return step, step, None
         # The plain step is short by the ratio of the observed to the complete-data information. The latter
-        # times the step is `complete`.
-        return step, newton_step(slope.curvature, jnp.where(objective.free(x, here.gradient), complete, 0)), None
+        # times the step is the gradient, by Fisher's identity, and that has none of the M-step's own error.
+        return step, newton_step(slope.curvature, slope.gradient), None
 
 
 class _Progress(NamedTuple):
@@ -161,7 +160,7 @@ def _maximise(
     x = ravel_pytree(model.noise)[0] - origin
     if len(x):
         bound = LIMIT * ravel_pytree(start.noise.spread())[0].astype(x.dtype)
-        x = ascend(lambda x: profile(x)[0], x, bound, _NOISE_STEPS)[0]
+        x = ascend(lambda x: profile(x)[0], x, bound, _NOISE_STEPS)
     assert isinstance(model.prior, Unstructured)
     prior = Unstructured(covariance + jnp.outer(mean, mean), model.prior.ridge)
     model = eqx.tree_at(lambda model: (model.prior, model.beta), model, (prior, model.beta + profile(x)[1]))

@@ -100,8 +100,8 @@ class AbstractObjective(eqx.Module):
         """Return what the uncertainty of the other parameters adds to the covariance of β, if it is one of them."""
         return None
 
-    def maximised(self, x: Float[Array, " k"], here: Evaluation) -> tuple[Array, Array]:
-        """Return the result of an M-step, and how much the gradient of its function fell on the way."""
+    def maximised(self, x: Float[Array, " k"], here: Evaluation) -> Float[Array, " k"]:
+        """Return the result of an M-step from x."""
         raise ValueError("EM needs Gaussian data. Use gradient steps.")
 
     def differentiable(self, x: Float[Array, " k"], here: Evaluation) -> Evaluation:
@@ -221,7 +221,7 @@ class Objective(AbstractPlannedObjective):
         prior = (log_det - matmul(model.prior.coefficients(), traces)) / 2
         return prior + squares.expected_log_density(model.noise) - self.cost(x)
 
-    def maximised(self, x: Float[Array, " k"], here: Evaluation) -> tuple[Array, Array]:
+    def maximised(self, x: Float[Array, " k"], here: Evaluation) -> Float[Array, " k"]:
         squares = here.squares
         assert squares is not None
         return ascend(lambda x: self.expected(x, here.traces, squares), x, LIMIT * self.spread, ASCENT_STEPS)
