@@ -6,13 +6,14 @@ a Hessian or a sum of two likelihoods. So there a batch is decomposed one matrix
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 from jaxfrk.linalg.arrays import matmul
@@ -63,7 +64,7 @@ def whitened_rows(matrix: Float[Array, "n n"], rows: Float[Array, "k n"]) -> Flo
         lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
         return lax.linalg.triangular_solve(lower, rows.T, left_side=True, lower=True).T
 
-    return by_platform(sequential_vmap(solve), solve, matrix, rows)
+    return by_platform(_in_turn(solve), solve, matrix, rows)
 
 
 @whitened_rows.defjvp
@@ -92,7 +93,24 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
 
 
 def _for_each(decompose: Callable[[Array], Any], matrices: Array) -> Any:
-    in_turn, at_once = sequential_vmap(decompose), decompose
+    in_turn, at_once = _in_turn(decompose), decompose
     for _ in matrices.shape[:-2]:
         in_turn, at_once = jax.vmap(in_turn), jax.vmap(at_once)
     return by_platform(in_turn, at_once, matrices)
+
+
+def _in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `vmap` of a function a loop. JAX's `sequential_vmap` fails where only tangents are batched."""
+    looped = custom_vmap(function)
+
+    @looped.def_vmap
+    def rule(_: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
+        def one(slices: list[Array]) -> Any:
+            remaining = iter(slices)
+            return looped(*(next(remaining) if own else whole for own, whole in zip(batched, arguments, strict=True)))
+
+        mapped = list(itertools.compress(arguments, batched))
+        results = lax.map(one, mapped) if mapped else function(*arguments)
+        return results, jax.tree.map(lambda _: bool(mapped), results)
+
+    return looped
