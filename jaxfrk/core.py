@@ -48,6 +48,7 @@ from jaxfrk.inference.loop import AbstractMethod, Estimate, Status
 from jaxfrk.inference.mle import MLE
 from jaxfrk.inference.sampling.adaptive import Adaptive
 from jaxfrk.inference.sampling.hyperpriors import field
+from jaxfrk.inference.sampling.latent import latent
 from jaxfrk.inference.sampling.nuts import NUTS, sample_posterior
 from jaxfrk.kernels.scales import Scales
 from jaxfrk.linalg.sharding import sharded

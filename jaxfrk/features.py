@@ -42,6 +42,8 @@ class Feature(enum.Enum):
     MANY_AXES = "more than three coordinates"
     PRIOR = "`prior`"
     UNSTRUCTURED = "an unstructured prior"
+    EP = "method='ep'"
+    LAPLACE = "method='laplace'"
     EM = "method='em'"
     NUTS = "method='nuts'"
     ADAPTIVE = "method='adaptive'"

@@ -90,7 +90,7 @@ def fit(  # type: ignore[misc]
         data: A DataFrame, a GeoDataFrame or a dict of columns; or a list or dict of frames, each a data set
             with its own error. Also the path of a file that `read_table` opens, or a function that returns an
             iterator of frames, to stream. Incomplete rows are left out, with a warning.
-        coords: The columns that locate each row: up to three, or for Gaussian points up to 20. A GeoDataFrame or a
+        coords: The columns that locate each row: up to 20 for points, and three with a basis. A GeoDataFrame or a
             grid needs none.
         std: The measurement error, as a standard deviation on the scale of the left side: a column, a number,
             `"variogram"`, or None to estimate it by likelihood. A list or dict gives one per data set.
@@ -102,7 +102,7 @@ def fit(  # type: ignore[misc]
             `"inverse_gaussian"`, `"lognormal"`, `"box_cox"`, `"tweedie"`, `"hurdle_gamma"`, `"hurdle_lognormal"`,
             `"zero_inflated_poisson"`, `"zero_inflated_negative_binomial"`, `"student_t"`, `"beta"`, or an object.
         link: `"identity"`, `"log"`, `"sqrt"`, `"inverse"`, `"logit"`, `"probit"` or `"cloglog"`, in place of the
-            family's own.
+            family's own. `"soft"` is the log link, but grows more slowly above the average. It suits patchy counts.
         trials: The column of a binomial response's numbers of trials, in the data, the BAUs or both.
         exposure: Likewise a column that multiplies the mean, such as a population.
         censored: A column that is empty or false for an exact value, true or `"left"` where the value is at most the
@@ -111,12 +111,13 @@ def fit(  # type: ignore[misc]
             with a warning: a round or repeated value far from all the others in its column, such as −9999.
         time: A column of numbers or dates, or of pandas periods or intervals.
         dynamics: `"descriptive"` for a tensor basis in space and time, or a Kalman filter's propagator: `"scalar"`,
-            `"diagonal"`, `"full"` or `"advection"`. `"auto"` gives Gaussian points neighbours.
+            `"diagonal"`, `"full"` or `"advection"`. `"auto"` gives points neighbours.
             `"independent"`, `"ar1"` and `"random_walk"` give each period a field beside the lasting one, in any family.
         conditional: For each variable, those that it depends on. Without it, several variables have the joint form.
-        method: `"auto"`, `"mle"` and `"laplace"` take gradient steps on the likelihood, which for data that is not
-            Gaussian is approximate. Others are `"em"`, `"nuts"`, `"adaptive"` for a basis that the data select, and
-            an `MLE`, `EM`, `NUTS` or `Adaptive` object.
+        method: `"auto"` and `"mle"` take gradient steps on the likelihood. With a family that is approximate: `"ep"`
+            asks for expectation propagation, the default at points, and `"laplace"` for Laplace's method on a basis.
+            Others are `"em"`, `"nuts"`, `"adaptive"` for a basis that the data select, and an `MLE`, `EM`, `NUTS` or
+            `Adaptive` object.
         manifold: `"line"`, `"plane"`, `"sphere"` for longitude and latitude in degrees, or an object. The
             default is the sphere for a GeoDataFrame in degrees, and otherwise follows the number of coordinates.
         baus: The cells on which the process is defined. A table of cells is read as `BAUs(table)`.
@@ -125,7 +126,7 @@ def fit(  # type: ignore[misc]
         kernel: The covariance of the field: `"matern12"`, `"matern32"`, `"matern52"`, or an object from
             `jaxfrk.kernels` with starting values in the units of the coordinates. The default sums Matérn fields.
         neighbours: How many earlier sites each site is conditioned on; 0 asks for a basis instead. `"auto"` uses
-            neighbours for Gaussian points, unless another option concerns a basis, and chooses how many.
+            neighbours for points, unless another option concerns a basis, and chooses how many.
         warp: Layers from `jaxfrk.warping`, to learn a deformation in which the field is stationary. `"auto"` tries
             some, and keeps them if they predict held-out rows better than the fit without a warp.
         varying: `"variance"`, `"range"` or a list of both, to let them vary smoothly over the map; or a dict from
@@ -143,8 +144,9 @@ def fit(  # type: ignore[misc]
     Raises:
         JaxfrkError: The input cannot be used, or the model would not fit in memory.
     """
-    solving = choose_method(method), is_wide(dtype), seed
-    choices = Choices(basis, prior, resolution, dynamics, conditional, warp, *solving, neighbours, kernel)
+    ascent, approximation = choose_method(method)
+    solving = ascent, is_wide(dtype), seed, neighbours, kernel, approximation
+    choices = Choices(basis, prior, resolution, dynamics, conditional, warp, *solving)
     baus = baus if baus is None or isinstance(baus, BAUs) else BAUs(baus, coords, manifold=manifold)
     measurement = Measurement(family, link, trials, exposure, std, weights, aggregate, censored)
     codes = read_missing(missing)

@@ -66,7 +66,7 @@ def with_effects(problem: Problem, training: Training) -> Problem:
         model = Model(basis, prior, noise, model.beta, family=model.family)
         return problem._replace(model=model, data=sample.data(basis))
     data = sample.data(None)
-    noise = noise if noise.log_fine_scale is not None else starting_values(sample, data, None)[2]
+    noise = noise if noise.log_fine_scale is not None else starting_values(sample, data, given)[2]
     changes = {"basis": basis, "prior": prior, "noise": noise, "by_place": True}
     first, *rivals = (
         replaced(start, axes=replaced(start.axes, effects=sample.inputs.shape[1]), **changes)

@@ -14,6 +14,7 @@ from jaxfrk.geometry.sites import label_sites, strays
 from jaxfrk.kernels.abstract import AbstractCombination, Kernel, Sum, covariances_with
 from jaxfrk.kernels.checks import check_kernel
 from jaxfrk.kernels.parameters import is_float
+from jaxfrk.kernels.periods import PeriodFields
 from jaxfrk.kernels.scales import Scales
 from jaxfrk.kernels.stationary import Matern
 from jaxfrk.linalg.static import replaced
@@ -31,7 +32,12 @@ _UNRELATED = 30.0  # ranges between neighbouring sites, from which a given kerne
 
 
 def starting_kernels(
-    given: Kernel | str | None, points: np.ndarray, axes: Axes, columns: Sequence[str], variance: float
+    given: Kernel | str | None,
+    points: np.ndarray,
+    axes: Axes,
+    columns: Sequence[str],
+    variance: float,
+    count: int | None,
 ) -> list[Kernel]:
     """Return the kernel to start from, and any rivals. The first of the default's is isotropic in the user's units.
 
@@ -41,6 +47,7 @@ def starting_kernels(
         axes: What their axes are.
         columns: The names of the coordinates and of any time.
         variance: That of the field, roughly.
+        count: The number of the default's scales, unless that is to follow from the sites.
     """
     if isinstance(given, Kernel):
         return _own_starts(_with_numbered_axes(given, columns, points.shape[1]), points, variance)
@@ -49,7 +56,7 @@ def starting_kernels(
         return [_matern(KERNELS[given], points, units, axes, variance) for units in all_units]
     breadth = np.ptp(points[~strays(points, Euclidean())], axis=0) if few else 0 * points[0]
     clustered = few and breadth.max() > _CLUSTERED * _gap(points, _GAP_RANK)
-    count = 1 + (axes.timed or clustered or not few) + (len(points) > _MANY_SITES)
+    count = count or 1 + (axes.timed or clustered or not few) + (len(points) > _MANY_SITES)
     shares = np.linspace(2, 3, count) / np.linspace(2, 3, count).sum()
 
     def scales(units: np.ndarray) -> Kernel:
@@ -57,6 +64,27 @@ def starting_kernels(
         return Scales(variance * shares, ranges, units, manifold=axes.manifold, timed=axes.timed).searching()
 
     return list(map(scales, all_units))
+
+
+def period_kernels(
+    given: Kernel | str | None,
+    points: np.ndarray,
+    axes: Axes,
+    columns: Sequence[str],
+    variance: float,
+    count: int | None,
+    kind: str,
+) -> list[Kernel]:
+    """Do the same for a lasting field and one of this `kind` for each period, which start with equal shares.
+
+    The default gives the changing field one scale, since each period has only a share of the rows.
+    """
+    places, times = points[label_sites(points[:, :-1])[0], :-1], np.unique(points[:, -1])
+    walked = 1 + (kind == "random_walk") * float(times.mean() - times[0])
+    in_space = given, places, replaced(axes, timed=False), columns, variance / 2
+    pairs = zip(starting_kernels(*in_space, 1), starting_kernels(*in_space, count), strict=True)
+    odds = np.zeros(()) if kind == "ar1" else None
+    return [PeriodFields(_times(each, 1 / walked), lasting, odds, kind, float(times[0])) for each, lasting in pairs]
 
 
 def _ranges(points: np.ndarray, count: int, longest: float = 0.0) -> np.ndarray:

@@ -25,6 +25,7 @@ from jaxfrk.encoding.sample import Sample
 from jaxfrk.encoding.training import Training
 from jaxfrk.engines.lattices.model import Model
 from jaxfrk.errors import JaxfrkError, explaining
+from jaxfrk.geometry.sites import label_sites
 from jaxfrk.linalg.room import check_numbers
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.blocks import Blocks
@@ -42,9 +43,10 @@ _PROBES = 9  # periods
 def period_model(training: Training, choices: Choices) -> Problem:
     """Complete the model. Only the times that have data get coefficients; a prediction adds any others."""
     (encoding, sample, family), kind, d = training.responses[0], choices.dynamics, len(training.frame.coords)
+    check_periods(sample, kind)
     geography, times = geography_of(sample, training.frame), tuple(np.unique(sample.coords[:, -1]).tolist())
     gaps = [geography.gap() / detail(sample, family, d)]
-    gaps.insert(0, max(_gap(sample, geography, kind), gaps[0]))
+    gaps.insert(0, max(_gap(sample, geography), gaps[0]))
     cost = functools.partial(_cost, periods=len(times), axes=d, linked=kind != "independent")
     (changing, lasting), notes = _bases(geography, gaps, choices, cost, _GAUSSIAN if family is None else 1)
     updated, apart = cost(changing.size, lasting.size)
@@ -67,7 +69,19 @@ def period_model(training: Training, choices: Choices) -> Problem:
         return Problem(Model(basis, prior, noise, beta, family=family), data, [encoding], choices, notes=notes)
 
 
-def _gap(sample: Sample, geography: Geography, kind: str) -> float:
+def check_periods(sample: Sample, kind: str) -> None:
+    """Raise unless most rows lie in periods that have enough places for a field."""
+    rows = sample.weights.tocoo()
+    period = np.unique(sample.coords[rows.col, -1], return_inverse=True)[1]
+    distinct = label_sites(np.column_stack([sample.anchors[rows.row, :-1], period]))[0]
+    if np.median(np.bincount(period[distinct])[period]) < _FEWEST_SITES:
+        raise JaxfrkError(
+            f"dynamics={kind!r} gives each time a field, but most times have fewer than {_FEWEST_SITES} places."
+            " Pass a column of periods, such as the year, as `time`; or leave `dynamics` out."
+        )
+
+
+def _gap(sample: Sample, geography: Geography) -> float:
     """Return the typical distance between the places of one period."""
     rows = sample.weights.tocoo()
     times, found = sample.coords[rows.col, -1], []
@@ -75,12 +89,7 @@ def _gap(sample: Sample, geography: Geography, kind: str) -> float:
         sites, anchors = sample.coords[np.unique(rows.col[times == time])], sample.anchors[rows.row[times == time]]
         own = Geography.of(sites[:, :-1], anchors[:, :-1], None, geography.manifold)
         found.append(own.gap() if len(own.anchors) >= _FEWEST_SITES else math.inf)
-    if (gap := float(np.median(found))) == math.inf:
-        raise JaxfrkError(
-            f"dynamics={kind!r} gives each time a field, but most times have fewer than {_FEWEST_SITES} places."
-            " Pass a column of periods, such as the year, as `time`; or leave `dynamics` out."
-        )
-    return gap
+    return min(float(np.median(found)), max((gap for gap in found if gap < math.inf), default=geography.gap()))
 
 
 def _bases(

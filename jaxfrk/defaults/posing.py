@@ -10,7 +10,7 @@ import numpy as np
 from jaxfrk.basis.empty import Empty
 from jaxfrk.defaults.constant import constant_model
 from jaxfrk.defaults.effects import with_effects
-from jaxfrk.defaults.neighbours import neighbour_model, wants_neighbours
+from jaxfrk.defaults.neighbours import neighbour_model, of_engine, wants_neighbours
 from jaxfrk.defaults.periods import period_model
 from jaxfrk.defaults.problem import Choices, Problem
 from jaxfrk.defaults.spacetime import space_time_model
@@ -42,6 +42,7 @@ _EFFECTS = Scope.all_but(
     "A formula with s(), field() or (1 | group)", Feature.WARP, Feature.PREDICTIVE_PROCESS, Feature.UNSTRUCTURED
 )
 _WITH_KERNEL = Vecchia.scope._replace(subject="A `kernel`", remedy="Leave one of them out.")
+_WITH_EP = Vecchia.scope._replace(subject="method='ep'", remedy="Leave one of them out.")
 # The first of these features that is asked for decides.
 _FORMS = {
     Feature.VARIABLES: _Form(joint_model, _JOINT),
@@ -59,10 +60,19 @@ def choose_form(choices: Choices, asked: Features, training: Training | None = N
     if Feature.EFFECTS in asked:
         _EFFECTS.check(asked)
     if wants_neighbours(training, choices, asked):
-        form = _Form(neighbour_model, Vecchia.scope if choices.kernel is None else _WITH_KERNEL)
+        named = _WITH_EP if Feature.EP in asked else Vecchia.scope
+        form, asked = (
+            _Form(neighbour_model, named if choices.kernel is None else _WITH_KERNEL),
+            of_engine(choices, asked),
+        )
+    elif asked & {Feature.FAMILY, Feature.CENSORED} and asked & {Feature.STD, Feature.WEIGHTS}:
+        raise JaxfrkError(
+            "With a family or censored values, `std` and `weights` need the engine for points: one variable at points,"
+            " with no `basis`, `resolution`, `method` or other option that asks for lattices. Leave one of them out."
+        )
     elif Feature.MANY_AXES in asked:
         raise JaxfrkError(
-            "More than three coordinates need the engine for points: one Gaussian variable, with no `basis`, `prior`,"
+            "More than three coordinates need the engine for points: one variable, with no `basis`, `prior`,"
             " `resolution` or other option that asks for lattices. Leave that out, or make the others covariates."
         )
     form.scope.check(asked)

@@ -33,7 +33,8 @@ from jaxfrk.priors.abstract import AbstractPrior
 
 Method: TypeAlias = AbstractMethod | NUTS | Adaptive
 
-_METHODS = {"auto": None, "mle": MLE(), "laplace": None, "em": EM(), "nuts": NUTS(), "adaptive": Adaptive()}
+_APPROXIMATIONS = {"ep": Feature.EP, "laplace": Feature.LAPLACE}
+_METHODS = {"auto": None, "mle": MLE(), "laplace": None, "em": EM(), "nuts": NUTS(), "adaptive": Adaptive(), "ep": None}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Choices:
 
     Attributes:
         wide: Whether the arithmetic is in float64.
+        approximation: That of a family's likelihood, if the option `method` names one.
     """
 
     basis: AbstractBasis | str | None = None
@@ -55,6 +57,7 @@ class Choices:
     seed: int = 0
     neighbours: int | str = "auto"
     kernel: Kernel | str | None = None
+    approximation: Feature | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.warp, str):
@@ -77,6 +80,8 @@ class Choices:
             raise JaxfrkError(
                 "A `kernel` needs `neighbours` above 0. With a basis alone, `prior` gives the covariance."
             )
+        if self.approximation is Feature.EP and count == 0:
+            raise JaxfrkError("method='ep' needs `neighbours` above 0. For a basis alone, leave `method` out.")
         if self.basis == "none" and (count == 0 or self.prior is not None or self.resolution != 1):
             raise JaxfrkError(
                 "With basis='none' the field needs `neighbours` above 0, and there is no `prior` or `resolution`."
@@ -101,6 +106,7 @@ class Choices:
             Feature.NAMED_BASIS: isinstance(self.basis, str),
             Feature.PREDICTIVE_PROCESS: predictive,
             Feature.NEIGHBOURS: self.neighbours not in ("auto", 0) or self.basis == "none",
+            Feature.EP: self.approximation is Feature.EP,
             Feature.KERNEL: self.kernel is not None,
             Feature.PRIOR: self.prior is not None,
             Feature.UNSTRUCTURED: self.prior == "unstructured",
@@ -148,7 +154,7 @@ class Problem(NamedTuple):
         """What tells it from other problems, without the starting values and the sums, which a device computed."""
         data = [getattr(self.data, field.name, None) for field in dataclasses.fields(Data)]
         model, choices = self.model, self.choices
-        options = choices.prior, choices.warp, choices.resolution, choices.seed, choices.kernel
+        options = choices.prior, choices.warp, choices.resolution, choices.seed, choices.kernel, choices.dynamics
         return data, self.data.periods, jax.tree.map(np.shape, model), model.basis, model.family, options
 
     @property
@@ -158,12 +164,12 @@ class Problem(NamedTuple):
         return type(self.data) is Data and not (self.data.footprints or mixed or self.model.stepwise)
 
 
-def choose_method(method: str | Method) -> Method | None:
-    """Read the option `method`."""
+def choose_method(method: str | Method) -> tuple[Method | None, Feature | None]:
+    """Read the option `method`, as the `method` and the `approximation` of `Choices`."""
     if isinstance(method, Method):
-        return method
+        return method, None
     check_choice("method", method, _METHODS)
-    return _METHODS[method]
+    return _METHODS[method], _APPROXIMATIONS.get(method)
 
 
 def is_wide(dtype: Any) -> bool:

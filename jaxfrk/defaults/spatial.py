@@ -24,13 +24,11 @@ from jaxfrk.engines.lattices.model import Model
 from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.binomial import Binomial
-from jaxfrk.families.mixed import Mixed
 from jaxfrk.geometry.sites import label_sites
-from jaxfrk.linalg.compiling import Program
 from jaxfrk.linalg.static import Constant, replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.noise import Noise, Unresolved
-from jaxfrk.models.padding import padded_rows
+from jaxfrk.models.trend_prior import rough_latent
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.roughness import has_roughness
 
@@ -40,7 +38,7 @@ _LEAST_UNRESOLVED = 0.02  # a limit below which ξ is not worth its cost
 _AMPLE_EVENTS = 1.5
 _PATCHY = 0.75  # the power of the share of the rows that carries a total, in the resolution
 _FEWEST_GAPS, _AFFORDED_SITES = 4.0, 16_000  # across the map, that patchy amounts resolve; and in the finest lattice
-_NOISE_SHARE = 0.1  # of the variance about the trend
+NOISE_SHARE = 0.1  # of the variance about the trend
 _MOST_FUNCTIONS = {"block_exponential": MOST_DENSE, "unstructured": 60}  # that an automatic basis gives these priors
 _ACROSS = {1: (16, 8, 4), 2: (8, 4, 2), 3: (4, 3, 2)}  # by the number of axes
 _MOST_GLOBAL = 1000  # functions of an adaptive basis, whose precision every sweep factorises
@@ -126,7 +124,9 @@ def starting_values(
     if family is None:
         return *_gaussian_start(sample, data), None
     family = family.started(sample.response, np.asarray(sample.size))
-    return *_latent_start(sample, data, family), family
+    if sample.source.min() < 0:  # the errors are known
+        family = replaced(family, log_dispersion=None)
+    return *_latent_start(sample, family), family
 
 
 def _least_squares(covariates: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, float]:
@@ -139,8 +139,8 @@ def _gaussian_start(sample: Sample, data: Data) -> tuple[np.ndarray, float, Nois
     totals = sample.weights.sum(axis=1)
     beta, variance = _least_squares(sample.covariates / totals[:, None], sample.response / totals)
     if (known := sample.source[sample.dataset] < 0).all():
-        variance = max(variance - float(np.median((sample.std / totals) ** 2)), _NOISE_SHARE * variance)
-    nugget = _NOISE_SHARE * variance
+        variance = max(variance - float(np.median((sample.std / totals) ** 2)), NOISE_SHARE * variance)
+    nugget = NOISE_SHARE * variance
     if known.all():
         return beta, variance, Noise(fine_scale=nugget)
     if not data.identified:
@@ -150,18 +150,22 @@ def _gaussian_start(sample: Sample, data: Data) -> tuple[np.ndarray, float, Nois
     return beta, variance, Noise(fine_scale=nugget / 2, error=error)
 
 
-def _latent_start(sample: Sample, data: Data, family: Family) -> tuple[np.ndarray, float, Noise]:
+def _latent_start(sample: Sample, family: Family) -> tuple[np.ndarray, float, Noise]:
     """Do the same on the link scale. There is a ξ where the data can tell it from the family's own scatter."""
-    rows = len(sample.response)
-    # A guess goes by the totals, which rows of no size leave alone.
-    extra = 0 if isinstance(family, Mixed) else padded_rows(data) - rows
-    both = (np.pad(np.asarray(x), (0, extra)) for x in (sample.response, sample.size))
-    rough = np.asarray(Program(type(family).guess)(family, *both))[:rows]
+    rough = rough_latent(family, sample.response, np.asarray(sample.size))
     beta, variance = _least_squares(sample.covariates, rough)
     variance = max(variance, 1e-3 * rough.var()) or 1e-2
-    repeated = len(label_sites(sample.anchors)[0]) < 0.9 * len(rough)
-    telling = repeated if family.dispersed else _events(sample, family) > _FEWEST_EVENTS
-    return beta, variance, Noise(fine_scale=_NOISE_SHARE * variance if telling else None)
+    telling = (
+        (has_repeats(sample) or sample.source.min() < 0)
+        if family.dispersed
+        else _events(sample, family) > _FEWEST_EVENTS
+    )
+    return beta, variance, Noise(fine_scale=NOISE_SHARE * variance if telling else None)
+
+
+def has_repeats(sample: Sample) -> bool:
+    """Say whether more than a few rows share their place with another."""
+    return len(label_sites(sample.anchors)[0]) < 0.9 * len(sample.anchors)
 
 
 def _events(sample: Sample, family: Family) -> float:

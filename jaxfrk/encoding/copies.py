@@ -53,7 +53,7 @@ def without_copies(sample: Sample, covariates: pd.DataFrame, axes: int) -> Sampl
     warn(
         f"{count(copied.sum(), 'row')} of {len(copied):,} only repeat{'s' * int(copied.sum() == 1)} the place"
         f"{nearly} and the values of another ({rows(covariates.index[copied])}). Each"
-        " counts once, since a copy is no evidence that there is no error. If there is none, pass std=0."
+        " counts once, since a copy is no evidence that there is no error. For exact Gaussian values, pass std=0."
     )
     return sample.merged(twin)
 

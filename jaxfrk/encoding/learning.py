@@ -168,27 +168,23 @@ def _prepared(
             f"The place in {rows(table.index[far])} is far from all the others, at"
             f" ({', '.join(f'{x:g}' for x in places[far][0])}). Check it. It says nothing about the field elsewhere."
         )
-    if family is not None and family.exact_zeros:  # whose zeros are no copies either
-        check_events(family, sample.response, sample.scale, name)
-        check_variation(sample.response / sample.scale, sample.covariates, name)
-        return sample.as_patchy(), datasets
     if family is not None and family.counts:
         check_events(family, sample.response, sample.scale, name)
         counts = with_half_events(sample.response, sample.scale, sample.covariates, isinstance(family, Binomial))
         return dataclasses.replace(sample, response=counts), datasets
     if family is None:
         check_variation(sample.response / sample.scale, sample.covariates / sample.scale[:, None], name)
-        sample, datasets = _with_errors(sample, table, datasets, frame)
     else:
         check_events(family, sample.response, sample.scale, name)
         check_variation(sample.response / sample.scale, sample.covariates, name)
-    return sample, datasets
+        sample = sample.as_patchy() if family.exact_zeros else sample
+    return _with_errors(sample, table, datasets, frame)
 
 
 def _with_errors(
     sample: Sample, table: pd.DataFrame, datasets: Sequence[Dataset], frame: Frame
 ) -> tuple[Sample, list[Dataset]]:
-    """Find the standard deviation of each Gaussian measurement."""
+    """Find the standard deviation of each measurement, up to any factor that is estimated."""
     std, totals, described = np.ones(len(table)), sample.weights.sum(axis=1), []
     for number, each in enumerate(datasets):
         member = sample.dataset == number

@@ -127,6 +127,7 @@ class Response(NamedTuple):
                 Feature.CENSORED: sample.censored is not None,
                 Feature.HURDLE: isinstance(self.family, Hurdle),
                 Feature.STD: sample.source.min() < 0,
+                Feature.WEIGHTS: any(each.unit_weight is not None for each in self.encoding.datasets),
                 Feature.CURVED: not isinstance(frame.manifold, Euclidean),
                 Feature.OWN_METRIC: isinstance(frame.manifold, Metric),
                 Feature.FOOTPRINTS: not sample.at_point.all(),
@@ -202,7 +203,7 @@ def _response(
     if family is not None:
         asked = {
             Feature.STD: any(each.error != "estimated" for each in datasets),
-            Feature.WEIGHTS: any(each.column is not None for each in datasets),
+            Feature.WEIGHTS: any(each.error == "estimated" and each.column is not None for each in datasets),
             Feature.AVERAGED: baus is not None and baus._average,
             Feature.SUMS: any(each.aggregate == "sum" for each in datasets),
         }

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from types import ModuleType
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfrk.families.links import POSITIVE_LINKS, Link, as_link
+from jaxfrk.families.links import BENT_LINKS, Link, as_link
 from jaxfrk.features import Feature, Scope
 from jaxfrk.linalg.natural import natural_name, to_natural
 from jaxfrk.linalg.quadrature import normal_mean
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 _LOWEST_MEAN = 0.05  # of the average; a link that needs a floor is exact above it
+_LOG_SOFTNESS = -1.5  # at the start
 
 
 class Family(eqx.Module):
@@ -31,6 +32,7 @@ class Family(eqx.Module):
     reported as x.
 
     Attributes:
+        log_softness: The log of λ, with the soft link. `jaxfrk.fit` sets it. Without one, λ is 1 and is not estimated.
         links: The names of those that suit it; empty for any.
         counts: Whether measurements are whole numbers from zero up.
         positive: Whether the mean must be positive.
@@ -40,6 +42,7 @@ class Family(eqx.Module):
     """
 
     link: Link = eqx.field(static=True, converter=as_link, kw_only=True, default="identity")
+    log_softness: Float[Array, ""] | None = eqx.field(kw_only=True, default=None)
     links: ClassVar[tuple[str, ...]] = ()
     counts: ClassVar[bool] = False
     positive: ClassVar[bool] = False
@@ -58,6 +61,11 @@ class Family(eqx.Module):
         """Whether `scoring_weights` are not the observed ones."""
         return False
 
+    @property
+    def _softness(self) -> Array | float:
+        """λ of the soft link."""
+        return 1.0 if self.log_softness is None else jnp.exp(self.log_softness)
+
     def __check_init__(self) -> None:
         if self.links and self.link.name not in self.links:
             raise ValueError(f"{type(self).__name__} takes the links {', '.join(self.links)}, not {self.link.name}.")
@@ -65,6 +73,12 @@ class Family(eqx.Module):
     @abc.abstractmethod
     def distribution(self, mean: Array, size: Array) -> "Distribution":
         """Return a NumPyro distribution. `size` is the number of trials or the exposure, and `mean` is per unit."""
+
+    def with_error(self, error: Any) -> Self:
+        """Return the family of rows whose dispersion is multiplied by `error`, if there is one."""
+        if error is not None:
+            raise ValueError(f"{type(self).__name__} describes the error itself. Give the data no `std`.")
+        return self
 
     def given(self, latent: Array, size: Array) -> "Distribution":
         """Return the distribution at a value of the field."""
@@ -92,11 +106,11 @@ class Family(eqx.Module):
 
     def to_mean(self, latent: Array) -> Array:
         """Apply the inverse link."""
-        return self.link.inverse(latent)
+        return self.link.inverse(latent, self._softness)
 
     def to_latent(self, mean: Array) -> Array:
         """Apply the link."""
-        return self.link(mean)
+        return self.link(mean, self._softness)
 
     def expectation(self, latent: Array) -> Array:
         """Return the process on the data's scale. It is monotone."""
@@ -122,7 +136,10 @@ class Family(eqx.Module):
 
     def started(self, response: np.ndarray, size: np.ndarray) -> Self:
         """Return, on the host, a copy whose constants and starting values suit these measurements."""
-        if self.link.floor or self.link.name not in POSITIVE_LINKS[1:]:
+        if self.link.name == "soft" and self.log_softness is None:
+            link = Link("soft", average=float(np.abs(response).sum() / size.sum()))
+            return replaced(self, link=link, log_softness=np.asarray(_LOG_SOFTNESS))
+        if self.link.floor or self.link.name not in BENT_LINKS:
             return self
         if self.link.name == "identity" and not self.positive:
             return self
@@ -133,7 +150,9 @@ class Family(eqx.Module):
 
     def spread(self) -> Self:
         """Return, for each parameter, the standard deviation of a weak penalty around its starting value."""
-        return jax.tree.map(lambda leaf: np.full(np.shape(leaf), 3.0), self)
+        spread = jax.tree.map(lambda leaf: np.full(np.shape(leaf), 3.0), self)
+        # In a mild field the softness trades off against the variance, and only this keeps it near the log link.
+        return spread if self.log_softness is None else replaced(spread, log_softness=np.ones(()))
 
     def shifts(self) -> Self:
         """Mark the parameters that move the measurements, as a trend does, and do not just scatter them."""

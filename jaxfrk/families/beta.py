@@ -35,7 +35,7 @@ class Beta(AbstractDispersed, AbstractBounded):
         return log_tail(log_density, jnp.log(value) - jnp.log1p(-value), upper)
 
     def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        mean, dispersion = np.clip(np.asarray(mean, float), 1e-15, 1 - 1e-15), float(self.dispersion)
+        mean, dispersion = np.clip(np.asarray(mean, float), 1e-15, 1 - 1e-15), self.dispersion_on_host()
         return special.betainc(mean / dispersion, (1 - mean) / dispersion, np.clip(value, 0, 1))
 
     def started(self, response: np.ndarray, size: np.ndarray) -> Self:

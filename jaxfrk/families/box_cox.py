@@ -71,7 +71,7 @@ class BoxCox(AbstractDispersed):
 
     def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
         ends = [np.asarray(jax.jit(BoxCox.to_latent)(self, x)) for x in (value / size, mean)]
-        return special.ndtr((ends[0] - ends[1]) / np.sqrt(float(self.dispersion)))
+        return special.ndtr((ends[0] - ends[1]) / np.sqrt(self.dispersion_on_host()))
 
     def started(self, response: np.ndarray, size: np.ndarray) -> Self:
         family = replaced(self, scale=float(np.exp2(np.log2(response / size).mean().round())))

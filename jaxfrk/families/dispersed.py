@@ -1,6 +1,6 @@
 """What families with one dispersion parameter share."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.links import POSITIVE_LINKS, Link, as_link
+from jaxfrk.features import Feature, Scope
 from jaxfrk.linalg.arrays import namespace
 from jaxfrk.linalg.static import replaced
 
@@ -18,7 +19,7 @@ class AbstractDispersed(Family):
     """A variance, or for counts a variance beyond the Poisson one, of φ μᵏ.
 
     Attributes:
-        log_dispersion: The log of φ, or None until `started` has chosen it.
+        log_dispersion: The log of φ, or None until `started` has chosen it, or where the errors are known.
         exponent: k.
     """
 
@@ -39,6 +40,22 @@ class AbstractDispersed(Family):
         if self.log_dispersion is None:
             raise ValueError(f"Outside `jaxfrk.fit`, give {type(self).__name__} its dispersion.")
         return jnp.exp(self.log_dispersion)
+
+    @property
+    def scope(self) -> Scope:
+        """Continuous values take weights, and known errors too if their variance does not depend on the mean."""
+        errors = set() if self.counts else {Feature.WEIGHTS, *[Feature.STD] * (self.exponent == 0)}
+        return super().scope._replace(features=super().scope.features | errors)
+
+    def with_error(self, error: Any) -> Self:
+        if error is None or self.counts:
+            return super().with_error(error)
+        logs = namespace(error, self.log_dispersion).log(error)
+        return replaced(self, log_dispersion=logs if self.log_dispersion is None else self.log_dispersion + logs)
+
+    def dispersion_on_host(self) -> np.ndarray:
+        """Return φ without a device."""
+        return np.exp(np.asarray(self.log_dispersion, float))
 
     def started(self, response: np.ndarray, size: np.ndarray) -> Self:
         family = super().started(response, size)

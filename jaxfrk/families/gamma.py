@@ -24,7 +24,7 @@ class Gamma(AbstractDispersed):
         return log_gamma_tail(1 / self.dispersion, jnp.log(value / (self.to_mean(latent) * size)), upper)
 
     def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        dispersion = float(self.dispersion)
+        dispersion = self.dispersion_on_host()
         return special.gammainc(1 / dispersion, value / (dispersion * mean * size))
 
 

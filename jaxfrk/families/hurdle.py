@@ -25,7 +25,11 @@ class Hurdle(Family):
 
     @property
     def scope(self) -> Scope:
-        return Scope("A hurdle", self.amount.scope.features - {Feature.SUMS}, "Leave that out, or use 'tweedie'.")
+        return Scope(
+            "A hurdle",
+            self.amount.scope.features - {Feature.SUMS, Feature.WEIGHTS},
+            "Leave that out, or use 'tweedie'.",
+        )
 
     def distribution(self, mean: Array, size: Array) -> Any:
         raise NotImplementedError("Use the family of one part.")

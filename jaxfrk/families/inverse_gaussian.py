@@ -30,6 +30,6 @@ class InverseGaussian(AbstractDispersed):
         return jnp.where(upper, first + either_tail(second - first, ~upper), jnp.logaddexp(first, second))
 
     def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        ratio, root = value / (mean * size), np.sqrt(float(self.dispersion) * value)
+        ratio, root = value / (mean * size), np.sqrt(self.dispersion_on_host() * value)
         below = (ratio - 1) / root
         return special.ndtr(below) + np.exp(-(below**2) / 2) * special.erfcx((ratio + 1) / root / np.sqrt(2)) / 2

@@ -28,6 +28,7 @@ def _exp(latent: Array) -> Array:
 _PAIRS = {
     "identity": _Pair(lambda mean: mean, lambda latent: latent),
     "log": _Pair(jnp.log, _exp),
+    "soft": _Pair(jnp.log, _exp),
     "sqrt": _Pair(jnp.sqrt, jnp.square),
     "inverse": _Pair(jnp.reciprocal, jnp.reciprocal),
     "logit": _Pair(special.logit, jax.nn.sigmoid),
@@ -35,7 +36,9 @@ _PAIRS = {
     "cloglog": _Pair(lambda mean: jnp.log(-jnp.log1p(-mean)), lambda latent: -jnp.expm1(-_exp(latent))),
 }
 PROBABILITY_LINKS = "logit", "probit", "cloglog"
-POSITIVE_LINKS = "log", "sqrt", "identity", "inverse"
+BENT_LINKS = "sqrt", "identity", "inverse"
+POSITIVE_LINKS = "log", *BENT_LINKS, "soft"
+_NEWTON_STEPS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,25 +48,32 @@ class Link:
     Attributes:
         floor: A Gaussian field takes every value, but the identity, square-root and inverse links give a positive
             mean only for positive ones. Below this value, if it is not zero, the field is bent to stay positive.
+        average: The soft link is the log link for means well below this. Above it the mean grows as a power of the
+            field, whose exponent is one over the `softness`.
     """
 
     name: str
     floor: float = 0.0
+    average: float = 1.0
 
     def __post_init__(self) -> None:
         if self.name not in _PAIRS:
             raise ValueError(f"Unknown link {self.name!r}. Use one of {', '.join(_PAIRS)}.")
 
-    def __call__(self, mean: Array) -> Array:
+    def __call__(self, mean: Array, softness: Array | float = 1.0) -> Array:
         """Return g(mean)."""
         if self.name in PROBABILITY_LINKS:
             precision = jnp.finfo(mean.dtype)
             mean = jnp.clip(mean, precision.tiny**0.2, 1 - precision.eps)
         latent = _PAIRS[self.name].forward(mean)
+        if self.name == "soft":
+            return unsoftened(latent - math.log(self.average), softness) + math.log(self.average)
         return unbent(latent, self.floor) if self.floor else latent
 
-    def inverse(self, latent: Array) -> Array:
+    def inverse(self, latent: Array, softness: Array | float = 1.0) -> Array:
         """Return the mean."""
+        if self.name == "soft":
+            latent = softened(latent - math.log(self.average), softness) + math.log(self.average)
         return _PAIRS[self.name].inverse(bent(latent, self.floor) if self.floor else latent)
 
     def log_odds(self, latent: Array) -> Array:
@@ -76,6 +86,23 @@ class Link:
 def as_link(link: "Link | str") -> Link:
     """Accept a name."""
     return Link(link) if isinstance(link, str) else link
+
+
+def softened(x: Array, softness: Array | float) -> Array:
+    """Return x where it is well below zero, and above zero what grows only as its log over the softness."""
+    return jnp.log1p(softness * jax.nn.softplus(x)) / softness - jax.nn.softplus(-x)
+
+
+def unsoftened(y: Array, softness: Array | float) -> Array:
+    """Undo `softened`. That is concave and never above x, so Newton's steps rise to the answer from any lower start."""
+
+    def step(_: Array, x: Array) -> Array:
+        value, slope = jax.jvp(lambda x: softened(x, softness), (x,), (jnp.ones_like(x),))
+        return x + (finite - value) / slope
+
+    finite = jnp.minimum(jnp.where(jnp.isfinite(y), y, 0), largest_log(y) / softness)
+    start = jnp.where(finite > 0, jnp.expm1(softness * jnp.maximum(finite, 0)) / softness - 1, finite)
+    return jnp.where(jnp.isfinite(y), jax.lax.fori_loop(0, _NEWTON_STEPS, step, start), y)
 
 
 def bent(x: Array, floor: float) -> Array:

@@ -24,5 +24,5 @@ class LogNormal(AbstractDispersed):
         return log_normal_tail(excess / jnp.sqrt(self.dispersion), upper)
 
     def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        dispersion = float(self.dispersion)
+        dispersion = self.dispersion_on_host()
         return special.ndtr((np.log(value / (mean * size)) + dispersion / 2) / np.sqrt(dispersion))

@@ -20,5 +20,5 @@ class NegativeBinomial(AbstractDispersed):
         return Overdispersed(mean * size, 1 / self.dispersion, validate_args=False)
 
     def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        dispersion = float(self.dispersion)
+        dispersion = self.dispersion_on_host()
         return special.betainc(1 / dispersion, value + 1, 1 / (1 + dispersion * mean * size))

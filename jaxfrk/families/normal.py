@@ -25,7 +25,7 @@ class Normal(AbstractDispersed):
         return log_normal_tail((value - self.to_mean(latent) * size) / jnp.sqrt(self.dispersion), upper)
 
     def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return special.ndtr((value - mean * size) / np.sqrt(float(self.dispersion)))
+        return special.ndtr((value - mean * size) / np.sqrt(self.dispersion_on_host()))
 
 
 def log_normal_tail(score: Array, upper: Array) -> Array:

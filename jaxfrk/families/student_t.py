@@ -70,7 +70,7 @@ class StudentT(AbstractDispersed):
         return jnp.where(censored == 0, curvature * slope**2, scores**2)
 
     def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return special.stdtr(float(self.freedom), (value - mean * size) / np.sqrt(float(self.dispersion)))
+        return special.stdtr(float(self.freedom), (value - mean * size) / np.sqrt(self.dispersion_on_host()))
 
     def guess(self, response: Array, size: Array) -> Array:
         return super().guess(size * _fenced(response / size), size)
@@ -82,7 +82,8 @@ class StudentT(AbstractDispersed):
         return replaced(super().spread(), log_excess=np.full((), 1.5))
 
     def describe(self) -> dict[str, Float[Array, ""]]:
-        return {"dispersion": self.dispersion, "degrees of freedom": self.freedom}
+        others = {name: value for name, value in super().describe().items() if name != "excess"}
+        return others | {"degrees of freedom": self.freedom}
 
 
 def _fenced(values: Any) -> Any:

@@ -60,7 +60,7 @@ class Tweedie(AbstractDispersed):
     def cdf(self, value: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
         shape = np.exp(-float(self.logit_excess))
         value, mean = np.broadcast_arrays(np.asarray(value, float), np.asarray(mean * size, float))
-        rate = mean ** (shape / (1 + shape)) * (1 + 1 / shape) / float(self.dispersion) + 1e-300
+        rate = mean ** (shape / (1 + shape)) * (1 + 1 / shape) / self.dispersion_on_host() + 1e-300
         x = np.maximum(value, 0) * rate * shape / (mean + 1e-300)  # in units of the scale of an amount
         return _probability(x.ravel(), rate.ravel(), shape).reshape(x.shape)
 
@@ -71,7 +71,7 @@ class Tweedie(AbstractDispersed):
         return replaced(super().spread(), logit_excess=np.ones(()))
 
     def describe(self) -> dict[str, Float[Array, ""]]:
-        return {"dispersion": self.dispersion, "power": self.power}
+        return {name: x for name, x in super().describe().items() if name != "excess"} | {"power": self.power}
 
 
 def _probability(x: np.ndarray, rate: np.ndarray, shape: float) -> np.ndarray:

@@ -58,7 +58,7 @@ def solve_groups(
         for name, pose in groups.items():
             with attempting(name):
                 problem = pose()
-                if problem.model.correlated and shard_count() == 1:
+                if problem.model.correlated and problem.amount is None and shard_count() == 1:
                     threaded.append((name, problem, pool.submit(contextvars.copy_context().run, _alone, problem)))
                 elif _batchable(problem):
                     waiting[name] = problem

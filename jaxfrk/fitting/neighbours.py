@@ -30,7 +30,7 @@ _SINGLE_BLOCKS, _TILED_BLOCKS = (1024, 6144), (128, 768)  # in a short climb and
 _NOISY, _MORE = 0.3, 4  # beyond this share of noise in the variance, the last takes so many times the blocks
 _SPREAD_OUT = 0.33  # of the sampled blocks
 _NARROWER = 0.65  # the share of its neighbours that a sampled block of one site has
-_SLACK = 30, 10  # times the tolerance, in a short climb and in the last
+SLACK = 30, 10  # times the tolerance, in a short climb and in the last
 _ENOUGH = 0.1  # for each parameter: a gain in log-likelihood that is far below the error of sampling the blocks
 _MOST_SEARCHES = 3
 _SETTLED = 1.5  # the change of shape, below which neighbours are not chosen again
@@ -44,7 +44,7 @@ def estimate_by_sample(
 
     If the model may `widen`, the size of its blocks then follows from how much a row tells.
     """
-    climbs = _Climbs(ByNeighbours(starts[0], data), method, report)
+    climbs = Climbs(ByNeighbours(starts[0], data), method, report)
     stage = climbs.from_best(starts)
     if stage.end.estimate.status == Status.NOT_FINITE:
         return stage.end.estimate
@@ -66,7 +66,7 @@ def estimate_by_sample(
     )
 
 
-class _Stage(NamedTuple):
+class Stage(NamedTuple):
     """One climb: the start that its penalty pulls towards, the model that chose its blocks, those, and its end."""
 
     start: Vecchia
@@ -79,19 +79,21 @@ class _Stage(NamedTuple):
         return self.end.estimate.model
 
 
-class _Climbs:
+class Climbs:
     """The climbs of one fit."""
+
+    tiled_blocks, same_shape = _TILED_BLOCKS, _SETTLED
 
     def __init__(self, given: ByNeighbours, method: AbstractMethod, report: Callable[[int, float], None]):
         self.given, self._method, self._report, self._steps = given, method, report, 0
         self._sites = given.sites  # that the climbs see
         self._tile, neighbours = given.model.tile, given.model.neighbours
         self._count = given.search.block_count(self._tile)
-        self._few, self._many = _SINGLE_BLOCKS if self._tile == 1 else _TILED_BLOCKS
+        self._few, self._many = _SINGLE_BLOCKS if self._tile == 1 else self.tiled_blocks
         self._few = self._count if given.is_exact else min(self._few, self._count)
         self._neighbours = math.ceil(neighbours * (_NARROWER if self._tile == 1 and self._count > self._many else 1))
 
-    def from_best(self, starts: Sequence[Vecchia]) -> _Stage:
+    def from_best(self, starts: Sequence[Vecchia]) -> Stage:
         """Make a short climb from each start, and return the first unless another clearly wins."""
         guides = [self.given, *map(self.given.with_model, starts[1:])]
         with workers() as pool:  # the first searches run while the climb is compiled
@@ -104,31 +106,31 @@ class _Climbs:
         else:
             self.given.search.prepare_around(self._tile)
         stages = [self.climbed(*parts) for parts in zip(starts, guides, samples, strict=True)]
-        values = np.array([-np.inf if x.end.estimate.status == Status.NOT_FINITE else x.end.value for x in stages])
+        if len(stages) == 1:
+            return stages[0]
+        values = np.array([-np.inf if x.end.estimate.status == Status.NOT_FINITE else self._merit(x) for x in stages])
         return stages[int(np.argmax(values - _LEAD * (np.arange(len(stages)) > 0)))]
 
-    def until_settled(self, stage: _Stage) -> _Stage:
+    def until_settled(self, stage: Stage) -> Stage:
         """Choose the neighbours again by the metrics that a climb has found, and climb on, until those stay."""
         for search in range(1, _MOST_SEARCHES + 1):
             kernel = stage.model.kernel.searching()
-            if self.change_of_shape(stage.guide.model.kernel, kernel) < _SETTLED:
+            if self.change_of_shape(stage.guide.model.kernel, kernel) < self.same_shape:
                 break
             start = replaced(stage.start, kernel=Parameters(stage.start.kernel).with_fixed_of(kernel))
             stage = stage._replace(start=start, guide=self.given.with_model(replaced(start, kernel=kernel)))
-            if search < _MOST_SEARCHES or self._few == self._count:
+            if search < _MOST_SEARCHES or not self._begins_short:
                 stage = self.climbed(start, stage.guide, self._sampled(stage.guide, self._few), stage.end)
         return stage
 
-    def last(self, stage: _Stage) -> _Stage:
-        """Climb on more blocks, unless the short climbs had them all."""
-        if self._few == self._count:
+    def last(self, stage: Stage) -> Stage:
+        """Climb to the end, on more blocks if there are any."""
+        if not self._begins_short:
             return stage
-        at_end, point = self.given.with_model(stage.model), np.asarray(self.given.sites.rows.points[:1])
-        noise, variance = np.median(at_end.noise_variances()), covariances_with(stage.model.kernel, point[0], point)[0]
-        blocks = self._sampled(stage.guide, self._many * (_MORE if noise > _NOISY * (noise + variance) else 1))
-        return self.climbed(stage.start, stage.guide, blocks, stage.end)
+        blocks = self._sampled(stage.guide, self._last_count(stage))
+        return self.climbed(stage.start, stage.guide, blocks, stage.end, is_last=True)
 
-    def true_to_far_sites(self, stage: _Stage) -> _Stage:
+    def true_to_far_sites(self, stage: Stage) -> Stage:
         """Climb again around the trend of the far-apart sites, if the close ones have led away from it."""
         start, found, first = stage.start, stage.end.estimate.posterior, np.arange(FAR_APART // self._tile)
         # The β of the start is that of ordinary least squares.
@@ -143,14 +145,21 @@ class _Climbs:
         self._sites = self._sites.with_known_trend(far.posterior.beta - start.beta, start.basis.size)
         return self.last(self.until_settled(self.climbed(start, stage.guide, self._sampled(stage.guide, self._few))))
 
-    def climbed(self, start: Vecchia, guide: ByNeighbours, blocks: np.ndarray, before: Climbed | None = None) -> _Stage:
+    def climbed(
+        self,
+        start: Vecchia,
+        guide: ByNeighbours,
+        blocks: np.ndarray,
+        before: Climbed | None = None,
+        is_last: bool = False,
+    ) -> Stage:
         """Climb on some blocks."""
-        is_short, is_sample = len(blocks) <= self._few < self._count, len(blocks) < self._count
-        enough = _ENOUGH * len(Parameters(start.kernel).places) * is_sample
-        end = climb(self._method, start, self._sites, blocks, before, _SLACK[not is_short], enough)
+        is_short = self._begins_short and len(blocks) <= self._few and not is_last
+        enough = _ENOUGH * len(Parameters(start.kernel).places) * (is_short or len(blocks) < self._count)
+        end = self._climb(start, guide, blocks, before, is_short, enough)
         self._steps += int(end.estimate.steps)
         self._report(self._steps, float(end.estimate.log_likelihood) * self._count / len(blocks))
-        return _Stage(start, guide, blocks, end)
+        return Stage(start, guide, blocks, end)
 
     def change_of_shape(self, before: Kernel, after: Kernel) -> float:
         """Return how many times more a kernel's search spaces have been stretched one way than another."""
@@ -161,6 +170,32 @@ class _Climbs:
             stretches = np.linalg.svdvals(np.linalg.lstsq(old, new)[0])[: max(map(np.linalg.matrix_rank, (old, new)))]
             changes.append(stretches[0] / max(stretches[-1], 1e-30) if len(stretches) else 1)
         return max(changes)
+
+    def _climb(
+        self,
+        start: Vecchia,
+        guide: ByNeighbours,
+        blocks: np.ndarray,
+        before: Climbed | None,
+        is_short: bool,
+        enough: float,
+    ) -> Climbed:
+        return climb(self._method, start, self._sites, blocks, before, SLACK[not is_short], enough)
+
+    @property
+    def _begins_short(self) -> bool:
+        """Whether the first climbs stop early, and leave the rest to a last one."""
+        return self._few < self._count
+
+    def _merit(self, stage: Stage) -> float:
+        """Return what the climbs from several starts are compared by."""
+        return stage.end.value
+
+    def _last_count(self, stage: Stage) -> int:
+        """Return how many blocks the last climb takes."""
+        at_end, point = self.given.with_model(stage.model), np.asarray(self.given.sites.rows.points[:1])
+        noise, variance = np.median(at_end.noise_variances()), covariances_with(stage.model.kernel, point[0], point)[0]
+        return self._many * (_MORE if noise > _NOISY * (noise + variance) else 1)
 
     def _sampled(self, guide: ByNeighbours, wanted: int) -> np.ndarray:
         return np.asarray(guide.search.blocks(self._tile, self._neighbours, _sample(self._count, wanted)))

@@ -22,6 +22,7 @@ from jaxfrk.fitting.local import with_local_scale
 from jaxfrk.fitting.neighbours import estimate_by_sample
 from jaxfrk.fitting.nugget import better_start, divide_bumps, divide_draws, divide_nugget
 from jaxfrk.fitting.outcome import Outcome
+from jaxfrk.fitting.propagation import estimate_by_propagation
 from jaxfrk.inference.checkpoints import working_on
 from jaxfrk.inference.estimate import default_method, estimate_in_stages
 from jaxfrk.inference.loop import AbstractMethod, Estimate, Status, unpadded
@@ -85,7 +86,8 @@ def ascent_of(problem: Problem) -> AbstractMethod:
 
 def concluded(problem: Problem, best: Estimate) -> Outcome:
     """Check the maximum, and make it the outcome."""
-    name = type(ascent_of(problem)).__name__ if problem.model.family is None else "Laplace"
+    approximation = "Expectation propagation" if problem.model.correlated else "Laplace"
+    name = type(ascent_of(problem)).__name__ if problem.model.family is None else approximation
     best, data = divide_nugget(checked(best), problem.data, problem.manifold), problem.data
     if not (problem.names or best.model.correlated or isinstance(data, Summed)):
         best = with_local_scale(best, data, problem.frame)
@@ -105,9 +107,11 @@ def optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
 
     with explaining("The model cannot be fitted."):
         if problem.model.correlated:
-            found = estimate_by_sample(
-                [problem.model, *problem.rivals], problem.data, method, choices.neighbours == "auto", _progress(report)
-            )
+            starts, progress = [problem.model, *problem.rivals], _progress(report)
+            if problem.model.family is None:
+                found = estimate_by_sample(starts, problem.data, method, choices.neighbours == "auto", progress)
+            else:
+                found = estimate_by_propagation(starts, problem.data, method, progress)
             if isinstance(choices.kernel, Kernel) and found.status != Status.NOT_FINITE:
                 points = found.model.axes.embed(np.asarray(problem.data.coords))
                 check_kernel(found.model.kernel, points, "at the fitted parameters")
@@ -162,9 +166,10 @@ def checked(result: Estimate) -> Estimate:
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result.posterior)):
         raise JaxfrkError("The posterior is not finite. Look for extreme values, or try another `link` or `family`.")
     if result.status == Status.UNSETTLED:
+        others = "method='laplace', or method='nuts'" if result.model.correlated else "or method='nuts'"
         warn(
             "The fit did not converge: the posterior of the field is too far from Gaussian, as when the outcomes are"
-            " perfectly separated. Try another `link`, or method='nuts'."
+            f" perfectly separated. Try another `link`, {others}."
         )
     elif result.status != Status.CONVERGED:
         cause = "it reached its limit" if result.status == Status.MAX_STEPS else "no further step improved it"

@@ -27,6 +27,7 @@ _LEAVES_AT_ONCE, _BRANCHES_AT_ONCE = 16, 4
 _GROUP, _GROUPS_AT_ONCE = 16, 4  # targets that search together, and groups of them on a CPU
 _LARGE = 2**15  # points
 _PER_PASS = 24  # results for each target, so that one compiled program finds any number
+_MOST_EXACT_WIDTH = 64  # results for each set, beyond which similar numbers share a compiled program
 _OFF_GRID = 1 / 137  # so that no edge of a cell lies on a line of the data's own grid
 _TIES = 1e-4  # the most by which a squared distance is stretched, so that rounding does not decide among a grid's
 _TINY = 1e-30  # that is added to it first, so that points at the target itself have an order too
@@ -129,7 +130,8 @@ class Tree(NamedTuple):
     def nearest_to_sets(self, sets: Float[AnyArray, "k members d"], count: int, limit: Int[AnyArray, " k"]) -> Nearest:
         """Find the nearest points to any member of each set, among those whose priority is below its limit."""
         asked = _Asked(without_gradient(sets)[:, None], limit[:, None], np.full((len(sets), 1), -1, np.float32))
-        return Nearest._make(array[:, 0] for array in self._pass(asked, count, count))
+        width = count if count <= _MOST_EXACT_WIDTH else ladder(count, 1)
+        return Nearest._make(array[:, 0, :count] for array in self._pass(asked, count, width))
 
     def _pass(self, asked: "_Asked", needed: int, width: int) -> Nearest:
         return _search((self, np.int32(needed)), asked, self._groups_at_once, width=width)[1]

@@ -14,15 +14,17 @@ from jaxtyping import Int
 from jaxfrk.engines.neighbours.covariance import Covariance
 from jaxfrk.engines.neighbours.likelihood import prepare_whitening
 from jaxfrk.engines.neighbours.model import Vecchia
+from jaxfrk.engines.neighbours.propagation import FIRST_PACE, Pieces, Propagation, StandIns
 from jaxfrk.engines.neighbours.score import Score, prepare_score
 from jaxfrk.engines.neighbours.sites import OrderedSites
 from jaxfrk.engines.neighbours.trend import Solved, prepare_trend
 from jaxfrk.geometry.manifolds import Euclidean
 from jaxfrk.inference.checkpoints import Checkpoint
-from jaxfrk.inference.estimate import finished
+from jaxfrk.inference.estimate import finished, objective_class
 from jaxfrk.inference.loop import AbstractMethod, Estimate, State, Status
 from jaxfrk.inference.neighbours import Measured, VecchiaObjective, measure_blocks
 from jaxfrk.inference.objective import Evaluation
+from jaxfrk.inference.propagation import measure_sweep
 from jaxfrk.kernels.parameters import FlatKernel
 from jaxfrk.kernels.scales import Scales
 from jaxfrk.linalg.compiling import program
@@ -30,9 +32,9 @@ from jaxfrk.linalg.static import replaced
 from jaxfrk.models.axes import Axes
 from jaxfrk.models.padding import with_columns
 from jaxfrk.models.posterior import Posterior
-from jaxfrk.priors.abstract import AbstractPrior
 
 _LAST_STEPS = 3
+_NEAR_ENOUGH, _SWEEPS_PER_STEP = 0.05, 4  # the change of the stand-ins, and the most sweeps that may go into it
 
 
 class Climbed(NamedTuple):
@@ -41,48 +43,54 @@ class Climbed(NamedTuple):
     Attributes:
         estimate: Its posterior and its likelihood are those of the blocks.
         value: The objective's, at x.
+        stand_ins: With a family, the latest.
     """
 
     estimate: Estimate
     x: np.ndarray
     value: float
+    stand_ins: StandIns | None
 
 
 def climb(
     method: AbstractMethod,
     start: Vecchia,
-    sites: OrderedSites,
+    rows: OrderedSites | Propagation,
     blocks: Int[np.ndarray, "k m"],
     before: Climbed | None,
     slack: float,
     enough: float = 0.0,
+    stand_ins: StandIns | None = None,
 ) -> Climbed:
     """Climb on some blocks, from the end of another climb or else from the start.
 
     `slack` multiplies the tolerance. The climb also ends once its last few steps have gained less than `enough`.
+    With a family, the `stand_ins` settle along with the parameters.
     """
-    model, dtype = start if before is None else before.estimate.model, sites.columns.dtype
-    covariance, prior = Covariance.of(model.kernel, model.noise, dtype), model.prior
+    sites = rows if isinstance(rows, OrderedSites) else rows.sites
+    pieces = Pieces.of(start if before is None else before.estimate.model, sites.columns.dtype)
     objective = _without_particulars(start, sites, blocks, slack)
     state = method.state_at(np.zeros_like(objective.spread) if before is None else before.x, _blank(objective))
     step, finish = _step.prepare(method, objective, state), _finish.prepare(objective, state)
     checkpoint = Checkpoint("steps", method)
-    state, covariance, prior = checkpoint.load((state, covariance, prior)) or (state, covariance, prior)
+    state, pieces, stand_ins = checkpoint.load((state, pieces, stand_ins)) or (state, pieces, stand_ins)
     values: list[float] = []
     while int(state.status) == Status.RUNNING:
-        measured = measure_blocks(covariance, prior, sites, blocks, start.tile, 1.0)
+        measured, moved = _measure(rows, pieces, blocks, start.tile, stand_ins)
         state, *parameters = step(method, replaced(objective, blocks=measured), state)
-        floats, noise, prior = jax.tree.map(np.asarray, parameters)
-        covariance = Covariance(replaced(covariance.kernel, values=floats), noise)
+        floats, noise, prior, family = jax.tree.map(np.asarray, parameters)
+        pieces = Pieces(Covariance(replaced(pieces.covariance.kernel, values=floats), noise), prior, family)
+        stand_ins = moved if state.fraction == 1 else stand_ins  # those of a step that was taken back are of no use
         values.append(float(state.best.value))
         if len(values) > _LAST_STEPS and values[-1] - values[-1 - _LAST_STEPS] < enough:
             state = replaced(state, status=np.int32(Status.CONVERGED))
-        checkpoint.save((state, covariance, prior))
+        checkpoint.save((state, pieces, stand_ins))
     estimate = jax.tree.map(np.asarray, finish(objective, state))
     fitted, posterior = estimate.model, estimate.posterior.with_columns(len(start.beta))
     kernel = replaced(FlatKernel.of(start.kernel), values=fitted.kernel).kernel()
-    model = replaced(start, kernel=kernel, noise=fitted.noise, prior=fitted.prior)
-    return Climbed(replaced(estimate, model=model, posterior=posterior), np.asarray(state.x), float(state.best.value))
+    model = replaced(start, kernel=kernel, noise=fitted.noise, prior=fitted.prior, family=fitted.family)
+    value = float(state.best.value)
+    return Climbed(replaced(estimate, model=model, posterior=posterior), np.asarray(state.x), value, stand_ins)
 
 
 def prepare_climb(method: AbstractMethod, start: Vecchia, sites: OrderedSites, count: int, neighbours: int) -> None:
@@ -100,11 +108,26 @@ def prepare_climb(method: AbstractMethod, start: Vecchia, sites: OrderedSites, c
     prepare_trend(start.prior, sites.columns[:0])
 
 
+def _measure(
+    rows: OrderedSites | Propagation, pieces: Pieces, blocks: np.ndarray, tile: int, stand_ins: Any
+) -> tuple[Measured, StandIns | None]:
+    """Measure the blocks. With a family, first bring the stand-ins near to where these parameters want them."""
+    if isinstance(rows, OrderedSites):
+        return measure_blocks(pieces.covariance, pieces.prior, rows, blocks, tile, 1.0), None
+    with np.errstate(all="ignore"):  # a step that is not finite is taken back
+        sweep = rows.settled(pieces, stand_ins, _NEAR_ENOUGH, _SWEEPS_PER_STEP)
+        moved = sweep.stand_ins.towards(sweep.proposal, FIRST_PACE)
+        solved, score = measure_sweep(rows, pieces, sweep, rows.sites_with(moved), blocks, 1.0)
+    log_score = sweep.matched.log_score.sum() * np.sum(blocks[:, -tile:] >= 0) / rows.sites.count
+    solved = solved._replace(at_posterior=np.asarray(log_score, score.gradient.dtype))
+    return Measured(solved, score), moved
+
+
 def _without_particulars(start: Vecchia, sites: OrderedSites, blocks: np.ndarray, slack: float) -> VecchiaObjective:
     """Return the objective without whatever would tell programs apart for nothing, such as the data."""
     dtype, c, r = sites.columns.dtype, sites.columns.shape[1], start.basis.size
-    parameters = len(start.kernel.flat().values) + 2
-    objective = VecchiaObjective(blocks, with_columns(start, c - r - 1), sites, 1.0, slack)
+    parameters = len(start.kernel.flat().values) + 2 + sum(map(np.size, jax.tree.leaves(start.family)))
+    objective = objective_class(start)(blocks, with_columns(start, c - r - 1), sites, 1.0, slack)
     kernel = replaced(start.kernel, manifold=Euclidean()) if isinstance(start.kernel, Scales) else start.kernel
     zero, posterior = np.zeros((), dtype), _blank(objective).posterior
     solved = Solved(posterior, zero, zero, posterior.beta_covariance, zero)
@@ -122,18 +145,19 @@ def _blank(objective: VecchiaObjective) -> Evaluation:
     k, r, p = len(objective.spread), objective.start.basis.size, len(objective.start.beta)
     zeros: Any = functools.partial(np.zeros, dtype=objective.spread.dtype)
     posterior = Posterior(zeros(p), zeros((p, p)), zeros(r), zeros((r, p)), zeros((r, r)), None)
-    return Evaluation(zeros(()), zeros(k), zeros((k, k)), zeros(()), posterior)
+    traces = None if objective.start.family is None else (zeros(k), None)
+    return Evaluation(zeros(()), zeros(k), zeros((k, k)), zeros(()), posterior, traces)
 
 
 @program(light=True)
-def _step(method: AbstractMethod, objective: VecchiaObjective, state: State) -> tuple[State, Any, Any, AbstractPrior]:
-    """Take a step, and return the floats of the kernel, the noise and the prior at the next point too.
+def _step(method: AbstractMethod, objective: VecchiaObjective, state: State) -> tuple[Any, ...]:
+    """Take a step, and return the floats of the kernel, the noise, the prior and any family at the next point too.
 
     A whole `FlatKernel` cannot be a result, since its structure would not survive being kept on disk.
     """
     model = objective.model((state := method.step(objective, state)).next(objective))
-    covariance = Covariance.of(model.kernel, model.noise, state.x.dtype)
-    return state, covariance.kernel.values, covariance.noise, model.prior
+    covariance, prior, family = Pieces.of(model, state.x.dtype)
+    return state, covariance.kernel.values, covariance.noise, prior, family
 
 
 @program(light=True)

@@ -22,6 +22,7 @@ from jaxfrk.inference.loop import AbstractMethod, Estimate, State, Status, itera
 from jaxfrk.inference.mle import CORRECTED_SCORING, MLE
 from jaxfrk.inference.neighbours import VecchiaObjective
 from jaxfrk.inference.objective import MOST_PARAMETERS, AbstractObjective, Objective
+from jaxfrk.inference.propagation import PropagatedObjective
 from jaxfrk.linalg.arrays import matmul, resized
 from jaxfrk.linalg.compiling import Program, program
 from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
@@ -57,12 +58,12 @@ def estimate(
 
 @functools.singledispatch
 def objective_class(model: AbstractModel) -> Any:
-    """Return the class of a model's objective: the exact likelihood or, with a family, its Laplace approximation."""
+    """Return the class of a model's objective: the exact likelihood or, with a family, an approximation."""
     return Objective if model.family is None else LaplaceObjective
 
 
 objective_class.register(Dynamic, lambda _: DynamicObjective)
-objective_class.register(Vecchia, lambda _: VecchiaObjective)
+objective_class.register(Vecchia, lambda model: VecchiaObjective if model.family is None else PropagatedObjective)
 
 
 def default_method(model: AbstractModel) -> AbstractMethod:

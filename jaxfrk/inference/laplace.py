@@ -14,13 +14,14 @@ from jaxfrk.engines.lattices.laplace import Joint, Mode, find_mode, laplace_log_
 from jaxfrk.engines.lattices.measurements import Measurements
 from jaxfrk.engines.lattices.model import Model
 from jaxfrk.engines.lattices.plan import FactoredPrior, Plan
-from jaxfrk.engines.lattices.working import BETA_SPREAD, refine, trend_metric
+from jaxfrk.engines.lattices.working import refine
 from jaxfrk.inference.objective import AbstractPlannedObjective, Evaluation, Pull, adjustment, marks
 from jaxfrk.linalg.arrays import einsum, matmul
 from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
 from jaxfrk.linalg.krylov import inner
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
+from jaxfrk.models.trend_prior import BETA_SPREAD
 
 _TOLERANCE = 1e-4  # of the search; the step that remains is accounted for to first order
 
@@ -38,7 +39,7 @@ class LaplaceObjective(AbstractPlannedObjective):
     def __init__(self, plan: Plan, start: Model, data: Data, penalty: Float[Array, ""] | float):
         self.plan, self.start, self.data = plan, start, data
         measured = Measurements(start, data, plan.links)
-        self.units = inverse_cholesky(trend_metric(measured)).T
+        self.units = inverse_cholesky(measured.trend_metric()).T
         spreads = start.prior.spread(), start.noise.spread(), measured.family.spread()
         self.spread = jnp.append(ravel_pytree(spreads)[0], jnp.full(len(start.beta), BETA_SPREAD)).astype(
             self.units.dtype

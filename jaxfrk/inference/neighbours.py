@@ -16,6 +16,7 @@ from jaxfrk.engines.neighbours.sites import OrderedSites
 from jaxfrk.engines.neighbours.trend import Solved, second_moments, solve_trend
 from jaxfrk.inference.objective import AbstractObjective, Evaluation
 from jaxfrk.kernels.parameters import Parameters
+from jaxfrk.kernels.periods import PeriodFields
 from jaxfrk.kernels.scales import Scales
 from jaxfrk.linalg.arrays import AnyArray, einsum, matmul, namespace
 from jaxfrk.linalg.decompositions import inverse_cholesky
@@ -82,8 +83,8 @@ class VecchiaObjective(AbstractObjective):
     def __init__(self, plan: Any, start: Vecchia, data: Data | OrderedSites, penalty: Any, slack: float = 1.0):
         self.sites = OrderedSites.of(start, data) if isinstance(data, Data) else data
         self.start, self.kernel, self.blocks = replaced(start, kernel=None), Parameters(start.kernel), plan
-        others = [_NOISE_SPREAD for _ in jax.tree.leaves(start.noise)], start.prior.spread()
-        spreads, dtype = jax.tree.leaves((self.kernel.spread, others)), self.sites.columns.dtype
+        others = [_NOISE_SPREAD for _ in jax.tree.leaves(start.noise)], start.family and start.family.spread()
+        spreads, dtype = jax.tree.leaves((self.kernel.spread, others, start.prior.spread())), self.sites.columns.dtype
         xp = namespace(penalty, spreads)
         self.spread = xp.concatenate([xp.ravel(each) for each in spreads]).astype(dtype)
         self.row_count = (plan[:, -start.tile :] >= 0).sum().astype(dtype)
@@ -98,18 +99,25 @@ class VecchiaObjective(AbstractObjective):
         return self.slack * super().leeway
 
     def model(self, x: Float[Array, " k"]) -> Any:
-        count, (origin, rebuild) = len(self.kernel.places), ravel_pytree((self.start.noise, self.start.prior))
-        noise, prior = rebuild((origin + x[count:]).astype(origin.dtype))
-        return replaced(self.start, kernel=self.kernel.moved(x[:count]), noise=noise, prior=prior)
+        start, count = self.start, len(self.kernel.places)
+        origin, rebuild = ravel_pytree((start.noise, start.family, start.prior))
+        noise, family, prior = rebuild((origin + x[count:]).astype(origin.dtype))
+        return replaced(start, kernel=self.kernel.moved(x[:count]), noise=noise, family=family, prior=prior)
 
     def cost(self, x: Float[Array, " k"]) -> Float[Array, ""]:
         variances = np.array([name == "log_variance" for name in self.kernel.names], x.dtype)
-        return super().cost(x) - self.penalty * jnp.sum(x[: len(variances)] * variances)  # as in `adjustment`
+        return super().cost(x) - self.penalty * jnp.sum(self.reward(x[: len(variances)]) * variances)
+
+    def reward(self, moves: Float[Array, " k"]) -> Float[Array, " k"]:
+        """Return what keeps each variance from vanishing, given how far its log has moved. See `adjustment`."""
+        return moves
 
     def unnamed(self) -> np.ndarray:
         """Mark one of the two weights behind each smoothness of `Scales`."""
         weights = np.array([name == "logit_smoothness" for name in self.kernel.names], bool)
-        return weights & (weights.cumsum() % 2 == 1) & isinstance(self.kernel.start.kernel(), Scales)
+        kernel = self.kernel.start.kernel()
+        default = isinstance(kernel.changing if isinstance(kernel, PeriodFields) else kernel, Scales)
+        return weights & (weights.cumsum() % 2 == 1) & default
 
     def concluded(self, x: Float[Array, " k"], best: Evaluation) -> tuple[Any, Any, Array | bool]:
         model, posterior, p = self.model(x), best.posterior, len(self.start.beta)
@@ -123,7 +131,8 @@ class VecchiaObjective(AbstractObjective):
     def __call__(self, x: Float[Array, " k"], start: None = None) -> Evaluation:
         def flat(x: Array) -> tuple[Array, tuple[Covariance, AbstractPrior]]:
             covariance = Covariance.of((model := self.model(x)).kernel, model.noise, x.dtype)
-            return jnp.concatenate([covariance.kernel.values, covariance.noise]), (covariance, model.prior)
+            floats = covariance.kernel.values, covariance.noise, ravel_pytree(model.family)[0].astype(x.dtype)
+            return jnp.concatenate(floats), (covariance, model.prior)
 
         slopes, (covariance, prior) = jax.jacfwd(flat, has_aux=True)(x)
         if not isinstance(measured := self.blocks, Measured):

@@ -208,7 +208,7 @@ class Product(AbstractCombination):
         return " * ".join(f"({part.title})" if isinstance(part, Sum) else part.title for part in self.parts)
 
 
-def covariances_with(kernel: Kernel, centre: Float[np.ndarray, " d"], points: Float[np.ndarray, "n d"]) -> np.ndarray:
+def covariances_with(kernel: Kernel, centre: Float[AnyArray, " d"], points: Float[AnyArray, "n d"]) -> np.ndarray:
     """Return, on the host, the covariance of one point with each of some others."""
     padded = np.resize(points, (ladder(len(points), 256), points.shape[1]))
     return np.asarray(_covariances_with(kernel.flat(), centre, padded))[: len(points)]

@@ -107,7 +107,8 @@ class AbstractModel(eqx.Module):
 def log_likelihood(model: AbstractModel | Parts, data: Any) -> Float[Array, ""]:
     """Return the log-density of the data, with the basis coefficients integrated out.
 
-    For a model with a family it is the Laplace approximation, which is NaN if no mode is found.
+    With a family it is approximate: by expectation propagation for a `Vecchia` model, and otherwise by Laplace's
+    method. It is NaN if that does not settle.
 
     It is pure: `jit`, `vmap`, `grad`, `jvp` and `hessian` apply, to the model and to the data. It
     computes in the precision of its inputs, and is NaN where the factorisation breaks down.

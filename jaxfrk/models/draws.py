@@ -4,17 +4,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxfrk.families.abstract import Family
 from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.targets import Points, Regions, Scale
 
 DRAWS_AT_ONCE = 32
 
 
-def on_scale(model: AbstractModel, where: Points | Regions, values: Float[Array, "n ..."], scale: Scale) -> Array:
+def on_scale(family: Family | None, where: Points | Regions, values: Float[Array, "n ..."], scale: Scale) -> Array:
     """Sum latent values over any regions: as they are, as means, or to the latent value of a measurement."""
     total = where.sum if isinstance(where, Regions) else lambda values: values
-    if (family := model.family) is None or scale == "latent":
+    if family is None or scale == "latent":
         return total(values)
     return total(family.expectation(values)) if scale == "mean" else family.to_latent(total(family.to_mean(values)))
 

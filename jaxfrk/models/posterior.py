@@ -5,7 +5,7 @@ from typing import Self
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxfrk.linalg.arrays import resized
+from jaxfrk.linalg.arrays import product, resized
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Working
 
@@ -38,6 +38,11 @@ class Posterior(eqx.Module):
     covariance: Float[Array, " entries"]
     areal: Areal | None
     working: Working | None = None
+
+    def given_start(self) -> Self:
+        """Take β as known to be zero, which is its start if it is measured from there."""
+        mean = self.mean + product(self.gain, self.beta)
+        return replaced(self, beta=0 * self.beta, beta_covariance=0 * self.beta_covariance, mean=mean)
 
     def with_columns(self, count: int) -> Self:
         """Pad β with zeros, or undo that, on the host."""

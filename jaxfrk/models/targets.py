@@ -39,12 +39,16 @@ class Regions(eqx.Module):
     """Weighted sums of the process: each point adds `weight` times its value to one of `count` regions.
 
     A site that lies in several regions is listed once for each, and must not appear twice in one.
+
+    Attributes:
+        group: A number for each point, if the draws of different groups need not go together.
     """
 
     points: Points
     region: Int[AnyArray, " n"]
     weight: Float[AnyArray, " n"]
     count: int = eqx.field(static=True)
+    group: Int[AnyArray, " n"] | None = eqx.field(default=None, kw_only=True)
 
     def sum(self, values: Float[AnyArray, "n ..."]) -> Any:
         """Return the weighted sums of values at the points."""

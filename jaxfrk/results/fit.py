@@ -133,6 +133,8 @@ class Fit(AbstractFit):
     @computing()
     def update(self, new: Table) -> "Fit":
         """Return a dynamic or neighbour model that has also seen these rows. Only the trend is estimated again."""
+        if self.model.family is not None:
+            raise JaxfrkError("A fit with a family does not work with `update`. Fit again with all the rows.")
         self.model.scope.check(frozenset({Feature.UPDATE}))
         stored, encoding = self._stored, self._stored.encoding
         with stored.precision():

@@ -1,4 +1,4 @@
-"""Warnings that only a fitted model can give: of outliers, of a biased data set, and of a threshold out of scale."""
+"""Warnings that only a fitted model can give: of outliers, of a bias, and of a threshold out of scale."""
 
 from collections.abc import Iterator, Sequence
 
@@ -16,11 +16,14 @@ from jaxfrk.fitting.outcome import Groups, Outcome
 from jaxfrk.fitting.outliers import is_gross
 from jaxfrk.io.missing import far_values
 from jaxfrk.linalg.static import replaced
+from jaxfrk.results.predictive.distributions import Gaussian, Transformed
 from jaxfrk.results.residuals import can_leave_out, left_out_rows, variable_numbers
 
 _CERTAIN, _MATTERS = 4.0, 0.25  # for a bias: in standard errors, and in standard deviations of a residual
 _FEWEST_ROWS = 5
 _FAR = 3.0  # times the range of the data, for a threshold
+_OVERSHOOT = 0.15  # of the data's total. An excess must also be twice that total's own standard error.
+_LARGEST_LOG = 200.0
 
 
 def inspected(outcome: Outcome) -> Outcome:
@@ -29,6 +32,7 @@ def inspected(outcome: Outcome) -> Outcome:
         return outcome
     if len(outcome.encoding.datasets) > 1 and can_leave_out(outcome) and outcome.amount is None:
         _check_bias(outcome)
+    _check_overshoot(outcome)
     if not (found := "; ".join(_named_outliers(outcome))):
         return outcome
     family = outcome.estimate.model.family
@@ -121,6 +125,25 @@ def _outliers(outcome: Outcome) -> np.ndarray:
             standardised[suspects] = errors[suspects] / np.sqrt(scaled_variances(model, data, left_out, suspects))
     marked[suspects] |= is_gross(standardised)[suspects]
     return marked
+
+
+def _check_overshoot(outcome: Outcome) -> None:
+    """Warn if, under the log link, the leave-one-out means add up to clearly more than the data."""
+    family, left_out, data = outcome.estimate.model.family, outcome.estimate.left_out, outcome.data
+    if family is None or left_out is None or family.link.name != "log" or data.censored is not None:
+        return
+    known = np.isfinite(left_out.mean)
+    response = np.asarray(data.response, float)[known]
+    size = np.ones(len(response)) if data.size is None else np.asarray(data.size, float)[known]
+    with outcome.precision():
+        unit = float(Transformed(Gaussian(np.zeros(1), np.zeros(1)), family, np.ones(1)).moments()[0][0])
+    logs = np.minimum(left_out.mean + left_out.variance / 2, _LARGEST_LOG)[known]
+    excess, total = unit * size @ np.exp(logs) - response.sum(), response.sum()
+    if excess > max(_OVERSHOOT * total, 2 * np.linalg.norm(response - size * total / size.sum())):
+        warn(
+            f"Predicted from the other rows, the means add up to {1 + excess / total:.3g} times the data. Under the log"
+            " link a patchy field overshoots wherever the data is thin. Pass link='soft' (--link soft)."
+        )
 
 
 def _check_bias(outcome: Outcome) -> None:

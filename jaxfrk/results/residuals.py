@@ -8,7 +8,6 @@ from scipy.special import ndtr, ndtri
 from jaxfrk.defaults.constant import CONSTANT
 from jaxfrk.encoding.columns import count, rows
 from jaxfrk.errors import JaxfrkError, warn
-from jaxfrk.families.abstract import Family
 from jaxfrk.families.mixed import Mixed
 from jaxfrk.fitting.local import scaled_variances
 from jaxfrk.fitting.outcome import Outcome
@@ -50,7 +49,10 @@ def left_out_rows(outcome: Outcome, chosen: np.ndarray | None = None) -> pd.Data
                     own = (variable == k) & np.isfinite(mean)
                     observed[own] = np.round(observed[own]) if family.counts else observed[own]  # half events
                     latent = Gaussian(mean[own], left_out.variance[chosen][own] + _TAIL)
-                    found[own] = _of_family(family, latent, size[own], observed[own], side[own], outcome.seed)
+                    error = None if data.std is None else np.asarray(data.std, float)[chosen][own] ** 2
+                    found[own] = _of_family(
+                        Compound(latent, family, size[own], error), observed[own], side[own], outcome.seed
+                    )
     return pd.DataFrame(found, chosen, ["mean", "sd", "residual"]).assign(
         observed=observed, exact=side == 0, variable=variable
     )
@@ -95,17 +97,17 @@ def variable_numbers(outcome: Outcome) -> np.ndarray:
     return found.astype(int)
 
 
-def _of_family(
-    family: Family, latent: Gaussian, size: np.ndarray, observed: np.ndarray, side: np.ndarray, seed: int
-) -> np.ndarray:
+def _of_family(every: Compound, observed: np.ndarray, side: np.ndarray, seed: int) -> np.ndarray:
     """Return the mean, the standard deviation and the quantile residual (Dunn and Smyth, 1996).
 
     That of a censored row is drawn from the part of the distribution beyond its limit.
     """
+    latent, family, size = every.latent, every.family, every.size
     found = np.empty((len(size), 4))
     for block in padded_blocks(len(size)):
-        given = Compound(Gaussian(latent.mean[block], latent.variance[block]), family, size[block])
-        form: Compound | Empirical = given if has_cdf(family) else _drawn(given, seed)
+        error = None if every.error is None else every.error[block]
+        given = Compound(Gaussian(latent.mean[block], latent.variance[block]), family, size[block], error)
+        form: Compound | Empirical = given if has_cdf(family, error) else _drawn(given, seed)
         found[block] = np.column_stack([*given.moments(), *form.probabilities(observed[block])])
     mean, variance, less, most = found.T
     less, most = np.where(side < 0, 0, less), np.where(side > 0, 1, most)
@@ -117,5 +119,7 @@ def _drawn(given: Compound, seed: int) -> Empirical:
     normal = generator(seed).normal(size=(_DRAWS, 1))
     families = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (_DRAWS, *np.shape(leaf))), given.family)
     latent = given.latent.mean[None] + np.sqrt(given.latent.variance)[None] * normal
-    values = measure(families, latent, given.size, jax.random.split(jax.random.key(seed), len(given.size)))[0]
+    values = measure(
+        families, latent, given.size, jax.random.split(jax.random.key(seed), len(given.size)), given.error
+    )[0]
     return Empirical(np.asarray(values).T, *given.moments())

@@ -19,7 +19,11 @@ from jaxfrk.kernels.abstract import Kernel
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.warping.abstract import AbstractWarp
 
-VERSION = 4
+VERSION = 5
+_FAMILIES = (
+    "Beta Binomial BoxCox Gamma Hurdle InverseGaussian LogNormal Mixed NegativeBinomial Normal Poisson StudentT Tweedie"
+    " ZeroInflatedNegativeBinomial ZeroInflatedPoisson"
+).split()
 # For each version after the first, the keys that it added, with the values that earlier files stand for.
 ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {
@@ -39,6 +43,11 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Encoding": {"extremes": None, "codes": None, "times": None},
         "Level": {"grain": 0.0},
         "Vecchia": {"tile": 1, "pool": 1, "by_place": False},
+    },
+    5: {
+        "Link": {"average": 1.0},
+        "Vecchia": {"family": None},
+        **{kind: {"log_softness": None} for kind in _FAMILIES},
     },
 }
 # The kind, and then the path of its class within the package and its keys.
@@ -80,23 +89,23 @@ _RECORDS = {
     "Reference": "encoding.places.Reference name geographic",
     "Support": "encoding.support.Support frame cells borrowed west",
     "Clock": "encoding.times.Clock column kind origin step regular edges",
-    "Beta": "families.beta.Beta link log_dispersion",
-    "Binomial": "families.binomial.Binomial link",
-    "BoxCox": "families.box_cox.BoxCox link log_dispersion power fixed scale",
-    "Gamma": "families.gamma.Gamma link log_dispersion",
-    "Hurdle": "families.hurdle.Hurdle link amount",
-    "InverseGaussian": "families.inverse_gaussian.InverseGaussian link log_dispersion",
-    "Link": "families.links.Link name floor",
-    "LogNormal": "families.lognormal.LogNormal link log_dispersion",
-    "Mixed": "families.mixed.Mixed link families rows entries",
-    "NegativeBinomial": "families.negative_binomial.NegativeBinomial link log_dispersion",
-    "Normal": "families.normal.Normal link log_dispersion",
-    "Poisson": "families.poisson.Poisson link",
-    "StudentT": "families.student_t.StudentT link log_dispersion log_excess",
-    "Tweedie": "families.tweedie.Tweedie link log_dispersion logit_excess",
-    "ZeroInflatedNegativeBinomial": "families.zero_inflated.ZeroInflatedNegativeBinomial link log_dispersion"
-    " logit_inflation",
-    "ZeroInflatedPoisson": "families.zero_inflated.ZeroInflatedPoisson link logit_inflation",
+    "Beta": "families.beta.Beta link log_softness log_dispersion",
+    "Binomial": "families.binomial.Binomial link log_softness",
+    "BoxCox": "families.box_cox.BoxCox link log_softness log_dispersion power fixed scale",
+    "Gamma": "families.gamma.Gamma link log_softness log_dispersion",
+    "Hurdle": "families.hurdle.Hurdle link log_softness amount",
+    "InverseGaussian": "families.inverse_gaussian.InverseGaussian link log_softness log_dispersion",
+    "Link": "families.links.Link name floor average",
+    "LogNormal": "families.lognormal.LogNormal link log_softness log_dispersion",
+    "Mixed": "families.mixed.Mixed link log_softness families rows entries",
+    "NegativeBinomial": "families.negative_binomial.NegativeBinomial link log_softness log_dispersion",
+    "Normal": "families.normal.Normal link log_softness log_dispersion",
+    "Poisson": "families.poisson.Poisson link log_softness",
+    "StudentT": "families.student_t.StudentT link log_softness log_dispersion log_excess",
+    "Tweedie": "families.tweedie.Tweedie link log_softness log_dispersion logit_excess",
+    "ZeroInflatedNegativeBinomial": "families.zero_inflated.ZeroInflatedNegativeBinomial link log_softness"
+    " log_dispersion logit_inflation",
+    "ZeroInflatedPoisson": "families.zero_inflated.ZeroInflatedPoisson link log_softness logit_inflation",
     "Balls": "geometry.boxes.Balls centres radii manifold",
     "Outlines": "geometry.cells.Outlines manifold centres areas binary ends",
     "Rectangles": "geometry.cells.Rectangles manifold centres areas origin spacing index",
@@ -111,6 +120,7 @@ _RECORDS = {
     " covariance sway left_out",
     "Chains": "inference.sampling.nuts.Chains names values beta diverging steps ensemble fitted energy kept",
     "KernelProduct": "kernels.abstract.Product parts axes",
+    "PeriodFields": "kernels.periods.PeriodFields changing lasting logit_correlation kind origin axes",
     "KernelSum": "kernels.abstract.Sum parts axes",
     "MaternKernel": "kernels.stationary.Matern log_variance log_range smoothness axes",
     "PeriodicKernel": "kernels.stationary.Periodic log_variance log_range period axes",
@@ -134,7 +144,7 @@ _RECORDS = {
     "LocalScale": "models.local.LocalScale manifold origin metric levels slopes",
     "Model": "engines.lattices.model.Model basis prior noise beta family solver local",
     "Vecchia": "engines.neighbours.model.Vecchia kernel noise beta basis prior neighbours tile axes pool"
-    " by_place local",
+    " by_place local family",
     "Scales": "kernels.scales.Scales log_variance logit_smoothness log_range shape units search manifold timed axes",
     "Noise": "models.noise.Noise log_fine_scale log_error",
     "Areal": "models.posterior.Areal mean gain across own",

@@ -143,7 +143,11 @@ def test_weights_work_in_a_stream(weighed):
 
 @pytest.mark.parametrize(
     ("weight", "options", "message"),
-    [(0, {}, "not positive in rows"), (1, {"std": 0.1}, "only one of the two"), (1, {"family": "gamma"}, "`weights`")],
+    [
+        (0, {}, "not positive in rows"),
+        (1, {"std": 0.1}, "only one of the two"),
+        (1, {"family": "hurdle_gamma"}, "`weights`"),
+    ],
 )
 def test_weights_that_cannot_be_used(weight, options, message):
     with pytest.raises(JaxfrkError, match=message):

@@ -82,7 +82,7 @@ def test_the_command_line_takes_a_family(counts, tmp_path, monkeypatch):
     monkeypatch.setattr(spatial, "named_basis", lambda *_: BASIS)  # the one that is compiled already
     TABLE.to_csv("t.csv", index=False)
     for command in (
-        "fit t.csv --formula z~w --coords x --coords y --family poisson --exposure size",
+        "fit t.csv --formula z~w --coords x --coords y --family poisson --exposure size --method laplace",
         "predict model.jaxfrk t.csv --quantile 0.1 --exceed 2 --out p.csv",
     ):
         assert CliRunner().invoke(app, command.split(), catch_exceptions=False).exit_code == 0

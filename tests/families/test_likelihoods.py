@@ -77,3 +77,11 @@ def test_a_limit_far_from_the_mean_has_a_finite_likelihood(family):
     value, slope = jax.jit(total)(latent)
     assert -np.inf < value < -700
     assert slope[1] < 0 < slope[2]
+
+
+@pytest.mark.parametrize("softness", [1e-3, 0.3, 4.0])
+def test_the_soft_link_has_its_formula_and_its_inverse(softness):
+    link, latent = core.Link("soft", average=3.0), np.linspace(-30, 60, 91)
+    high = np.logaddexp(0, latent - np.log(3))
+    assert_allclose(np.log(link.inverse(latent, softness)), latent - high + np.log1p(softness * high) / softness)
+    assert_allclose(link(link.inverse(latent, softness), softness), latent, atol=1e-9)

@@ -17,6 +17,7 @@ ROWS = 300
 FITS = {
     "neighbours": ("z ~ depth", {}),
     "counts": ("count ~ depth", {"family": "poisson", "resolution": 0.2}),
+    "propagation": ("count ~ depth", {"family": "poisson"}),
     "NUTS": ("z ~ 1", {"resolution": 0.1, "method": core.NUTS(1, 50, 50)}),
     "adaptive": ("z ~ 1", {"method": core.Adaptive(chains=1, warmup=10, draws=10)}),
     "warp": ("z ~ 1", {"warp": "auto", "resolution": 0.2}),

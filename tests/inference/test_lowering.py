@@ -16,6 +16,7 @@ from jaxfrk.linalg.static import replaced
 from tests.engines.test_kalman import dynamic
 from tests.engines.test_laplace import case
 from tests.engines.test_neighbours import problem as with_neighbours
+from tests.engines.test_propagation import problem as with_family
 from tests.problems import FUSED, problem
 
 
@@ -61,6 +62,7 @@ PATHS = {
     "warp": (gradient, warped),
     "neighbours": (lambda *both: (core.estimate(*both), gradient(*both)), lambda: with_neighbours("globe and time", 5)),
     "neighbours, prediction": (prediction, lambda: with_neighbours("plane, repeats, basis", 5)),
+    "propagation": (lambda *both: (core.estimate(*both), gradient(*both)), lambda: with_family(core.Poisson(), 100)),
     "Kalman": (core.estimate, lambda: dynamic("advection")),
     "prediction": (prediction, functools.partial(problem, FUSED, "sparse")),
 }

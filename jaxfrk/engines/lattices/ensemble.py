@@ -90,7 +90,7 @@ def predict_each(
         if sites:
             values = jnp.where(labels < sites, member.field[jnp.minimum(labels, sites - 1)], values)
         return on_scale(
-            own, where, values + (0 if points.covariates is None else matmul(points.covariates, own.beta)), scale
+            own.family, where, values + (0 if points.covariates is None else matmul(points.covariates, own.beta)), scale
         )
 
     count = len(ensemble.field)

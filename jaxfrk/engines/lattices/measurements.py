@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfrk.engines.lattices.links import Links
+from jaxfrk.engines.lattices.stand_in import StandIn, stand_in
 from jaxfrk.families.abstract import Family
-from jaxfrk.families.stand_in import StandIn, stand_in
 from jaxfrk.linalg.arrays import AnyArray, add_at, matmul, take
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
+from jaxfrk.models.trend_prior import trend_metric
 
 
 class Measurements(eqx.Module):
@@ -93,6 +94,10 @@ class Measurements(eqx.Module):
     def stand_in(self, rows: Float[Array, " n"], variance: Float[Array, " n"]) -> StandIn:
         """Return the Gaussian measurements that stand in for these, where the latent values have these moments."""
         return stand_in(self.family, rows, variance, self.size, self.response, self.censored, self.mask)
+
+    def trend_metric(self) -> Float[Array, "p p"]:
+        """Return the matrix that measures a change of β by that of the trend, relative to the spread of the data."""
+        return trend_metric(self.family, self.response, self.size, self.covariates, self.mask)
 
     def weights(self, rows: Float[Array, " n"]) -> Float[Array, " n"]:
         """Return those of the curvature: the same, unless the family goes by weights of its own."""

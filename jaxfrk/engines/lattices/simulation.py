@@ -37,7 +37,7 @@ def draw(
     count = min(draws, DRAWS_AT_ONCE)
     batch = sampler(plan, model, data, where.points if isinstance(where, Regions) else where, count, universal)
     keys = jax.random.split(key, -(-draws // count))
-    return jnp.concatenate(jax.lax.map(lambda key: on_scale(model, where, batch(key)[0], scale).T, keys))[:draws]
+    return jnp.concatenate(jax.lax.map(lambda key: on_scale(model.family, where, batch(key)[0], scale).T, keys))[:draws]
 
 
 def sampler(

@@ -18,7 +18,7 @@ from jaxfrk.engines.lattices.measurements import Measurements
 from jaxfrk.engines.lattices.plan import Plan
 from jaxfrk.engines.lattices.prediction import predict_points
 from jaxfrk.engines.lattices.solving import data_sums, solve
-from jaxfrk.linalg.arrays import einsum, matmul, nonsingular, take
+from jaxfrk.linalg.arrays import matmul, take
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.quadrature import normal_mean
 from jaxfrk.linalg.sharding import while_loop
@@ -26,8 +26,8 @@ from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data, Working
 from jaxfrk.models.posterior import Posterior
 from jaxfrk.models.targets import Points
+from jaxfrk.models.trend_prior import BETA_SPREAD
 
-BETA_SPREAD = 10.0  # of the weak prior on the trend, in standard deviations of the rough latent values
 _NODES = 33
 _MOST_STEPS, _DERIVATIVE_STEPS = 40, 8
 _TOLERANCE = 0.03  # in posterior standard deviations
@@ -44,16 +44,6 @@ class _State(NamedTuple):
     change: Float[Array, ""]
     damping: Float[Array, ""]
     steps: Int[Array, ""]
-
-
-def trend_metric(measured: Measurements) -> Float[Array, "p p"]:
-    """Return the matrix that measures a change of β by that of the trend, relative to the spread of the data."""
-    share = 1 if measured.mask is None else jnp.where(measured.mask, 1, 1e-20)  # a guess goes by the totals
-    variance = jnp.var(measured.family.guess(share * measured.response, share * measured.size), where=measured.mask)
-    covariates = measured.covariates if measured.mask is None else measured.covariates * measured.mask[:, None]
-    count = len(covariates) if measured.mask is None else jnp.sum(measured.mask, dtype=variance.dtype)
-    square = einsum("na,nb->ab", covariates, covariates)
-    return nonsingular(square / (count * jnp.where(variance > 1e-20, variance, 1)))
 
 
 @program()
@@ -103,7 +93,7 @@ def _observe(
 ) -> tuple[Posterior, Array, Array, Array]:
     """Return the posterior given the working data, and the moments that it implies."""
     measured = Measurements(model, data, plan.links)
-    working = _working(measured, data, mean, variance, row_variance, trend_metric(measured) / BETA_SPREAD**2)
+    working = _working(measured, data, mean, variance, row_variance, measured.trend_metric() / BETA_SPREAD**2)
     solution = solve(plan.for_data(working), model, data_sums(plan.for_data(working), model, working), data.coords)
     posterior = dataclasses.replace(solution.posterior, working=working)
     mean, variance = _at_entries(plan, model, measured, posterior)

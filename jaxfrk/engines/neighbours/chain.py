@@ -20,7 +20,6 @@ from jaxfrk.linalg.decompositions import last_inverse_rows, solve_unit_lower
 from jaxfrk.linalg.loops import Loop, chunk_of
 from jaxfrk.linalg.platforms import by_platform
 from jaxfrk.linalg.sharding import pad_rows
-from jaxfrk.models.draws import DRAWS_AT_ONCE
 
 _CHAIN, _WIDE_CHAIN = 128, 2048  # new points that one solve takes, on a CPU and elsewhere
 
@@ -54,7 +53,12 @@ def chain_errors(
         earlier: How many earlier points each depends on.
         group: Points of different groups are left independent, so that each group depends on its own points alone.
     """
-    xp, n = namespace(covariance, sites, near, new, targets, group), len(near)
+    return regressed_errors(covariance, sites, near, new, *earlier_points(targets, earlier, group))
+
+
+def earlier_points(targets: list[Any], earlier: int, group: Int[AnyArray, " n"] | None = None) -> tuple[Any, Any]:
+    """Return the `order` and the `index` of `Errors`. The arguments are those of `chain_errors`."""
+    xp, n = namespace(targets, group), len(targets[0])
     waves = np.sqrt(np.arange(2, 2 + targets[0].shape[1]) + 0.1).astype(targets[0].dtype)
     chance = xp.sin(1e3 * xp.sum(targets[0] * waves[None], axis=1)) * 1e2 % 1  # it depends on no other point
     order, turns, lists = xp.argsort(chance, stable=True).astype(np.int32), xp.arange(n, dtype=np.int32), []
@@ -66,7 +70,15 @@ def chain_errors(
     index = in_turn(lists, earlier)
     if group is not None:
         index = xp.where(xp.asarray(group)[order[index]] == xp.asarray(group)[order][:, None], index, -1)
-    first = len(sites.label)
+    return order, index
+
+
+def regressed_errors(
+    covariance: Covariance, sites: Rows, near: Int[AnyArray, "n m"], new: Rows, order: Any, index: Any
+) -> Errors:
+    """Do the rest of `chain_errors`, given the `earlier_points`."""
+    xp, (n, earlier), first = namespace(covariance, sites, near, new, order, index), index.shape, len(sites.label)
+    near, order = xp.asarray(near), xp.asarray(order)
     blocks = xp.column_stack([near[order], xp.where(index < 0, -1, first + order[index]), first + order])
     padding = np.zeros(0 if xp is jnp else ladder(n, FEWEST_POINTS) - n, int)
     rows = Rows._make(xp.concatenate([a, b, b[padding]]) for a, b in zip(sites, new, strict=True))
@@ -114,12 +126,7 @@ def summed_variances(errors: Errors, weight: Float[AnyArray, " n"]) -> Float[Arr
     return (jax.vjp(functools.partial(chained, errors), column)[1](column)[0][:, 0] * _in_own_order(errors)) ** 2
 
 
-@program("draws")
-def drawn_errors(errors: Errors, key: Array, draws: int) -> Float[Array, "n draws"]:
-    """Draw the errors of kriging at the new points."""
-    sd, count = _in_own_order(errors), min(draws, DRAWS_AT_ONCE)
-
-    def batch(key: Array) -> Array:
-        return chained(errors, sd[:, None] * jax.random.normal(key, (len(sd), count), sd.dtype)).T
-
-    return jnp.concatenate(jax.lax.map(batch, jax.random.split(key, -(-draws // count))))[:draws].T
+@program()
+def coloured(errors: Errors, white: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Turn columns of standard normal values into errors."""
+    return chained(errors, _in_own_order(errors)[:, None] * white)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -13,14 +14,16 @@ from jaxtyping import Array, Float, Int
 from jaxfrk.basis.abstract import Shortfall
 from jaxfrk.basis.effects.additive import first_field
 from jaxfrk.engines.neighbours import exact
-from jaxfrk.engines.neighbours.chain import Errors, chain_errors, drawn_errors, summed_variances
+from jaxfrk.engines.neighbours.chain import Errors, chain_errors, coloured, summed_variances
 from jaxfrk.engines.neighbours.covariance import Covariance, Rows
 from jaxfrk.engines.neighbours.kriging import krige
 from jaxfrk.engines.neighbours.left_out import left_out
-from jaxfrk.engines.neighbours.likelihood import FAR_APART, Totals, totals_and_pulls, whiten
+from jaxfrk.engines.neighbours.likelihood import FAR_APART, Totals, total_of_blocks, totals_and_pulls, whiten
 from jaxfrk.engines.neighbours.neighbourhoods import Neighbourhoods
 from jaxfrk.engines.neighbours.sites import OrderedSites, design, place_labels, precision_of
 from jaxfrk.engines.neighbours.trend import Solved, solve_trend
+from jaxfrk.families.abstract import Family
+from jaxfrk.kernels.periods import PeriodFields
 from jaxfrk.linalg.arrays import AnyArray, is_traced, is_tracing, matmul, namespace, product
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
@@ -28,7 +31,7 @@ from jaxfrk.linalg.static import Constant, replaced
 from jaxfrk.models.axes import Axes
 from jaxfrk.models.conditioned import Conditioned
 from jaxfrk.models.data import Data
-from jaxfrk.models.draws import labelled_noise
+from jaxfrk.models.draws import DRAWS_AT_ONCE, labelled_noise, on_scale
 from jaxfrk.models.left_out import LeftOut
 from jaxfrk.models.posterior import Posterior
 from jaxfrk.models.shortfall import missed_variance
@@ -109,6 +112,11 @@ class ByNeighbours(Conditioned):
         rows, (fine_scale, error) = self.sites.rows, self.covariance.noise
         return np.asarray(fine_scale * rows.fine_scale + error * rows.error)[: self.sites.count]
 
+    def solved_in_batches(self) -> Solved:
+        """Return what `solved` is, without the pulls that leaving out would need."""
+        totals = total_of_blocks(self.covariance, self.sites, self.blocks, self.model.tile)
+        return self._solved(totals, len(self.data.coords) > FAR_APART)
+
     def solve(self) -> Posterior:
         return self.solved.posterior
 
@@ -134,7 +142,9 @@ class ByNeighbours(Conditioned):
         mean, loading, _ = self._at_points(points, new)
         # Rows at one place share its ξ, but what the basis misses only if their effects are the same too.
         labels = place_labels(Axes(), points.coords) if self.model.by_place else new.label
-        return _drawn(self.posterior, mean, loading, self._errors(new), self._missed(points), labels, where, key, count)
+        errors = self._once(self._errors, new, where.group if isinstance(where, Regions) else None)
+        parts = replaced(self.posterior, working=None), mean, loading, errors, self._missed(points), labels
+        return _drawn(*parts, where, self.model.family, key, count, scale)
 
     def left_out(self) -> LeftOut:
         if self.is_exact:
@@ -184,12 +194,7 @@ class ByNeighbours(Conditioned):
     def _at_points(self, points: Points, new: Rows) -> tuple[Any, Any, Any]:
         """Return the means, their derivatives in η given β and then in β, and the variances given both."""
         model, posterior, (r, p) = self.model, self.posterior, self.posterior.gain.shape
-        if self.is_exact:
-            predicted, variance = exact.krige_exactly(self.covariance, self.sites, new)
-        else:
-            sites, among = self._pooled(model.pool)
-            predicted, variance = krige(self.covariance, sites, self.search, new, model.around, among, model.tile > 1)
-        covariates = points.design(p)
+        (predicted, variance), covariates = self._once(self._kriged, new), points.design(p)
         unexplained = (design(model.basis, points.coords, covariates) - predicted[:, :-1]).astype(predicted.dtype)
         of_basis, of_trend = unexplained[:, :r], unexplained[:, r : r + p]
         mean = product(covariates, model.beta) + predicted[:, -1]
@@ -199,13 +204,31 @@ class ByNeighbours(Conditioned):
         )
         return mean.astype(predicted.dtype), loading, variance
 
+    def _once(self, method: Callable[..., Any], new: Rows, *others: Any) -> Any:
+        """Call a method, or reuse its last result. With a family, a total asks for the same points several times."""
+        if self.model.family is None or is_tracing(self.model, self.data, new, others):
+            return method(new, *others)
+        asked: Any = new.points, new.fine_scale, new.label if self.covariance.noise[0] else None, *others
+        before, result = vars(self).get(name := f"_last{method.__name__}", ((), None))
+        if result is None or not all(map(np.array_equal, before, asked)):
+            result = method(new, *others)
+            vars(self)[name] = jax.tree.map(np.array, asked), result
+        return result
+
+    def _kriged(self, new: Rows) -> Any:
+        if self.is_exact:
+            return exact.krige_exactly(self.covariance, self.sites, new)
+        model, (sites, among) = self.model, self._pooled(self.model.pool)
+        return krige(self.covariance, sites, self.search, new, model.around, among, model.tile > 1)
+
     def _errors(self, new: Rows, group: Int[AnyArray, " n"] | None = None) -> Errors:
         model, targets = self.model, self.search.mapped(new.points)
         count, earlier, pool = model.around, model.neighbours, 1
         if model.tile > 1 and model.neighbours < len(self.data.coords) - 1:
             # Each point has a block of its own here, so a few pools stand for the many sites around a cell.
             count, earlier, pool = _CHAINED_SITES, _CHAINED_POINTS, max(count // (2 * _CHAINED_SITES), 1) * model.pool
-        sites, among = self._pooled(pool)
+        # The mean of sites from several periods would belong to none of them.
+        sites, among = self._pooled(1 if isinstance(model.kernel, PeriodFields) else pool)
         near = self.search.around(targets, count, among)
         return chain_errors(self.covariance, sites.rows, near, new, targets, earlier, group)
 
@@ -237,7 +260,7 @@ def _missed(model: Any, coords: Array) -> Array:
     return missed_variance(model, Shortfall(variance * (1 - coverage[:, None] * in_field[None]), coverage))
 
 
-@program("draws")
+@program("draws", "scale")
 def _drawn(
     posterior: Posterior,
     mean: Array,
@@ -246,15 +269,21 @@ def _drawn(
     beyond: Array,
     labels: Array,
     where: Points | Regions,
+    family: Family | None,
     key: Array,
     draws: int,
+    scale: Scale,
 ) -> Float[Array, "draws n"]:
-    for_coefficients, for_errors, for_beyond = jax.random.split(key, 3)
     root = block_diag(*(matmul(x, inverse_cholesky(x).T) for x in (posterior.covariance, posterior.beta_covariance)))
-    values = mean[:, None] + matmul(
-        matmul(loading, root), jax.random.normal(for_coefficients, (len(root), draws), mean.dtype)
-    )
-    values += drawn_errors(errors, for_errors, draws)
-    if len(posterior.mean):
-        values += labelled_noise(for_beyond, labels, beyond, draws)
-    return (where.sum(values) if isinstance(where, Regions) else values).T
+    loading, count = matmul(loading, root), min(draws, DRAWS_AT_ONCE)
+
+    def batch(key: Array) -> Array:
+        for_coefficients, for_errors, for_beyond = jax.random.split(key, 3)
+        values = mean[:, None] + matmul(loading, jax.random.normal(for_coefficients, (len(root), count), mean.dtype))
+        values += coloured(errors, jax.random.normal(for_errors, (len(mean), count), errors.sd.dtype))
+        if len(posterior.mean):
+            values += labelled_noise(for_beyond, labels, beyond, count)
+        return on_scale(family, where, values, scale).T
+
+    batches = jax.lax.map(batch, jax.random.split(key, -(-draws // count)))
+    return batches.reshape(len(batches) * count, batches.shape[2])[:draws]

@@ -14,13 +14,14 @@ from jaxtyping import Array, Float, Int
 
 from jaxfrk.engines.neighbours.covariance import Covariance, Rows, gather
 from jaxfrk.engines.neighbours.sites import OrderedSites, Repeats
-from jaxfrk.linalg.arrays import AnyArray, add_at, matmul, namespace
+from jaxfrk.linalg.arrays import AnyArray, add_at, is_tracing, matmul, namespace
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import last_inverse_rows
 from jaxfrk.linalg.loops import Loop, chunk_of
 
 FAR_APART = 1024  # sites, at the start of the order
 _BATCHES = 8  # in which all blocks are whitened, so that their weights take little memory
+_ENTRIES_AT_ONCE = 2**16  # ranks in the blocks of one of `in_batches`
 
 
 class Totals(NamedTuple):
@@ -62,6 +63,19 @@ def whiten(
 def prepare_whitening(covariance: Covariance, sites: OrderedSites, blocks: Int[np.ndarray, "k m"], tile: int) -> None:
     """Begin to compile what `whiten` will need."""
     _whiten.prepare((covariance, *sites.on_device), blocks, chunk_of(blocks.shape[1] ** 2), tile=tile)
+
+
+def in_batches(blocks: Int[AnyArray, "k m"], *others: Any) -> list[Any]:
+    """Cut blocks into batches whose weights take little memory, unless they or some others are being transformed."""
+    if is_tracing(blocks, others):
+        return [blocks]
+    return np.array_split(np.asarray(blocks), -(-blocks.size // _ENTRIES_AT_ONCE))
+
+
+def total_of_blocks(covariance: Covariance, sites: OrderedSites, blocks: Int[AnyArray, "k m"], tile: int) -> Totals:
+    """Return the totals of `whiten` alone."""
+    parts = (whiten(covariance, sites, batch, tile)[0] for batch in in_batches(blocks, covariance, sites))
+    return jax.tree.map(lambda *each: sum(each), *parts)
 
 
 def totals_and_pulls(

@@ -12,17 +12,20 @@ from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.effects.additive import first_field
 from jaxfrk.basis.empty import Empty
 from jaxfrk.engines.neighbours.conditioned import ByNeighbours, Ordered
+from jaxfrk.engines.neighbours.with_family import ByPropagation, without_family
+from jaxfrk.families.abstract import Family
 from jaxfrk.features import NONSTATIONARY, Feature, Scope
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean
 from jaxfrk.kernels.abstract import Kernel, covariances_with
 from jaxfrk.kernels.parameters import FlatKernel
+from jaxfrk.kernels.periods import PeriodFields
 from jaxfrk.kernels.scales import Scales
 from jaxfrk.linalg.arrays import ladder, namespace
 from jaxfrk.linalg.static import Constant, replaced
 from jaxfrk.models.abstract import AbstractModel, Expected
 from jaxfrk.models.axes import Axes
 from jaxfrk.models.conditioned import Conditioned
-from jaxfrk.models.data import Data
+from jaxfrk.models.data import Data, Working
 from jaxfrk.models.fields import FieldCovariance, basis_covariance
 from jaxfrk.models.local import LocalScale
 from jaxfrk.models.noise import Noise
@@ -38,7 +41,7 @@ class Vecchia(AbstractModel):
     """Z(s) = x(s)'β + φ(s)'η + ξ(s) + ε, where ξ has the covariance of `kernel`, plus any white part in `noise`.
 
     The sites are ordered from coarse to fine and cut into tiles of near ones. Each tile's ξ + ε is conditioned on some
-    earlier sites.
+    earlier sites. With a `family` there is no ε, and the rest is the latent value of a measurement.
 
     Attributes:
         neighbours: The number of those earlier sites.
@@ -59,15 +62,15 @@ class Vecchia(AbstractModel):
     pool: int = eqx.field(static=True, default=1, kw_only=True)
     by_place: bool = eqx.field(static=True, default=False, kw_only=True)
     local: LocalScale | None = eqx.field(static=True, default=None, kw_only=True)
+    family: Family | None = eqx.field(default=None, kw_only=True)
     engine: ClassVar[type[Conditioned]] = ByNeighbours
-    family: ClassVar[None] = None  # type: ignore[misc]
     solver: ClassVar[str] = "dense"  # type: ignore[misc]
     correlated: ClassVar[bool] = True
     scope: ClassVar[Scope] = Scope.all_but(
         "A fine-scale term with `neighbours`",
         *NONSTATIONARY,
-        *(Feature.FAMILY, Feature.FOOTPRINTS, Feature.DATASETS, Feature.VARIABLES, Feature.CONDITIONAL),
-        *(Feature.DYNAMICS, Feature.BAUS, Feature.OWN_METRIC, Feature.EM, Feature.NUTS, Feature.CENSORED),
+        *(Feature.LAPLACE, Feature.FOOTPRINTS, Feature.DATASETS, Feature.VARIABLES, Feature.CONDITIONAL),
+        *(Feature.DYNAMICS, Feature.BAUS, Feature.OWN_METRIC, Feature.EM, Feature.NUTS),
         remedy="Pass neighbours=0 and any basis but 'none', or leave that out.",
     )
 
@@ -77,6 +80,7 @@ class Vecchia(AbstractModel):
         noise: Noise | None = None,
         beta: ArrayLike | None = None,
         *,
+        family: Family | None = None,
         neighbours: int = 23,
         tile: int = 1,
         smooth: tuple[AbstractBasis, AbstractPrior] | None = None,
@@ -89,6 +93,7 @@ class Vecchia(AbstractModel):
             kernel: Any kernel from `jaxfrk.kernels`, or `Scales`.
             noise: The error, and any white part of ξ.
             beta: One value for each covariate.
+            family: The distribution of a measurement that is not Gaussian. The noise then has no `error`.
             neighbours: How many earlier sites a tile is conditioned on.
             tile: A power of two. In the plane, 16 with 32 neighbours is as accurate as the default, and quicker.
             smooth: A basis of up to some hundred functions, and its prior.
@@ -106,6 +111,9 @@ class Vecchia(AbstractModel):
         self.basis, self.prior = smooth or (Empty(), Independent([], np.ones(0, self.beta.dtype)))
         if neighbours < 1 or self.basis.size != self.prior.size or np.ndim(noise.log_error):  # type: ignore[arg-type]
             raise ValueError("It needs at least one neighbour, a prior of the basis's size, and one error variance.")
+        if family is not None and not (isinstance(family, Family) and noise.log_error is None):
+            raise ValueError("`family` takes an object such as `Poisson()`. It has the error, so give the noise none.")
+        self.family = family
         if tile != ladder(tile, 1):
             raise ValueError(f"`tile` must be a power of two, such as 1 or 16; got {tile}.")
 
@@ -121,7 +129,7 @@ class Vecchia(AbstractModel):
 
     @property
     def form(self) -> str:
-        return "a covariance in space and time"
+        return self.kernel.kind if isinstance(self.kernel, PeriodFields) else "a covariance in space and time"
 
     @property
     def extent(self) -> str:
@@ -134,12 +142,17 @@ class Vecchia(AbstractModel):
         return {"Covariance": f"{self.kernel.title}, {self.neighbours} neighbours{tiles}{pools}"}
 
     def describe(self) -> dict[str, Float[Array, ""]]:
-        return self.noise.describe() | self.kernel.describe() | by_resolution(self.prior)
+        own = {} if self.family is None else self.family.describe()
+        return own | self.noise.describe() | self.kernel.describe() | by_resolution(self.prior)
 
     def plan(self, data: Data | None = None) -> Any:
         """Return the ranks of the sites in each block."""
         assert data is not None
-        return ByNeighbours(self.stationary, data).blocks
+        return ByNeighbours(self.stationary, data if self.family is None else without_family(data)).blocks
+
+    def condition(self, data: Data, posterior: Any = None) -> Conditioned:
+        engine = self.engine if self.family is None or isinstance(data, Working) else ByPropagation
+        return engine(self.stationary, data, posterior, self.local)
 
     def prepared(self, data: Data) -> Data:
         fields: Any = vars(data) | {"blocks": Constant(np.asarray(self.plan(data)))}
@@ -151,13 +164,27 @@ class Vecchia(AbstractModel):
         r, point = self.basis.size, self.axes.embed(data.coords[:1])
         self.kernel.search_spaces(point)  # which raises if the kernel does not suit the point
         variance = jax.eval_shape(lambda flat: flat.kernel()(point[0], point[0]), FlatKernel.of(self.kernel))
-        return [(posterior.gain, (r, len(self.beta))), (posterior.covariance, (r, r)), (variance, ())]
+        shapes: Expected = [(posterior.gain, (r, len(self.beta))), (posterior.covariance, (r, r)), (variance, ())]
+        if self.family is None:
+            return shapes
+        if posterior.working is None or not np.array_equal(posterior.working.site, data.site):  # type: ignore[arg-type]
+            raise ValueError("its stand-ins do not match its rows")
+        names = "coords", "response", "covariates", "fine_scale_weight"
+        shapes += [(getattr(posterior.working, name), np.shape(getattr(data, name))) for name in names]
+        return [*shapes, (posterior.working.std, data.response.shape)]
 
     def fields(self, centre: np.ndarray, axes: Axes) -> dict[str, FieldCovariance]:
+        periods = self.kernel if isinstance(self.kernel, PeriodFields) else None
+        centre = centre if periods is None else centre[:-1]
+
         def of_kernel(kernel: Kernel) -> Callable[[np.ndarray], np.ndarray]:
-            embed = replaced(self.axes, effects=0).embed
+            embed = replaced(self.axes, effects=0, timed=self.axes.timed and periods is None).embed
             return lambda coords: covariances_with(kernel, embed(centre[None])[0], embed(coords))
 
+        if periods is not None:
+            changing = "Change in a step" if periods.kind == "random_walk" else "Changing field"
+            fields = {changing: periods.changing, "Lasting field": periods.lasting}
+            return {name: FieldCovariance(centre, of_kernel(kernel), True) for name, kernel in fields.items()}
         whole, parts = [of_kernel(self.kernel)], {name: of_kernel(term) for name, term in self.kernel.terms().items()}
         if (basis := first_field(self.basis)).size:
             prior = self.prior if basis is self.basis else self.prior.priors[0]  # type: ignore[attr-defined]

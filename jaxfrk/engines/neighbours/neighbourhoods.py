@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxfrk.engines.neighbours.cavities import Halos
 from jaxfrk.engines.neighbours.covariance import gather
 from jaxfrk.geometry.ordering import bit_length, curve_order, inverse_order
 from jaxfrk.geometry.search import FEWEST_POINTS, Nearest, Tree, cell_centres, first_distinct, in_turn
@@ -29,7 +30,7 @@ class Neighbourhoods:
     def __init__(self, kernel: Kernel, points: Float[AnyArray, "sites d"], count: Any):
         """Take the first `count` points as the sites. Any others must repeat one of them."""
         self._kernel, self._count, self._tiled = without_gradient(kernel), count, dict[int, Any]()
-        self._all_blocks = dict[tuple[int, int], Any]()
+        self._all_blocks, self._all_halos = dict[tuple[int, int], Any](), dict[tuple[int, int], Halos]()
         spaces = self._kernel.search_spaces(without_gradient(points))
         self._xp = xp = jnp if is_tracing(spaces, count) else np
         self._frames, self._spaces, self._dtype = dict[int, Any](), list[Any](), points.dtype
@@ -74,6 +75,23 @@ class Neighbourhoods:
         ]
         return xp.concatenate([in_turn([past.indices for past in pasts], neighbours), tiles], axis=1)
 
+    def halos(self, tile: int, count: int) -> Halos:
+        """Cut the sites into tiles along a curve, and put before each the `count` others that are nearest to it."""
+        if (tile, count) not in self._all_halos:
+            xp, size, trees = self._xp, len(self._spaces[0]), self._tiles(tile)[2]
+            tiles = xp.pad(self._curve, (0, -size % tile), constant_values=size).reshape(-1, tile)
+            tiles = xp.where(tiles < self._count, tiles, -1)[: self.block_count(tile)]
+            members, limit = xp.where(tiles < 0, tiles[:, :1], tiles), xp.full(len(tiles), size, np.int32)
+            near = [
+                tree.nearest_to_sets(gather(space, members), tile + count, limit).indices
+                for tree, space in zip(trees, self._spaces, strict=True)
+            ]
+            near = xp.stack(near, axis=2).reshape(len(tiles), -1)
+            others = first_distinct(xp.where((near[:, :, None] == tiles[:, None]).any(axis=2), -1, near), count)
+            place = xp.minimum(inverse_order(self._curve), tiles.size - 1)
+            self._all_halos[tile, count] = Halos(xp.concatenate([others, tiles], axis=1), place)
+        return self._all_halos[tile, count]
+
     def around(self, targets: list[Any], count: int, among: Any) -> Int[AnyArray, "n count"]:
         """Return sites for `mapped` points: the nearest, and some from thinned sets that reach across gaps.
 
@@ -110,14 +128,19 @@ class Neighbourhoods:
         few = len(self._spaces[0]) <= FEWEST_POINTS
         return [None if few else self._xp.asarray(curve_order(space, self._count)) for space in self._spaces]
 
+    @functools.cached_property
+    def _curve(self) -> Any:
+        """The order along a curve through the first space."""
+        first = self._curves[0]
+        return self._xp.asarray(curve_order(self._spaces[0], self._count)) if first is None else first
+
     def _tiles(self, tile: int) -> tuple[Any, Any, list[Tree]]:
         """Return the ranks in each tile, its turn, and trees in which a site has the turn of its tile."""
         if tile not in self._tiled:
-            xp, size, curve = self._xp, len(self._spaces[0]), self._curves[0]
+            xp, size = self._xp, len(self._spaces[0])
             order = xp.arange(size, dtype=np.int32)
             if tile > 1:
-                curve = xp.asarray(curve_order(self._spaces[0], self._count)) if curve is None else curve
-                order = curve[xp.argsort(bit_length(curve // tile).astype(np.uint8), stable=True)]
+                order = self._curve[xp.argsort(bit_length(self._curve // tile).astype(np.uint8), stable=True)]
             tiles = xp.pad(order, (0, -size % tile), constant_values=size).reshape(-1, tile)
             turns = tiles.min(axis=1)
             priority = None if tile == 1 else xp.repeat(turns, tile)[inverse_order(order)]

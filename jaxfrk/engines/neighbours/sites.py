@@ -6,6 +6,7 @@ about that mean depends on the error and the columns alone. So reducing them to 
 
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +52,8 @@ class OrderedSites(QuickModule):
         count: The number of sites, which come before those that only pad.
         rank: That of the site of each measurement.
         measured: V for each measurement.
+        ridge: What a prior on β adds to the `scatter` of the repeats.
+        shared: Whether several measurements may share a site.
     """
 
     rows: Rows
@@ -60,6 +63,8 @@ class OrderedSites(QuickModule):
     repeats: Repeats
     rank: Int[AnyArray, " n"]
     measured: Float[AnyArray, "n c"]
+    ridge: Float[AnyArray, "c c"]
+    shared: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Any, data: Data) -> Self:
@@ -80,22 +85,24 @@ class OrderedSites(QuickModule):
 
         trend = trend_columns(data, model.beta)
         measured = xp.column_stack([design(model.basis, data.places, trend[:, :-1]), trend[:, -1]]).astype(dtype)
-        precision = summed_by(rank, weight[:, None], size)[:, 0]
-        precision, used = xp.where(precision > 0, precision, 1), precision > 0
-        columns, count = (
-            summed_by(rank, weight[:, None] * measured, size) / precision[:, None],
-            used.sum(dtype=np.int32),
-        )
-        repeated = slice(None if data.site is not None or model.by_place else 0)
-        deviations = measured[repeated] - columns[rank[repeated]]
-        log_det = xp.log(precision).sum() - xp.log(xp.where(mask, weight, 1)).sum()
-        scatter = product(deviations.T * weight[None, repeated], deviations)
-        repeats = Repeats(scatter, log_det, (mask.sum() - count).astype(dtype))
-
+        used = summed_by(rank, weight[:, None], size)[:, 0] > 0
         fine_scale = xp.ones(size) if data.fine_scale_weight is None else gather(data.fine_scale_weight, order * used)
         label = xp.where(used, place_labels(model.axes, coords) if model.by_place else order, -1)
-        rows = Rows(model.axes.embed(coords).astype(dtype), fine_scale.astype(dtype), 1 / precision, label)
-        return cls(rows, columns, _on_device(rows, columns), count, repeats, rank, measured)
+        rows = Rows(model.axes.embed(coords).astype(dtype), fine_scale.astype(dtype), xp.ones(size, dtype), label)
+        ridge, shared = xp.zeros((measured.shape[1],) * 2, dtype), data.site is not None or model.by_place
+        blank: Any = None
+        unreduced = cls(rows, blank, blank, used.sum(dtype=np.int32), blank, rank, measured, ridge, shared)
+        return unreduced._reduced(measured, weight)
+
+    def remeasured(self, residual: Float[AnyArray, " n"], weight: Float[AnyArray, " n"]) -> Self:
+        """Return the same sites with other measurements, given as Z − Xβ and one over the squares of their errors."""
+        xp = namespace(self.measured, residual, weight)
+        return self._reduced(xp.column_stack([self.measured[:, :-1], residual]), weight)
+
+    def with_ridge(self, precision: Float[AnyArray, "p p"], first: int) -> Self:
+        """Give later measurements a prior on β with this precision. The trend's columns begin at `first`."""
+        after = len(self.ridge) - first - len(precision)
+        return replaced(self, ridge=namespace(precision).pad(precision, (first, after)))
 
     def pooled(self, pool: Int[AnyArray, " sites"], noise: Float[AnyArray, " 2"]) -> Self:
         """Replace the site at the head of each pool by the weighted mean of its members, at their middle.
@@ -127,6 +134,20 @@ class OrderedSites(QuickModule):
     def head(self, size: int) -> tuple[Rows, Float[AnyArray, "size c"]]:
         """Return the first rows and their columns."""
         return jax.tree.map(lambda array: array[:size], (self.rows, self.columns))
+
+    def _reduced(self, measured: Float[AnyArray, "n c"], weight: Float[AnyArray, " n"]) -> Self:
+        """Reduce measurements to the weighted mean of each site, and their scatter. A masked one has no weight."""
+        xp, rank, size = namespace(self.rank, measured, weight), self.rank, len(self.rows.label)
+        precision = xp.where(self.rows.label < 0, 1, summed_by(rank, weight[:, None], size)[:, 0])
+        columns = summed_by(rank, weight[:, None] * measured, size) / precision[:, None]
+        repeated = slice(None if self.shared else 0)
+        deviations = measured[repeated] - columns[rank[repeated]]
+        log_det = xp.log(precision).sum() - xp.log(xp.where(weight > 0, weight, 1)).sum()
+        scatter = product(deviations.T * weight[None, repeated], deviations) + self.ridge
+        repeats = Repeats(scatter, log_det, ((weight > 0).sum() - self.count).astype(measured.dtype))
+        rows = self.rows._replace(error=1 / precision)
+        on_device = _on_device(rows, columns)
+        return replaced(self, rows=rows, columns=columns, on_device=on_device, repeats=repeats, measured=measured)
 
 
 def precision_of(model: Any, data: Data) -> np.dtype:

@@ -24,7 +24,15 @@ from jaxfrk.inference.estimate import estimate
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.diagnostics import diagnose
 from jaxfrk.inference.sampling.hyperpriors import leaves_of
-from jaxfrk.inference.sampling.posteriors import PARTS, AbstractTarget, ByLaplace, ByPrior, Correlated, Marginal
+from jaxfrk.inference.sampling.posteriors import (
+    PARTS,
+    AbstractTarget,
+    ByLaplace,
+    ByPrior,
+    Correlated,
+    Marginal,
+    Propagated,
+)
 from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.natural import natural_name
@@ -176,8 +184,10 @@ def sample_posterior(
 
 
 def _choose(model: Model, plan: Plan, whitening: str | None) -> Callable[..., AbstractTarget]:
+    if model.correlated:
+        return Correlated if model.family is None else Propagated
     if model.family is None:
-        return Correlated if model.correlated else Marginal
+        return Marginal
     if whitening == "laplace" and plan.links is not None:
         raise ValueError("Whitening by the Laplace posterior needs point data. Use whitening='prior'.")
     if whitening == "laplace" or (whitening is None and not model.prior.closed_form and plan.links is None):

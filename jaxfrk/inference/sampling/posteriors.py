@@ -16,16 +16,19 @@ from jaxfrk.engines.lattices.measurements import Measurements
 from jaxfrk.engines.lattices.model import Model
 from jaxfrk.engines.lattices.plan import Plan, colour
 from jaxfrk.engines.lattices.sites import Sites
+from jaxfrk.engines.neighbours.propagation import Pieces, Propagation, StandIns
+from jaxfrk.engines.neighbours.with_family import ByPropagation, log_likelihood_of
 from jaxfrk.families.abstract import distributions
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.hyperpriors import sample_parameters, standard_normal
 from jaxfrk.kernels.parameters import Parameters
-from jaxfrk.linalg.arrays import einsum, matmul, take
+from jaxfrk.linalg.arrays import einsum, matmul, take, without_gradient
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import log_likelihood
 from jaxfrk.models.data import Data, Working, trend_columns
 
+_NEAR_ENOUGH = 0.01  # the likelihood is out by the square of this change of the stand-ins
 PARTS = "prior", "noise", "family"
 Drawn = tuple[Model, Float[Array, " r"] | None, Float[Array, " sites"] | None]
 
@@ -136,8 +139,35 @@ class Correlated(AbstractTarget):
         kernel = Parameters(model.kernel)
         moves = numpyro.sample("scales", distributions().Normal(0, kernel.spread.astype(model.beta.dtype)))
         model = replaced(model, kernel=kernel.moved(moves))
-        self._finish(model, log_likelihood(model, self.data))
+        self._finish(model, self._log_likelihood(model))
         return model, moves[:0], moves[:0]
+
+    def _log_likelihood(self, model: Any) -> Array:
+        return log_likelihood(model, self.data)
+
+
+class Propagated(Correlated):
+    """For neighbours with a family. The sweeps start from the fit's stand-ins, and the gradient holds their end fixed.
+
+    That gradient is nearly exact at a small part of the cost, and a sampler needs no more of it.
+    """
+
+    propagation: Propagation
+
+    def __init__(
+        self, plan: Plan, start: Model, data: Data, fitted: Estimate, priors: Mapping[str, Any], beta_map: Array
+    ):
+        AbstractTarget.__init__(self, plan, start, data, fitted, priors, beta_map)
+        self.propagation = ByPropagation(fitted.model, data).propagation().with_known_trend()
+
+    def _log_likelihood(self, model: Any) -> Array:
+        working: Any = self.fitted.posterior.working
+        trend = matmul(trend_columns(working, model.beta)[:, :-1], model.beta)
+        propagation = replaced(self.propagation, trend=trend)
+        pieces, precision = Pieces.of(model, trend.dtype), working.std**-2
+        first = StandIns(precision, precision * (working.response - trend))
+        held = without_gradient(propagation).settled(without_gradient(pieces), without_gradient(first), _NEAR_ENOUGH)
+        return jnp.asarray(log_likelihood_of(propagation.sweep(pieces, held.stand_ins)))
 
 
 class Marginal(AbstractTarget):

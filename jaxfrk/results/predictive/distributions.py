@@ -107,11 +107,16 @@ class Transformed(AbstractMarginals):
 
 @dataclasses.dataclass(frozen=True)
 class Compound(AbstractMarginals):
-    """New measurements, which follow the family given a Gaussian latent value."""
+    """New measurements, which follow the family given a Gaussian latent value.
+
+    Attributes:
+        error: Any factor on each one's dispersion.
+    """
 
     latent: Gaussian
     family: Family
     size: np.ndarray
+    error: np.ndarray | None = None
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self._moments
@@ -151,13 +156,18 @@ class Compound(AbstractMarginals):
 
     @functools.cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        return jax.device_get(_measurement_moments(self.family, *self.latent.moments(), self.size))
+        return jax.device_get(
+            _measurement_moments(self.family.with_error(self.error), *self.latent.moments(), self.size)
+        )
 
     def _cdf(self, value: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
         every = np.ones(len(self.size))
         every[rows] = value
-        means, weights = jax.device_get(_nodes(self.family, *self.latent.moments(), self.size, every))
-        found = self.family.cdf(value[None], means[:, rows], self.size[None, rows])
+        means, weights = jax.device_get(
+            _nodes(self.family.with_error(self.error), *self.latent.moments(), self.size, every)
+        )
+        family = self.family.with_error(None if self.error is None else self.error[rows])
+        found = family.cdf(value[None], means[:, rows], self.size[None, rows])
         return np.clip(np.sum(weights[:, rows] * found, axis=0), 0, 1)
 
 
@@ -183,10 +193,10 @@ def inverted(
     return low + share * (high - low)
 
 
-def has_cdf(family: Family) -> bool:
+def has_cdf(family: Family, error: np.ndarray | None) -> bool:
     """Say whether `Compound` can give more than moments."""
     try:
-        family.cdf(*np.full((3, 1), [[1], [0.5], [1]]))
+        family.with_error(None if error is None else error[:1]).cdf(*np.full((3, 1), [[1], [0.5], [1]]))
     except NotImplementedError:
         return False
     return True

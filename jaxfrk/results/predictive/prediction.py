@@ -16,6 +16,7 @@ from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.platforms import in_chunks
 from jaxfrk.linalg.room import check_draws
 from jaxfrk.models.conditioned import Conditioned
+from jaxfrk.models.data import Working
 from jaxfrk.models.targets import Regions, Scale
 from jaxfrk.results.predictive.blocks import as_points, check_reach, predict_rows
 from jaxfrk.results.predictive.distributions import (
@@ -78,6 +79,19 @@ class Predictive:
             return len(self.rows.index) + self.conditioned.numbers_per_draw(len(self.rows.coords))
         return len(self.rows.index) + sum(np.size(leaf[0]) for leaf in jax.tree.leaves(self.ensemble))
 
+    @property
+    def _draw_count(self) -> int:
+        return DRAWS // (1 + (len(self.rows.row) > _MANY_SITES))
+
+    @property
+    def _family_error(self) -> np.ndarray | None:
+        """What multiplies the dispersion of each new measurement, if the fit had errors or weights."""
+        return (
+            None
+            if self.conditioned.data.std is None or isinstance(self.conditioned.data, Working)
+            else self.squared_std
+        )
+
     def _take(self, numbers: np.ndarray) -> "Predictive":
         return dataclasses.replace(self, rows=self.rows.take(numbers), squared_std=self.squared_std[numbers])
 
@@ -92,8 +106,8 @@ class Predictive:
                 report(f"Predicted {block[-1] + 1:,} of {rows.number:,} rows")
         elif family is None:
             yield np.arange(rows.number), self._gaussian(report)
-        elif len(rows.row) > rows.number or (self.target == "observation" and not has_cdf(family)):
-            found = self._empirical(jax.random.key(seed), DRAWS // (1 + (len(rows.row) > _MANY_SITES)))
+        elif len(rows.row) > rows.number or (self.target == "observation" and not has_cdf(family, self._family_error)):
+            found = self._empirical(jax.random.key(seed), self._draw_count, rows.row)
             if self.target == "mean":
                 mean = rows.size * np.bincount(rows.row, rows.weight * self._entry_means(report))
                 found = dataclasses.replace(found, mean=mean)
@@ -102,9 +116,10 @@ class Predictive:
             yield np.arange(rows.number), found
         else:
             mean, variance = self._kriged(rows, report)
-            kind = Transformed if self.target == "mean" else Compound
             for block in padded_blocks(rows.number):
-                yield block, kind(Gaussian(mean[block], variance[block]), family, rows.size[block])
+                known, error = (Gaussian(mean[block], variance[block]), family, rows.size[block]), self._family_error
+                error = None if error is None else error[block]
+                yield block, Transformed(*known) if self.target == "mean" else Compound(*known, error)
 
     def check_reach(self) -> None:
         """Warn of rows that the model does not reach."""
@@ -128,9 +143,9 @@ class Predictive:
         mean, variance = self._kriged(self.rows, report)
         return Gaussian(mean, variance + self._error(log_error))
 
-    def _regions(self) -> Regions:
-        rows = self.rows
-        return Regions(as_points(self.conditioned.data, rows, self.smooth, True), rows.row, rows.weight, rows.number)
+    def _regions(self, group: np.ndarray | None = None) -> Regions:
+        rows, points = self.rows, as_points(self.conditioned.data, self.rows, self.smooth, True)
+        return Regions(points, rows.row, rows.weight, rows.number, group=group)
 
     def _kriged(self, rows: NewRows, report: Callable[[str], None], error: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
         return predict_rows(self.conditioned, rows, self.smooth, self.universal, report, error)
@@ -149,11 +164,13 @@ class Predictive:
             return self.squared_std
         return self.squared_std * np.exp(np.ravel(log_error)[self.source]) * self._error_factor
 
-    def _empirical(self, key: jax.Array, number: int) -> Empirical:
+    def _empirical(self, key: jax.Array, number: int, group: np.ndarray | None = None) -> Empirical:
+        """Draw the rows. `group` is as in `Regions`."""
         model, rows, scale = self.model, self.rows, _SCALES[self.target]
         for_members, for_process, for_errors = jax.random.split(key, 3)
         if self.ensemble is None:
-            values = np.asarray(self.conditioned.simulate(self._regions(), for_process, number, scale, self.universal))
+            regions = self._regions(group)
+            values = np.asarray(self.conditioned.simulate(regions, for_process, number, scale, self.universal))
             family, log_error = jax.tree.map(
                 lambda leaf: np.broadcast_to(leaf, (number, *np.shape(leaf))), (model.family, model.noise.log_error)
             )
@@ -173,7 +190,7 @@ class Predictive:
                 values + np.sqrt(variance) * np.asarray(jax.vmap(lambda key: jax.random.normal(key, (number,)))(keys)).T
             )
         else:
-            drawn, mean, variance = jax.device_get(measure(family, values, rows.size, keys))
+            drawn, mean, variance = jax.device_get(measure(family, values, rows.size, keys, self._family_error))
         return Empirical(drawn.T, mean.mean(axis=0), mean.var(axis=0) + variance.mean(axis=0))
 
 
@@ -208,17 +225,18 @@ def padded_blocks(count: int) -> Iterator[np.ndarray]:
 
 
 @program()
-def measure(families: Family, latent: jax.Array, size: jax.Array, keys: jax.Array) -> tuple[jax.Array, ...]:
+def measure(families: Family, latent: jax.Array, size: jax.Array, keys: jax.Array, error: Any) -> tuple[jax.Array, ...]:
     """Draw a measurement for each of draws × rows latent values, and return its conditional moments too."""
 
-    def one(family: Family, latent: jax.Array, size: jax.Array, key: jax.Array) -> tuple[jax.Array, ...]:
+    def one(family: Family, latent: jax.Array, size: jax.Array, key: jax.Array, error: Any) -> tuple[jax.Array, ...]:
+        family = family.with_error(error)
         return jnp.asarray(family.given(latent, size).sample(key), latent.dtype), *family.moments(latent, size)
 
     def row(inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        latent, size, key = inputs
-        return jax.vmap(one, (0, 0, None, 0))(families, latent, size, jax.random.split(key, len(latent)))
+        latent, size, key, error = inputs
+        return jax.vmap(one, (0, 0, None, 0, None))(families, latent, size, jax.random.split(key, len(latent)), error)
 
     found = in_chunks(
-        lambda at_once: jax.lax.map(row, (latent.T, size, keys), batch_size=at_once), len(size), _MEASURED
+        lambda at_once: jax.lax.map(row, (latent.T, size, keys, error), batch_size=at_once), len(size), _MEASURED
     )
     return jax.tree.map(jnp.transpose, found)

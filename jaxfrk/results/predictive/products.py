@@ -11,7 +11,7 @@ from scipy.special import log_expit, ndtr
 
 from jaxfrk.errors import holding_warnings
 from jaxfrk.results.predictive.distributions import AbstractMarginals, Compound, Empirical, Gaussian, inverted
-from jaxfrk.results.predictive.prediction import DRAWS, Predictive, padded_blocks
+from jaxfrk.results.predictive.prediction import Predictive, padded_blocks
 
 NODES = np.linspace(-6, 6, 241)[:, None]
 _WEIGHTS = np.exp(-(NODES[:, 0] ** 2) / 2) / np.exp(-(NODES**2) / 2).sum()
@@ -89,7 +89,7 @@ class Hurdled(Predictive):
         if self.ensemble is not None or not (at_points or self.target == "latent"):
             yield from super()._of_one_kind(seed, report)
         elif not at_points:
-            yield np.arange(rows.number), self._empirical(jax.random.key(seed), DRAWS)
+            yield np.arange(rows.number), self._empirical(jax.random.key(seed), self._draw_count, rows.row)
         else:
             mean, variance = self._kriged(rows, report)
             with holding_warnings():  # the amounts say the same
@@ -107,17 +107,17 @@ class Hurdled(Predictive):
             present = self.presence._entry_means(report)
         return present * super()._entry_means(report)
 
-    def _empirical(self, key: jax.Array, number: int) -> Empirical:
+    def _empirical(self, key: jax.Array, number: int, group: np.ndarray | None = None) -> Empirical:
         rows, parts, keys = self.rows, (self.presence, self), jax.random.split(key)
         if self.target == "observation":
-            present, amount = (Predictive._empirical(*each, number) for each in zip(parts, keys, strict=True))
+            present, amount = (Predictive._empirical(*each, number, group) for each in zip(parts, keys, strict=True))
             return Empirical(present.draws * amount.draws, *catch_moments(present.mean, *amount.moments()))
         at_sites = [dataclasses.replace(part, rows=part.rows.entries(), target="latent") for part in parts]
         sums = scipy.sparse.csr_array((rows.weight, (rows.row, np.arange(len(rows.row)))))
         count, found = min(number, max(_NUMBERS // len(rows.row), 32)), []
         for start in range(0, number, count):
             odds, logs = (
-                Predictive._empirical(part, jax.random.fold_in(own, start), count).draws
+                Predictive._empirical(part, jax.random.fold_in(own, start), count, group).draws
                 for part, own in zip(at_sites, keys, strict=True)
             )
             logs = logs + log_expit(odds)

@@ -1,4 +1,4 @@
-"""The Gaussian measurement that stands in for one of another family, so that an engine sees only Gaussian data."""
+"""The Gaussian measurement that stands in for one of another family, given the whole posterior at its row."""
 
 from typing import NamedTuple
 
