@@ -11,6 +11,7 @@ from scipy.ndimage import map_coordinates
 import jaxfrk
 from benchmarks.measure import Rows, run_cold
 from benchmarks.polygons import CENTRES, KINDS, PIXELS, field
+from benchmarks.surveys import catches
 
 # The options of the fit, the mean for a field y of variance 1, and a draw for that mean.
 FAMILIES = {
@@ -26,13 +27,26 @@ FAMILIES = {
     "inverse_gaussian": ({}, lambda y: np.exp(0.5 * y), lambda rng, mean: rng.wald(mean, 5)),
     "box_cox": ({}, lambda y: np.exp(0.7 * y), lambda rng, mean: mean * rng.lognormal(-0.08, 0.4, len(mean))),
 }
-GAUSSIAN = {}, lambda y: y, lambda rng, mean: rng.normal(mean, 0.3)
+FURTHER = {
+    "gaussian": ({}, lambda y: y, lambda rng, mean: rng.normal(mean, 0.3)),
+    "student_t": ({}, lambda y: y, lambda rng, mean: mean + 0.3 * rng.standard_t(4, len(mean))),
+    "lognormal": FAMILIES["box_cox"],
+    "beta": ({}, special.expit, lambda rng, mean: rng.beta(15 * mean, 15 * (1 - mean))),
+    "tweedie": ({}, lambda y: np.exp(1 + 0.7 * y), catches),
+    "hurdle_gamma": ({}, lambda y: np.exp(1 + 0.7 * y), catches),
+    "zero_inflated_poisson": (
+        {},
+        lambda y: np.exp(1 + 0.7 * y),
+        lambda rng, mean: rng.poisson(mean / 0.8) * (rng.random(len(mean)) < 0.8),
+    ),
+}
+_OTHER_SCALES = "box_cox", "hurdle_gamma", "zero_inflated_poisson"  # whose coefficients are not those of the mean
 _SLOPES = {"white": 0.4, "smooth": 0.3}  # of two covariates in y
 
 
 def trials(family: str, sites: int, fields: int, seed: int = 1) -> pd.Series:
     """Return the average coverage of the mean, for each kind of field and for all, and that of the coefficients."""
-    (options, mean_of, draw), rng, found = FAMILIES.get(family, GAUSSIAN), np.random.default_rng(seed), []
+    (options, mean_of, draw), rng, found = (FAMILIES | FURTHER)[family], np.random.default_rng(seed), []
     pixels = rng.permutation(len(CENTRES))[: sites + 1000]
     table = pd.DataFrame(CENTRES[pixels], columns=["x", "y"]).assign(size=10)
     for kind in np.repeat(list(KINDS), fields):
@@ -43,7 +57,7 @@ def trials(family: str, sites: int, fields: int, seed: int = 1) -> pd.Series:
         predicted, trend = fit.predict(table[sites:], level=0.9), fit.coefficients
         covered = np.mean((predicted["lower"] < mean[sites:]) & (mean[sites:] < predicted["upper"]))
         found.append({kind: covered, "mean": covered})
-        if family != "box_cox":  # whose scale is estimated
+        if family not in _OTHER_SCALES:
             at = mean_of(np.array([0, *_SLOPES.values()]))
             at = at if fit.model.family is None else np.asarray(fit.model.family.to_latent(at))
             right = np.abs(trend.estimate - np.r_[at[0], at[1:] - at[0]]) < special.ndtri(0.95) * trend.se

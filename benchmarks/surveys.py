@@ -35,14 +35,16 @@ def cod() -> Rows:
         yield formula, coefficients | dict(fitted.parameters.estimate.filter(["dispersion", "power"]))
 
 
-def index(folder: Path) -> Rows:
-    """Make the cod's index of biomass in one cold process."""
+def index(folder: Path, link: str = "log", method: str = "auto") -> Rows:
+    """Make the cod's index of biomass in one cold process. The hauls' own is their mean times the area."""
     (config := folder / "index.toml").write_text(
         f"""[fit]
 data = '{find("pcod.csv.gz").resolve()}'
 formula = "density ~ 0 + C(year)"
 coords = ["X", "Y"]
 family = "tweedie"
+link = "{link}"
+method = "{method}"
 time = "year"
 dynamics = "independent"
 [total]
@@ -55,7 +57,9 @@ out = "index.csv"
     )
     yield "the process", run_cold(["-m", "jaxfrk", "run", config, "--quiet"])
     found, theirs = (pd.read_csv(x, index_col="year") for x in (folder / "index.csv", find("pcod_index_reference.csv")))
+    area = 4 * len(pd.read_csv(find("qcs_grid.csv.gz")))
     ratios = {
+        "the hauls' own": area * pd.read_csv(find("pcod.csv.gz")).groupby("year").density.mean() / theirs.estimate,
         "mean": found["mean"] / theirs.estimate,
         "width": (found.upper - found.lower) / (theirs.upper - theirs.lower),
     }
