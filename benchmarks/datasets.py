@@ -14,7 +14,7 @@ class Dataset(NamedTuple):
 
 
 DATASETS = {
-    **{name: Dataset(name + "_{}.csv.gz") for name in ("heaton", "cloud", "smooth")},
+    **{name: Dataset(name + "_{}.csv.gz") for name in ("heaton", "smooth")},
     "sst": Dataset("sst_{}.csv"),
     "argo": Dataset("argo_{}.csv.gz", time="day"),
     "babbitt": Dataset("babbitt_{}.csv.gz", depth="z"),

@@ -43,7 +43,7 @@ def one_after_another(fits: int, fewest: int, most: int) -> "Rows":
         return jaxfrk.fit(" + ".join(["z ~ 1", *names]), train, ("x", "y")).predict(test, "observation")
 
     def peer(train: pd.DataFrame, test: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-        return fit_and_predict(train, test, ["x", "y"], "quick", "gaussian", 0.5, names)
+        return fit_and_predict(train, test, ["x", "y"], "quick", 0.5, names)
 
     for name, method in ("jaxfrk", ours), ("GPBoost, quick", peer):
         method(*tasks[0])

@@ -14,7 +14,6 @@ import pandas as pd
 
 # The covariance, the neighbours in the fit and in prediction, and the options of the optimiser.
 SETTINGS = {
-    "default": ("matern", 20, None, None),
     "quick": ("matern", 10, 60, {"delta_rel_conv": 1e-3}),
     "careful": ("matern_ard", 10, 150, {"delta_rel_conv": 1e-3}),
 }
@@ -34,7 +33,6 @@ def fit_and_predict(
     test: pd.DataFrame,
     coords: list[str],
     setting: str,
-    likelihood: str,
     smoothness: float,
     trend: list[str] | None = None,
 ) -> pd.DataFrame:
@@ -55,11 +53,9 @@ def fit_and_predict(
         cov_fct_shape=smoothness,
         gp_approx="vecchia",
         num_neighbors=neighbours,
-        likelihood=likelihood,
     )
     model.fit(train.iloc[:, 2].to_numpy(float), covariates(train), params=optimiser)
-    if around is not None:
-        model.set_prediction_data(num_neighbors_pred=min(around, len(sites) - 1))
+    model.set_prediction_data(num_neighbors_pred=min(around, len(sites) - 1))
     result = model.predict(gp_coords_pred=new_sites, X_pred=covariates(test), predict_var=True, predict_response=True)
     return pd.DataFrame({"mean": result["mu"], "sd": np.sqrt(result["var"])}, test.index)
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from benchmarks.measure import run_cold
 from benchmarks.simulations import rough_chunks
-from jaxfrk.results.scores import binary_scores, scores
+from jaxfrk.results.scores import scores
 
 
 def run_jaxfrk(
@@ -25,11 +25,10 @@ def run_jaxfrk(
     together: bool = True,
     **options: Any,
 ) -> dict[str, float]:
-    """Fit a linear trend, or for binary data a constant, and predict: `together` by `run`, or by two commands."""
+    """Fit a linear trend, and predict: `together` by `run`, or by two commands."""
     x, y, response = pd.read_csv(train, nrows=0).columns[:3]
     coords = [x, y, *filter(None, [depth])]
     settings = {"formula": f"{response} ~ {' + '.join(filter(None, [*coords, options.get('time')]))}", **options}
-    settings |= {"formula": f"{response} ~ 1", "family": "bernoulli"} if is_binary(train) else {}
     settings, model = (
         {name: value for name, value in settings.items() if value is not None},
         out.with_name("model.jaxfrk"),
@@ -73,13 +72,7 @@ def run_gpboost(
     """Run GPBoost in a process of its own."""
     coords = [*pd.read_csv(train, nrows=0).columns[:2], *filter(None, [third])]
     options = {"coords": coords, "setting": setting, "by": by, "smoothness": smoothness}
-    options["likelihood"] = "bernoulli_logit" if is_binary(train) else "gaussian"
     return run_cold([Path(__file__).with_name("gpboost_run.py"), train, test, out, json.dumps(options)])
-
-
-def is_binary(path: Path) -> bool:
-    """Say whether a file's response is 0 or 1."""
-    return bool(pd.read_csv(path, nrows=10_000).iloc[:, 2].isin([0, 1]).all())
 
 
 def score(method: Callable[..., dict[str, float]], train: Path, test: Path, **options: Any) -> dict[str, float]:
@@ -89,6 +82,4 @@ def score(method: Callable[..., dict[str, float]], train: Path, test: Path, **op
         cost = method(train, test, out, **options)
         predicted = pd.read_csv(out)
     truth = pd.read_csv(test).iloc[:, 2]
-    if is_binary(train):
-        return binary_scores(truth, predicted["mean"]) | cost
     return scores(truth, predicted["mean"], predicted["sd"]) | cost
