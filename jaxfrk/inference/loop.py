@@ -26,7 +26,7 @@ from jaxfrk.models.padding import with_columns
 
 _LONGEST_STEP = 2.0  # in any one parameter
 _SHRINK = 0.3  # of a step that did not improve the objective
-_SMALLEST_FRACTION = 1e-4
+_SHORT_FRACTION, _SMALLEST_FRACTION = 0.1, 1e-4  # of a step
 _PROBE = 0.3  # standard errors
 _DECISIVE = "value", "gradient", "information", "log_likelihood"
 _ROUNDING = 16  # times the precision of the objective: what no comparison can resolve, which matters in float32
@@ -191,8 +191,12 @@ class AbstractMethod(eqx.Module):
         """Move to x if it is no worse, and otherwise shorten the step."""
         first = state.steps == 0
         finite = jnp.isfinite(trial.value + jnp.sum(trial.gradient) + jnp.sum(trial.information))
-        rounding = _ROUNDING * jnp.finfo(x.dtype).eps * (jnp.abs(trial.value) + objective.rows)
-        accept = finite & (first | (trial.value >= state.best.value - rounding))
+        eps, size = jnp.finfo(x.dtype).eps, jnp.abs(trial.value) + objective.rows
+        rounding, fall = _ROUNDING * eps * size, state.best.value - trial.value
+        # A smooth field's factorisation loses more digits, and a value that was rounded up would bar every step. The
+        # slopes at the two ends of a short step still tell whether it rose.
+        rose = (state.fraction < _SHORT_FRACTION) & (matmul(x - state.x, state.best.gradient + trial.gradient) > 0)
+        accept = finite & (first | (fall <= rounding) | (rose & (fall <= eps**0.5 * size)))
 
         slope = slope_at(objective, x, trial)
         gain = matmul(slope.gradient, newton_step(slope.curvature, slope.gradient)) / 2

@@ -10,9 +10,9 @@ from jaxfrk.basis.splines import Splines
 from jaxfrk.engines.lattices.model import Model
 from jaxfrk.inference.em import EM
 from jaxfrk.inference.estimate import estimate
-from jaxfrk.inference.loop import Status
+from jaxfrk.inference.loop import Status, iterate
 from jaxfrk.inference.mle import MLE
-from jaxfrk.inference.objective import Objective
+from jaxfrk.inference.objective import AbstractObjective, Evaluation, Objective
 from jaxfrk.models.abstract import log_likelihood
 from jaxfrk.models.data import Data
 from jaxfrk.models.noise import Noise
@@ -90,6 +90,25 @@ def test_other_optax_optimisers_reach_the_same_maximum(optimizer):
     result = estimate(start, data, MLE(optimizer))
     assert result.status == Status.CONVERGED
     assert_allclose(result.log_likelihood, estimate(start, data).log_likelihood, atol=0.05)
+
+
+class RoundedUpAtTheStart(AbstractObjective):
+    """A parabola in float32, whose value at zero is too high by more than any step can gain."""
+
+    spread = np.ones(1, np.float32)
+    penalty = np.float32(0)
+    rows, well_informed, model, unnamed = 150, True, None, None
+
+    def __call__(self, x, start):
+        value = -130 - (x[0] - 0.2) ** 2 / 2 + np.float32(0.03) * (x[0] == 0)
+        return Evaluation(value, 0.2 - x, np.ones((1, 1), np.float32), value, None)
+
+
+def test_a_value_that_was_rounded_up_does_not_stall_a_fit():
+    method, objective = MLE(), RoundedUpAtTheStart()
+    state = iterate(method, objective, method.init(objective), 50)
+    assert state.status == Status.CONVERGED
+    assert_allclose(state.x, 0.2, atol=0.03)
 
 
 def test_the_status_says_why_a_fit_stopped():
