@@ -183,12 +183,14 @@ def test_precision_and_transformations_are_followed():
         ({}, (150, 333, 700, 1000)),
         pytest.param({"neighbours": 0}, (400, 420, 450), marks=pytest.mark.slow),
         pytest.param({"family": "bernoulli"}, (270, 300, 340), marks=pytest.mark.slow),
+        pytest.param({"family": "bernoulli", "method": "laplace"}, (270, 300, 340), marks=pytest.mark.slow),
     ],
 )
 def test_other_rows_covariates_and_points_need_no_other_program(options, sizes, monkeypatch):
     used, prepare, compilations = [], Program._prepare, []
     monkeypatch.setattr("jaxfrk.fitting.grain._PROMISED", np.inf)  # trying a grain takes a program of its own
     monkeypatch.setattr("jaxfrk.fitting.weak_rows._WEAK", np.inf)  # and so do wide blocks
+    monkeypatch.setattr("jaxfrk.fitting.propagation._PropagatingClimbs.same_shape", np.inf)  # and a second search
     monkeypatch.setattr("jaxfrk.fitting.local._clustered", lambda *_: True)  # so that every fit tries a local scale
     monkeypatch.setattr(Program, "_prepare", lambda *given: used.append(found := prepare(*given)) or found)
     for number, rows in enumerate(sizes):
