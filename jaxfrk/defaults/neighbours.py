@@ -30,12 +30,14 @@ from jaxfrk.geometry.sites import label_sites
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.axes import Axes
 from jaxfrk.models.noise import Noise
+from jaxfrk.models.trend_prior import rough_latent
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.serial import KINDS
 
 _TILE = 8  # on a line or a map; in more dimensions a tile has too much surface
 _NEIGHBOURS = {_TILE: (24, 40), 1: (15, 23)}  # of a tile: where prediction uses all the sites, and where they are more
 _FAMILY_SCALES = 2  # one for patches, which no nugget stands for here, and one for the region
+_MOST_PAIRS = 10_000  # of nearest rows, behind their correlation
 _MOST_FUNCTIONS = 200  # of a basis that is given by name
 
 
@@ -74,6 +76,9 @@ def neighbour_model(training: Training, choices: Choices) -> Problem:
     axes = Axes(manifold, frame.clock is not None, time_unit=time_unit)
     points, names = axes.embed(coords), (*frame.coords, *frame.time)
     variance /= 1 if smooth is None else 2
+    if family is not None and family.dispersed:
+        places = points if data.site is None else points[data.site]
+        variance *= _share_of_field(sample, family, beta, places[:, :-1] if axes.timed else places)
     scales = None if family is None else _FAMILY_SCALES
     if periodic:
         check_periods(sample, choices.dynamics)
@@ -93,6 +98,23 @@ def _block_sizes(choices: Choices, coords: np.ndarray, wide: bool) -> dict[str, 
         return {"tile": HALO_TILE, "neighbours": HALO}
     tile = _TILE if coords.shape[1] <= 2 else 1
     return {"tile": tile, "neighbours": _NEIGHBOURS[tile][len(coords) > ALL_SITES]}
+
+
+def _share_of_field(sample: Sample, family: Family, beta: np.ndarray, places: np.ndarray) -> float:
+    """Return how much of the scatter about the trend may be the field's, rather than the family's own dispersion.
+
+    That is the correlation between nearest rows, plus two standard errors. Where rows tell little, the field's
+    variance stays near its start, and one that held all the scatter would inflate every mean.
+    """
+    from scipy.spatial import KDTree  # slow to import
+
+    residuals = rough_latent(family, sample.response, np.asarray(sample.size)) - sample.covariates @ beta
+    if not (variance := residuals.var()):
+        return 1.0
+    probes, residuals = np.lexsort(places.T)[:: -(-len(places) // _MOST_PAIRS)], residuals - residuals.mean()
+    first, second = KDTree(places, balanced_tree=False).query(places[probes], 2)[1].T
+    correlation = np.mean(residuals[first] * residuals[second]) / variance
+    return float(np.clip(correlation + 2 / len(probes) ** 0.5, NOISE_SHARE, 1))
 
 
 def _noise_of_family(sample: Sample, family: Family, noise: Noise, variance: float) -> Noise:

@@ -82,6 +82,15 @@ def test_one_patch_is_not_overpredicted_and_the_log_link_names_the_soft_one():
     assert soft.parameters.estimate["softness"] > 0.1
 
 
+@pytest.mark.slow
+def test_the_scatter_of_rare_flocks_is_not_taken_for_a_field():
+    rng = np.random.default_rng(2)
+    table = HAULS.assign(n=rng.poisson(500, len(HAULS)) * (rng.random(len(HAULS)) < 0.12), swept=1)
+    fitted = fit_counts(table, "n ~ 1", family="negative_binomial")
+    assert fitted.parameters.estimate.filter(like="variance").sum() < 1
+    assert fitted.predict(CELLS)["mean"].mean() < 1.5 * table.n.mean()
+
+
 def test_stand_ins_that_do_not_settle_give_a_warning_and_no_nan(monkeypatch):
     monkeypatch.setattr(propagation, "has_settled", lambda _: False)
     with pytest.warns(JaxfrkWarning, match="did not converge.*method='laplace'"):
