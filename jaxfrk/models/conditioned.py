@@ -116,6 +116,12 @@ class Conditioned(abc.ABC):
         draws = self.draws(where, key, count, scale, universal)
         return (draws if is_traced(draws) else np.asarray(draws)) + offset[None]
 
+    def _move_to_host(self) -> None:
+        """Turn the fields into NumPy arrays, unless they are traced, so that the host compiles nothing piecemeal."""
+        if not is_traced(self.model, self.data, self.known_posterior):
+            for name in ("model", "data", "known_posterior"):
+                object.__setattr__(self, name, jax.device_get(getattr(self, name)))
+
     def _stationary(self, where: Points | Regions, universal: bool) -> Prediction:
         moments, posterior = self.moments(where), self.posterior
         if not is_traced(moments):

@@ -60,9 +60,7 @@ class ByNeighbours(Conditioned):
     """Each tile of sites is conditioned on its nearest earlier sites, and each new point on the sites around it."""
 
     def __post_init__(self) -> None:
-        if not is_traced(self.model, self.data, self.known_posterior):  # so that the host compiles nothing piecemeal
-            for name in ("model", "data", "known_posterior"):
-                object.__setattr__(self, name, jax.device_get(getattr(self, name)))
+        self._move_to_host()
 
     @functools.cached_property
     def sites(self) -> OrderedSites:

@@ -14,7 +14,7 @@ from jaxfrk.engines.neighbours.propagation import HALO, HALO_TILE, Pieces, Propa
 from jaxfrk.engines.neighbours.sites import precision_of
 from jaxfrk.families.tilted import Observations
 from jaxfrk.kernels.abstract import covariances_with
-from jaxfrk.linalg.arrays import AnyArray, is_traced, is_tracing, namespace, product, without_gradient
+from jaxfrk.linalg.arrays import AnyArray, is_tracing, namespace, product, without_gradient
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.conditioned import Conditioned
 from jaxfrk.models.data import Data, Working
@@ -34,9 +34,7 @@ class ByPropagation(Conditioned):
     """
 
     def __post_init__(self) -> None:
-        if not is_traced(self.model, self.data, self.known_posterior):  # so that the host compiles nothing piecemeal
-            for name in ("model", "data", "known_posterior"):
-                object.__setattr__(self, name, jax.device_get(getattr(self, name)))
+        self._move_to_host()
 
     @functools.cached_property
     def unmeasured(self) -> ByNeighbours:
