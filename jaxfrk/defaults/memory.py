@@ -7,15 +7,11 @@ import numpy as np
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.linalg.arrays import ladder
-from jaxfrk.linalg.platforms import current_device
 from jaxfrk.linalg.room import available_bytes, too_large
-from jaxfrk.linalg.sharding import least
+from jaxfrk.linalg.stacks import is_side_by_side, members_in_memory
 
 _BYTES_PER_ENTRY = 72  # of the factor: itself, its inverse, the workspace and the plan
 _DENSE_COPIES = 3  # of an r × r matrix, in such entries
-_MOST_MEMBERS = 1024
-_ASSUMED_BYTES = 2**33  # of a device that does not say
 _MOST_ENTRIES = 2**31  # that the solver's indices can address
 
 
@@ -68,11 +64,10 @@ def members_at_once(basis: AbstractBasis, solver: str, rows: int, axes: int) -> 
 
     On a CPU, threads with one each are quicker.
     """
-    if current_device().platform == "cpu":
+    if not is_side_by_side():
         return 1
     entries = factor_entries(basis.size, axes) if solver == "sparse" else _DENSE_COPIES * basis.size**2
-    whole = least((current_device().memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES))
-    return min(ladder(whole / 4 / _BYTES_PER_ENTRY / (entries + rows * basis.width) + 1, 2) // 2, _MOST_MEMBERS)
+    return members_in_memory(_BYTES_PER_ENTRY * (entries + rows * basis.width))
 
 
 def _room(coordinate_bytes: int = 0) -> float:

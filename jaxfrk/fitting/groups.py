@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import contextvars
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any
@@ -15,87 +16,135 @@ from jaxfrk.encoding.columns import count, listing
 from jaxfrk.encoding.groups import by_group
 from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.features import Feature
+from jaxfrk.fitting.batch.estimates import estimate_together
+from jaxfrk.fitting.batch.members import MOST_MEMBERS
 from jaxfrk.fitting.outcome import Groups, Outcome
-from jaxfrk.fitting.solving import ascent_of, concluded, optimise, rotated, solve
+from jaxfrk.fitting.solving import ascent_of, completed, concluded, optimise, rotated, solve
 from jaxfrk.inference.batches import Member, estimate_each
 from jaxfrk.inference.checkpoints import identity, working_on
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.linalg.sharding import shard_count, workers
+from jaxfrk.linalg.static import replaced
 from jaxfrk.models.padding import padded_rows
 
 _REPORTS = 20
-_AHEAD = 16  # fits with neighbours, each of which has a thread to itself
+_AHEAD = 16  # large fits with neighbours, each of which has a thread to itself
 
 
 def solve_groups(
     by: str, groups: Mapping[str, Callable[[], Problem]], wide: bool, report: Callable[[str], None]
 ) -> Groups:
     """Pose and fit every group that can be fitted, and name the others."""
-    fits, failures = dict[str, Outcome](), dict[str, str]()
-    waiting: dict[Any, Problem] = {}
-    threaded: collections.deque[tuple[str, Problem, Future[Estimate]]] = collections.deque()
+    with by_group() as about, jax.enable_x64(wide):
+        record, names = _Record(about, len(groups), report), iter(groups)
+        with explaining("The models cannot be fitted."):
+            while some := list(itertools.islice(names, MOST_MEMBERS * shard_count())):
+                problems = {}
+                for name in some:
+                    with record.attempting(name):
+                        problems[name] = groups[name]()
+                _in_batches(problems, record)
+                _on_lattices({name: x for name, x in record.pending(problems) if _is_one_estimate(x)}, record)
+                _one_by_one(dict(record.pending(problems)), record)
+        if not record.fits:
+            name = next(iter(groups))
+            raise JaxfrkError(f"No group can be fitted. Group {name!r}: {record.failures[name]}")
+    if failed := [name for name in groups if name in record.failures]:
+        warn(
+            f"There is no fit for {count(len(failed), 'group')}: {listing(failed, 20)}. The others stand, and"
+            f" `status` gives each cause. Group {failed[0]!r}: {record.failures[failed[0]]}"
+        )
+    return Groups(by, {name: record.fits.get(name) or record.failures[name] for name in groups})
+
+
+class _Record:
+    """The fits so far, and why other groups have none."""
+
+    def __init__(self, about: Callable[[str], Any], total: int, report: Callable[[str], None]):
+        self._about, self._total, self._report = about, total, report
+        self.fits, self.failures = dict[str, Outcome](), dict[str, str]()
 
     @contextlib.contextmanager
-    def attempting(name: str) -> Iterator[None]:
+    def attempting(self, name: str) -> Iterator[None]:
+        """Within this block, an error only fails one group."""
         try:
-            with about(name):
+            with self._about(name):
                 yield
         except JaxfrkError as error:
-            failures[name] = str(error.__cause__)
+            self.failures[name] = str(error.__cause__)
 
-    def done(name: str, fit: Outcome) -> None:
-        fits[name] = fit
-        if len(fits) % max(len(groups) // _REPORTS, 1) == 0:
-            report(f"Fitted {len(fits):,} of {count(len(groups), 'group')}")
+    def add(self, name: str, fit: Outcome) -> None:
+        self.fits[name] = fit
+        if len(self.fits) % max(self._total // _REPORTS, 1) == 0:
+            self._report(f"Fitted {len(self.fits):,} of {count(self._total, 'group')}")
+
+    def pending(self, problems: Mapping[str, Problem]) -> list[tuple[str, Problem]]:
+        return [(name, x) for name, x in problems.items() if name not in self.fits and name not in self.failures]
+
+
+def _in_batches(problems: Mapping[str, Problem], record: _Record) -> None:
+    """Fit the small groups with neighbours. The two parts of a hurdle are two members."""
+    parts = [(name, part) for name, x in problems.items() for part in (x._replace(amount=None), x.amount) if part]
+    estimates = dict(estimate_together([part for _, part in parts]))
+    for name, own in itertools.groupby(range(len(parts)), lambda k: parts[k][0]):
+        numbers = list(own)
+        if not any(k in estimates for k in numbers):
+            continue
+        with record.attempting(name), explaining("The model cannot be fitted."):
+            first, *amount = (_outcome(parts[k][1], estimates.get(k)) for k in numbers)
+            record.add(name, replaced(first, amount=amount[0]) if amount else first)
+
+
+def _outcome(problem: Problem, estimate: Estimate | None) -> Outcome:
+    return solve(problem, _quiet) if estimate is None else concluded(problem, completed(problem, estimate))
+
+
+def _on_lattices(problems: Mapping[str, Problem], record: _Record) -> None:
+    """Fit groups with a basis. Those of one shape share a plan and a program."""
+
+    def member(name: str, problem: Problem) -> Member:
+        model, data = problem[:2]
+        width = members_at_once(model.basis, model.solver, padded_rows(data), data.coords.shape[1])
+        return Member(name, model, data, ascent_of(problem), width, identity(problem.given))
+
+    for name, result in estimate_each(itertools.starmap(member, problems.items())):
+        with record.attempting(str(name)), working_on((problem := problems[str(name)]).given):
+            record.add(str(name), concluded(problem, rotated(problem, result, _quiet)))
+
+
+def _one_by_one(problems: Mapping[str, Problem], record: _Record) -> None:
+    """Fit the other groups: with neighbours on a thread each, and otherwise in turn."""
+    threaded: collections.deque[tuple[str, Future[Estimate]]] = collections.deque()
 
     def collect(most: int) -> None:
         while len(threaded) > most:
-            name, problem, result = threaded.popleft()
-            with attempting(name):
-                done(name, concluded(problem, result.result()))
+            name, result = threaded.popleft()
+            with record.attempting(name):
+                record.add(name, concluded(problems[name], result.result()))
 
-    def members() -> Iterator[Member]:
-        for name, pose in groups.items():
-            with attempting(name):
-                problem = pose()
-                if problem.model.correlated and problem.amount is None and shard_count() == 1:
-                    threaded.append((name, problem, pool.submit(contextvars.copy_context().run, _alone, problem)))
-                elif _batchable(problem):
-                    waiting[name] = problem
-                else:
-                    done(name, solve(problem, lambda _: None))
+    with workers() as pool:
+        for name, problem in problems.items():
+            if problem.model.correlated and problem.amount is None and problem.solved is None and shard_count() == 1:
+                threaded.append((name, pool.submit(contextvars.copy_context().run, _alone, problem)))
+            else:
+                with record.attempting(name):
+                    record.add(name, solve(problem, _quiet))
             collect(_AHEAD)
-            if name in waiting:
-                model, data = waiting[name][:2]
-                width = members_at_once(model.basis, model.solver, padded_rows(data), data.coords.shape[1])
-                yield Member(name, model, data, ascent_of(waiting[name]), width, identity(waiting[name].given))
-
-    with by_group() as about, jax.enable_x64(wide), workers() as pool:
-        with explaining("The models cannot be fitted."):
-            for name, result in estimate_each(members()):
-                with attempting(str(name)), working_on((problem := waiting.pop(name)).given):
-                    done(str(name), concluded(problem, rotated(problem, result, lambda _: None)))
         collect(0)
-        if not fits:
-            name, cause = next(iter(failures.items()))
-            raise JaxfrkError(f"No group can be fitted. Group {name!r}: {cause}")
-    if failures:
-        name, cause = next(iter(failures.items()))
-        warn(
-            f"There is no fit for {count(len(failures), 'group')}: {listing(failures, 20)}. The others stand, and"
-            f" `status` gives each cause. Group {name!r}: {cause}"
-        )
-    return Groups(by, {name: fits[name] if name in fits else failures[name] for name in groups})
 
 
 def _alone(problem: Problem) -> Estimate:
     with working_on(problem.given):
-        return optimise(problem, lambda _: None)
+        return optimise(problem, _quiet)
 
 
-def _batchable(problem: Problem) -> bool:
+def _is_one_estimate(problem: Problem) -> bool:
     """Say whether the whole fit is one call of `estimate`, on rows that can be padded."""
     model, staged = problem.model, {Feature.NUTS, Feature.ADAPTIVE, Feature.WARP, Feature.PREDICTIVE_PROCESS}
     if problem.solved is not None or problem.amount is not None or problem.choices.features & staged:
         return False
     return problem.paddable and not (model.correlated or ascent_of(problem).own_loop(model))
+
+
+def _quiet(_: str) -> None:
+    """Report nothing."""

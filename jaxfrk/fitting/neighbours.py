@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxfrk.engines.neighbours.conditioned import ByNeighbours
 from jaxfrk.engines.neighbours.exact import prepare_exact
@@ -21,7 +22,7 @@ from jaxfrk.inference.climbing import Climbed, climb, prepare_climb
 from jaxfrk.inference.loop import AbstractMethod, Estimate, Status
 from jaxfrk.kernels.abstract import Kernel, covariances_with
 from jaxfrk.kernels.parameters import Parameters
-from jaxfrk.linalg.arrays import generator
+from jaxfrk.linalg.arrays import AnyArray, generator, namespace
 from jaxfrk.linalg.sharding import shard_count, workers
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
@@ -31,10 +32,11 @@ _NOISY, _MORE = 0.3, 4  # beyond this share of noise in the variance, the last t
 _SPREAD_OUT = 0.33  # of the sampled blocks
 _NARROWER = 0.65  # the share of its neighbours that a sampled block of one site has
 SLACK = 30, 10  # times the tolerance, in a short climb and in the last
-_ENOUGH = 0.1  # for each parameter: a gain in log-likelihood that is far below the error of sampling the blocks
-_MOST_SEARCHES = 3
+ENOUGH = 0.1  # for each parameter: a gain in log-likelihood that is far below the error of sampling the blocks
+MOST_SEARCHES = 3
 _SETTLED = 1.5  # the change of shape, below which neighbours are not chosen again
-_LEAD = 3.0  # in log-likelihood, that a later start needs over the first
+UNCHANGED = 1 + 1e-9  # the change of shape, below which the neighbours would be the same
+LEAD = 3.0  # in log-likelihood, that a later start needs over the first
 
 
 def estimate_by_sample(
@@ -56,7 +58,7 @@ def estimate_by_sample(
             stage = climbs.climbed(simpler, stage.guide, stage.blocks)
             trial = Trial.of(given.with_model(stage.model), stage.blocks)
         model = widened(given.with_model(stage.model), stage.blocks, trial)
-    final = stage.guide.with_model(model, climbs.change_of_shape(stage.guide.model.kernel, model.kernel) < 1 + 1e-9)
+    final = stage.guide.with_model(model, climbs.change_of_shape(stage.guide.model.kernel, model.kernel) < UNCHANGED)
     return replaced(
         stage.end.estimate,
         model=replaced(model, beta=final.posterior.beta),
@@ -109,17 +111,17 @@ class Climbs:
         if len(stages) == 1:
             return stages[0]
         values = np.array([-np.inf if x.end.estimate.status == Status.NOT_FINITE else self._merit(x) for x in stages])
-        return stages[int(np.argmax(values - _LEAD * (np.arange(len(stages)) > 0)))]
+        return stages[int(np.argmax(values - LEAD * (np.arange(len(stages)) > 0)))]
 
     def until_settled(self, stage: Stage) -> Stage:
         """Choose the neighbours again by the metrics that a climb has found, and climb on, until those stay."""
-        for search in range(1, _MOST_SEARCHES + 1):
+        for search in range(1, MOST_SEARCHES + 1):
             kernel = stage.model.kernel.searching()
             if self.change_of_shape(stage.guide.model.kernel, kernel) < self.same_shape:
                 break
             start = replaced(stage.start, kernel=Parameters(stage.start.kernel).with_fixed_of(kernel))
             stage = stage._replace(start=start, guide=self.given.with_model(replaced(start, kernel=kernel)))
-            if search < _MOST_SEARCHES or not self._begins_short:
+            if search < MOST_SEARCHES or not self._begins_short:
                 stage = self.climbed(start, stage.guide, self._sampled(stage.guide, self._few), stage.end)
         return stage
 
@@ -155,7 +157,7 @@ class Climbs:
     ) -> Stage:
         """Climb on some blocks."""
         is_short = self._begins_short and len(blocks) <= self._few and not is_last
-        enough = _ENOUGH * len(Parameters(start.kernel).places) * (is_short or len(blocks) < self._count)
+        enough = ENOUGH * len(Parameters(start.kernel).places) * (is_short or len(blocks) < self._count)
         end = self._climb(start, guide, blocks, before, is_short, enough)
         self._steps += int(end.estimate.steps)
         self._report(self._steps, float(end.estimate.log_likelihood) * self._count / len(blocks))
@@ -163,13 +165,8 @@ class Climbs:
 
     def change_of_shape(self, before: Kernel, after: Kernel) -> float:
         """Return how many times more a kernel's search spaces have been stretched one way than another."""
-        extent, changes = np.ptp(self.given.sites.rows.points[:FAR_APART], axis=0), [1.0]
-        probes = generator(0).random((8 * len(extent), len(extent))) * np.where(extent > 0, extent, 1)[None]
-        for pair in zip(*(jax.device_get(kernel.search_spaces(probes)) for kernel in (before, after)), strict=True):
-            old, new = (space - space[:1] for space in pair)
-            stretches = np.linalg.svdvals(np.linalg.lstsq(old, new)[0])[: max(map(np.linalg.matrix_rank, (old, new)))]
-            changes.append(stretches[0] / max(stretches[-1], 1e-30) if len(stretches) else 1)
-        return max(changes)
+        points = self.given.sites.rows.points
+        return float(change_of_shape(*jax.device_get([shape_of(kernel, points) for kernel in (before, after)])))
 
     def _climb(
         self,
@@ -199,6 +196,26 @@ class Climbs:
 
     def _sampled(self, guide: ByNeighbours, wanted: int) -> np.ndarray:
         return np.asarray(guide.search.blocks(self._tile, self._neighbours, _sample(self._count, wanted)))
+
+
+def shape_of(kernel: Kernel, points: Float[AnyArray, "sites d"]) -> list[Float[AnyArray, "probes axes"]]:
+    """Return some places in the box of the ordered sites, in each of a kernel's search spaces."""
+    xp, d = namespace(points), points.shape[1]
+    extent = xp.ptp(points[:FAR_APART], axis=0)
+    probes = generator(0).random((8 * d, d)).astype(points.dtype) * xp.where(extent > 0, extent, 1)[None]
+    return [space - space[:1] for space in kernel.search_spaces(probes)]
+
+
+def change_of_shape(before: Sequence[np.ndarray], after: Sequence[np.ndarray]) -> np.ndarray:
+    """Return how many times more one result of `shape_of` is stretched one way than another. They may be stacked."""
+    change = np.ones(before[0].shape[:-2])
+    for pair in zip(before, after, strict=True):
+        old, new = (np.nan_to_num(space, posinf=0, neginf=0) for space in pair)
+        stretches = np.linalg.svdvals(np.linalg.pinv(old.astype(float), rtol=10 * np.finfo(old.dtype).eps) @ new)
+        rank = np.maximum(np.linalg.matrix_rank(old), np.linalg.matrix_rank(new))
+        least = np.take_along_axis(stretches, np.maximum(rank - 1, 0)[..., None], axis=-1)[..., 0]
+        change = np.maximum(change, stretches[..., 0] / np.maximum(least, 1e-30))
+    return change
 
 
 def _sample(count: int, wanted: int) -> np.ndarray:

@@ -108,7 +108,7 @@ class Outcome:
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         """Return a context that computes as the fit did."""
-        return jax.enable_x64(self.estimate.posterior.beta.dtype != np.float32)
+        return jax.enable_x64(self.estimate.posterior.beta_covariance.dtype != np.float32)
 
     def with_model(self, model: AbstractModel) -> Self:
         """Return a copy with another model."""

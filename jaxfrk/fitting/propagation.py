@@ -15,10 +15,10 @@ from jaxfrk.inference.loop import AbstractMethod, Estimate, Status
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 
-_SETTLED = 0.01  # the change of the stand-ins, at the fitted parameters
+SETTLED = 0.01  # the change of the stand-ins, at the fitted parameters
 # Stand-ins follow the parameters, so the likelihood is some times flatter than their own information says, and more is
 # left to gain than a step predicts. A last climb divides its tolerance by this.
-_FLATTER = 4
+FLATTER = 4
 
 
 def estimate_by_propagation(
@@ -27,14 +27,14 @@ def estimate_by_propagation(
     """Go on from the best of some starts, and end with stand-ins that have settled for all the data."""
     given = ByPropagation(starts[0], data)
     prepare_match(Pieces.of(given.model, given.dtype).family, given.rows)
-    climbs = _PropagatingClimbs(given, method, report)
+    climbs = PropagatingClimbs(given, method, report)
     stage = climbs.from_best(starts)
     if stage.end.estimate.status == Status.NOT_FINITE:
         return stage.end.estimate
     stage = climbs.last(climbs.until_settled(stage))
     model, estimate, propagation = stage.model, stage.end.estimate, given.propagation(stage.guide)
     assert stage.end.stand_ins is not None
-    sweep = propagation.settled(Pieces.of(model, given.dtype), stage.end.stand_ins, _SETTLED)
+    sweep = propagation.settled(Pieces.of(model, given.dtype), stage.end.stand_ins, SETTLED)
     posterior = given.posterior_given(model, propagation, sweep.stand_ins)
     unsettled = estimate.status == Status.CONVERGED and not has_settled(sweep)
     return replaced(
@@ -43,11 +43,11 @@ def estimate_by_propagation(
         posterior=posterior,
         log_likelihood=np.asarray(sweep.solved.at_posterior + sweep.correction),
         status=np.int32(Status.UNSETTLED) if unsettled else estimate.status,
-        left_out=left_out_of(propagation, sweep),
+        left_out=left_out_of(given.trend, sweep.cavities, sweep.stand_ins),
     )
 
 
-class _PropagatingClimbs(Climbs):
+class PropagatingClimbs(Climbs):
     """A climb from a start begins with the first stand-ins, and any other with those of the climb before it."""
 
     tiled_blocks, same_shape = (64, 256), 2.5
@@ -70,7 +70,7 @@ class _PropagatingClimbs(Climbs):
         propagation = self._with_family.propagation(guide, None if start.basis.size else blocks)
         self._first = self._first or self._with_family.first_stand_ins(propagation)
         stand_ins = self._first if before is None else before.stand_ins
-        slack, enough = (SLACK[0], enough) if is_short else (SLACK[1] / _FLATTER, enough / _FLATTER)
+        slack, enough = (SLACK[0], enough) if is_short else (SLACK[1] / FLATTER, enough / FLATTER)
         return climb(self._method, start, propagation, blocks, before, slack, enough, stand_ins)
 
     @property

@@ -112,13 +112,20 @@ def optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
                 found = estimate_by_sample(starts, problem.data, method, choices.neighbours == "auto", progress)
             else:
                 found = estimate_by_propagation(starts, problem.data, method, progress)
-            if isinstance(choices.kernel, Kernel) and found.status != Status.NOT_FINITE:
-                points = found.model.axes.embed(np.asarray(problem.data.coords))
-                check_kernel(found.model.kernel, points, "at the fitted parameters")
-            return found if found.status == Status.NOT_FINITE else with_local_scale(found, problem.data, problem.frame)
+            return completed(problem, found)
         if choices.warp is None:
             return rotated(problem, run(problem.model, problem.data), report)
         return _with_warp(problem.model, problem.data, run, choices.seed, report)
+
+
+def completed(problem: Problem, found: Estimate) -> Estimate:
+    """Check a user's kernel at the end of the climbs with neighbours, and learn any local scale."""
+    if found.status == Status.NOT_FINITE:
+        return found
+    if isinstance(problem.choices.kernel, Kernel):
+        points = found.model.axes.embed(np.asarray(problem.data.coords))
+        check_kernel(found.model.kernel, points, "at the fitted parameters")
+    return with_local_scale(found, problem.data, problem.frame)
 
 
 def rotated(problem: Problem, best: Estimate, report: Callable[[str], None]) -> Estimate:
@@ -173,7 +180,7 @@ def checked(result: Estimate) -> Estimate:
         )
     elif result.status != Status.CONVERGED:
         cause = "it reached its limit" if result.status == Status.MAX_STEPS else "no further step improved it"
-        narrow = result.posterior.beta.dtype == np.float32
+        narrow = result.posterior.beta_covariance.dtype == np.float32
         remedy = "dtype='float64', which a smooth field can need" if narrow else "another `resolution` or `method`"
         warn(
             f"The fit did not converge: after {result.steps} steps {cause}. It holds the best parameters found."

@@ -96,9 +96,14 @@ class Checkpoint:
                 np.savez(temporary, *map(_on_host, jax.tree.leaves(progress)))
 
 
+def is_checkpointing() -> bool:
+    """Say whether checkpoints are kept."""
+    return _FOLDER.get() is not None
+
+
 def identity(*inputs: Any) -> str:
     """Return a hash of some pytrees, if checkpoints are kept."""
-    return "" if _FOLDER.get() is None else _digest(inputs)
+    return _digest(inputs) if is_checkpointing() else ""
 
 
 def _digest(inputs: Any) -> str:

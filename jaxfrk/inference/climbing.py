@@ -1,15 +1,17 @@
 """A climb of a model with neighbours, in a few programs that serve any data.
 
 Two pass over the blocks, and are worth optimising. The others work on the parameters alone, and compile quickly. The
-host only calls them in turn, so that it can show progress, keep checkpoints and use every core.
+host only calls them in turn, so that it can show progress, keep checkpoints and use every core. In a batch of fits,
+the same steps are one loop on the device.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Float, Int
 
 from jaxfrk.engines.neighbours.covariance import Covariance
 from jaxfrk.engines.neighbours.likelihood import prepare_whitening
@@ -27,10 +29,10 @@ from jaxfrk.inference.objective import Evaluation
 from jaxfrk.inference.propagation import measure_sweep
 from jaxfrk.kernels.parameters import FlatKernel
 from jaxfrk.kernels.scales import Scales
+from jaxfrk.linalg.arrays import AnyArray, namespace
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.axes import Axes
-from jaxfrk.models.padding import with_columns
 from jaxfrk.models.posterior import Posterior
 
 _LAST_STEPS = 3
@@ -47,8 +49,8 @@ class Climbed(NamedTuple):
     """
 
     estimate: Estimate
-    x: np.ndarray
-    value: float
+    x: Float[AnyArray, " k"]
+    value: Any
     stand_ins: StandIns | None
 
 
@@ -72,25 +74,78 @@ def climb(
     objective = _without_particulars(start, sites, blocks, slack)
     state = method.state_at(np.zeros_like(objective.spread) if before is None else before.x, _blank(objective))
     step, finish = _step.prepare(method, objective, state), _finish.prepare(objective, state)
-    checkpoint = Checkpoint("steps", method)
-    state, pieces, stand_ins = checkpoint.load((state, pieces, stand_ins)) or (state, pieces, stand_ins)
-    values: list[float] = []
-    while int(state.status) == Status.RUNNING:
-        measured, moved = _measure(rows, pieces, blocks, start.tile, stand_ins)
-        state, *parameters = step(method, replaced(objective, blocks=measured), state)
-        floats, noise, prior, family = jax.tree.map(np.asarray, parameters)
-        pieces = Pieces(Covariance(replaced(pieces.covariance.kernel, values=floats), noise), prior, family)
-        stand_ins = moved if state.fraction == 1 else stand_ins  # those of a step that was taken back are of no use
-        values.append(float(state.best.value))
-        if len(values) > _LAST_STEPS and values[-1] - values[-1 - _LAST_STEPS] < enough:
-            state = replaced(state, status=np.int32(Status.CONVERGED))
-        checkpoint.save((state, pieces, stand_ins))
-    estimate = jax.tree.map(np.asarray, finish(objective, state))
-    fitted, posterior = estimate.model, estimate.posterior.with_columns(len(start.beta))
+    route, checkpoint = _Route(method, objective, rows, blocks, start.tile, enough), Checkpoint("steps", method)
+    walk = _Walk(state, pieces, stand_ins, np.full(_LAST_STEPS + 1, -np.inf, state.x.dtype))
+    walk = checkpoint.load(walk) or walk
+    while walk.state.status == Status.RUNNING:
+        checkpoint.save(walk := route.stepped(walk, lambda *given: jax.tree.map(np.asarray, step(*given))))
+    end = _ended(start, walk, jax.tree.map(np.asarray, finish(objective, walk.state)))
+    posterior = end.estimate.posterior.with_columns(len(start.beta))
+    return end._replace(
+        estimate=replaced(end.estimate, posterior=replaced(posterior, beta=start.beta + posterior.beta))
+    )
+
+
+def climb_on_device(
+    method: AbstractMethod,
+    start: Vecchia,
+    rows: OrderedSites | Propagation,
+    blocks: Int[Array, "k m"],
+    x: Float[Array, " k"],
+    slack: Any,
+    enough: Any,
+    stand_ins: StandIns | None,
+) -> Climbed:
+    """Take the steps that `climb` would from x, in one loop under a transformation. β is measured from its start."""
+    objective = _without_particulars(start, rows if isinstance(rows, OrderedSites) else rows.sites, blocks, slack)
+    state, route = method.state_at(x, _blank(objective)), _Route(method, objective, rows, blocks, start.tile, enough)
+    pieces = Pieces.of(objective.model(x), x.dtype)
+    walk = _Walk(state, pieces, stand_ins, np.full(_LAST_STEPS + 1, -np.inf, x.dtype))
+    walk = jax.lax.while_loop(
+        lambda walk: walk.state.status == Status.RUNNING.value, lambda walk: route.stepped(walk, _step), walk
+    )
+    return _ended(start, walk, _finish(objective, walk.state))
+
+
+class _Walk(NamedTuple):
+    """Where a climb stands: its state, the `pieces` to try next, and the best `values` after its last few steps."""
+
+    state: State
+    pieces: Pieces
+    stand_ins: StandIns | None
+    values: Float[AnyArray, " steps"]
+
+
+class _Route(NamedTuple):
+    """What stays the same during a climb."""
+
+    method: AbstractMethod
+    objective: VecchiaObjective
+    rows: OrderedSites | Propagation
+    blocks: Int[AnyArray, "k m"]
+    tile: int
+    enough: Any
+
+    def stepped(self, walk: _Walk, step: Callable[..., Any]) -> _Walk:
+        """Measure the blocks, and take one step with a form of `_step`."""
+        measured, moved = _measure(self.rows, walk.pieces, self.blocks, self.tile, walk.stand_ins)
+        state, floats, noise, prior, family = step(self.method, replaced(self.objective, blocks=measured), walk.state)
+        xp, kernel = namespace(floats), replaced(walk.pieces.covariance.kernel, values=floats)
+        # The stand-ins of a step that was taken back are of no use.
+        stand_ins = jax.tree.map(functools.partial(xp.where, state.fraction == 1), moved, walk.stand_ins)
+        values = xp.append(walk.values[1:], state.best.value)
+        status = xp.where(values[-1] - values[0] < self.enough, np.int32(Status.CONVERGED), state.status)
+        return _Walk(
+            replaced(state, status=status), Pieces(Covariance(kernel, noise), prior, family), stand_ins, values
+        )
+
+
+def _ended(start: Vecchia, walk: _Walk, estimate: Estimate) -> Climbed:
+    """Put the parameters that `_finish` has returned back into the model."""
+    fitted = estimate.model
     kernel = replaced(FlatKernel.of(start.kernel), values=fitted.kernel).kernel()
     model = replaced(start, kernel=kernel, noise=fitted.noise, prior=fitted.prior, family=fitted.family)
-    value = float(state.best.value)
-    return Climbed(replaced(estimate, model=model, posterior=posterior), np.asarray(state.x), value, stand_ins)
+    return Climbed(replaced(estimate, model=model), walk.state.x, walk.state.best.value, walk.stand_ins)
 
 
 def prepare_climb(method: AbstractMethod, start: Vecchia, sites: OrderedSites, count: int, neighbours: int) -> None:
@@ -109,25 +164,25 @@ def prepare_climb(method: AbstractMethod, start: Vecchia, sites: OrderedSites, c
 
 
 def _measure(
-    rows: OrderedSites | Propagation, pieces: Pieces, blocks: np.ndarray, tile: int, stand_ins: Any
+    rows: OrderedSites | Propagation, pieces: Pieces, blocks: AnyArray, tile: int, stand_ins: Any
 ) -> tuple[Measured, StandIns | None]:
     """Measure the blocks. With a family, first bring the stand-ins near to where these parameters want them."""
     if isinstance(rows, OrderedSites):
         return measure_blocks(pieces.covariance, pieces.prior, rows, blocks, tile, 1.0), None
     with np.errstate(all="ignore"):  # a step that is not finite is taken back
-        sweep = rows.settled(pieces, stand_ins, _NEAR_ENOUGH, _SWEEPS_PER_STEP)
+        sweep = rows.last_sweep(pieces, stand_ins, _NEAR_ENOUGH, _SWEEPS_PER_STEP)
         moved = sweep.stand_ins.towards(sweep.proposal, FIRST_PACE)
         solved, score = measure_sweep(rows, pieces, sweep, rows.sites_with(moved), blocks, 1.0)
-    log_score = sweep.matched.log_score.sum() * np.sum(blocks[:, -tile:] >= 0) / rows.sites.count
-    solved = solved._replace(at_posterior=np.asarray(log_score, score.gradient.dtype))
+    log_score = (sweep.matched.log_score * rows.counted).sum() * (blocks[:, -tile:] >= 0).sum() / rows.sites.count
+    solved = solved._replace(at_posterior=namespace(log_score).asarray(log_score, score.gradient.dtype))
     return Measured(solved, score), moved
 
 
-def _without_particulars(start: Vecchia, sites: OrderedSites, blocks: np.ndarray, slack: float) -> VecchiaObjective:
+def _without_particulars(start: Vecchia, sites: OrderedSites, blocks: AnyArray, slack: Any) -> VecchiaObjective:
     """Return the objective without whatever would tell programs apart for nothing, such as the data."""
     dtype, c, r = sites.columns.dtype, sites.columns.shape[1], start.basis.size
     parameters = len(start.kernel.flat().values) + 2 + sum(map(np.size, jax.tree.leaves(start.family)))
-    objective = objective_class(start)(blocks, with_columns(start, c - r - 1), sites, 1.0, slack)
+    objective = objective_class(start)(blocks, replaced(start, beta=np.zeros(c - r - 1)), sites, 1.0, slack)
     kernel = replaced(start.kernel, manifold=Euclidean()) if isinstance(start.kernel, Scales) else start.kernel
     zero, posterior = np.zeros((), dtype), _blank(objective).posterior
     solved = Solved(posterior, zero, zero, posterior.beta_covariance, zero)

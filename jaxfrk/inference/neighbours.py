@@ -50,7 +50,7 @@ def measure_blocks(
     """Whiten the blocks, solve for the coefficients, and with those find the gradient."""
     totals, repeats, error = whiten(covariance, sites, blocks, tile)[0], sites.repeats, covariance.noise[1]
     xp, share = namespace(totals, restricted), totals.count / sites.count.astype(error.dtype)
-    solved = solve_trend(prior, np.zeros(0), totals.with_repeats(repeats, error, share), False)
+    solved = solve_trend(prior, totals.with_repeats(repeats, error, share), False)
     moments = second_moments(solved.posterior, restricted)
     gradient, information = score(covariance, sites, blocks, tile, moments)
     of_error = np.eye(len(gradient), dtype=error.dtype)[-1]
@@ -80,7 +80,7 @@ class VecchiaObjective(AbstractObjective):
     slack: Any
     well_informed: ClassVar[bool] = True
 
-    def __init__(self, plan: Any, start: Vecchia, data: Data | OrderedSites, penalty: Any, slack: float = 1.0):
+    def __init__(self, plan: Any, start: Vecchia, data: Data | OrderedSites, penalty: Any, slack: Any = 1.0):
         self.sites = OrderedSites.of(start, data) if isinstance(data, Data) else data
         self.start, self.kernel, self.blocks = replaced(start, kernel=None), Parameters(start.kernel), plan
         others = [_NOISE_SPREAD for _ in jax.tree.leaves(start.noise)], start.family and start.family.spread()
@@ -88,7 +88,7 @@ class VecchiaObjective(AbstractObjective):
         xp = namespace(penalty, spreads)
         self.spread = xp.concatenate([xp.ravel(each) for each in spreads]).astype(dtype)
         self.row_count = (plan[:, -start.tile :] >= 0).sum().astype(dtype)
-        self.penalty, self.slack = xp.asarray(penalty, dtype), np.asarray(slack, dtype)
+        self.penalty, self.slack = xp.asarray(penalty, dtype), namespace(slack).asarray(slack, dtype)
 
     @property
     def rows(self) -> Array | int:
@@ -120,12 +120,12 @@ class VecchiaObjective(AbstractObjective):
         return weights & (weights.cumsum() % 2 == 1) & default
 
     def concluded(self, x: Float[Array, " k"], best: Evaluation) -> tuple[Any, Any, Array | bool]:
-        model, posterior, p = self.model(x), best.posterior, len(self.start.beta)
+        model, posterior = self.model(x), best.posterior
         if not isinstance(self.blocks, Measured) and len(self.sites.columns) > FAR_APART:
             covariance = Covariance.of(model.kernel, model.noise, x.dtype)
             totals = whiten(covariance, self.sites, self.blocks, model.tile)[0]
             totals = totals.with_repeats(self.sites.repeats, covariance.noise[1])
-            posterior = solve_trend(model.prior, model.beta, totals, True).unpadded(p).posterior
+            posterior = solve_trend(model.prior, totals, True).around(model.beta).posterior
         return replaced(model, beta=posterior.beta), posterior, True
 
     def __call__(self, x: Float[Array, " k"], start: None = None) -> Evaluation:
@@ -137,7 +137,7 @@ class VecchiaObjective(AbstractObjective):
         slopes, (covariance, prior) = jax.jacfwd(flat, has_aux=True)(x)
         if not isinstance(measured := self.blocks, Measured):
             measured = measure_blocks(covariance, prior, self.sites, measured, self.start.tile, self.penalty)
-        solved, (cost, pull) = measured.solved.unpadded(len(self.start.beta)), jax.value_and_grad(self.cost)(x)
+        solved, (cost, pull) = measured.solved.around(self.start.beta), jax.value_and_grad(self.cost)(x)
         gradient = matmul(measured.score.gradient, slopes) - pull
         # The floats of a kernel can cancel each other, and rounding must not leave a direction with less than none.
         of_floats = measured.score.information
@@ -152,7 +152,7 @@ class VecchiaObjective(AbstractObjective):
             gradient=gradient,
             information=information,
             log_likelihood=jnp.asarray(solved.at_posterior),
-            posterior=replaced(solved.posterior, beta=(self.start.beta + solved.posterior.beta).astype(x.dtype)),
+            posterior=solved.posterior,
         )
 
 

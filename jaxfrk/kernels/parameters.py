@@ -99,7 +99,8 @@ class Parameters(QuickModule):
         return replaced(self.start, values=moved).kernel()
 
     def with_fixed_of(self, kernel: Any) -> Any:
-        """Return, on the host, the start with another kernel's values of the leaves that are not estimated."""
-        values, places = np.array(FlatKernel.of(kernel).values), list(self.places)
-        values[places] = np.asarray(self.start.values)[places]
+        """Return the start with another kernel's values of the leaves that are not estimated."""
+        values = FlatKernel.of(kernel).values
+        estimated = np.isin(np.arange(len(values)), self.places)
+        values = namespace(values, self.start).where(estimated, self.start.values, values)
         return replaced(self.start, values=values).kernel()

@@ -13,7 +13,8 @@ from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean, Sphere
 from jaxfrk.kernels.abstract import ChosenAxes, Kernel, as_axes
 from jaxfrk.kernels.parameters import FlatKernel
 from jaxfrk.kernels.stationary import differences, root_of
-from jaxfrk.linalg.arrays import AnyArray, namespace, product, without_gradient
+from jaxfrk.linalg.arrays import AnyArray, matmul, namespace, product, without_gradient
+from jaxfrk.linalg.decompositions import eigh, inverse_cholesky
 from jaxfrk.linalg.static import replaced
 from jaxfrk.linalg.symmetric import exponential, squared, traceless
 
@@ -117,11 +118,12 @@ class Scales(Kernel):
         return odds * (xp.exp(self.log_variance) / odds.sum(axis=1))[:, None]
 
     def searching(self) -> Self:
-        """Return, on the host, a copy that chooses neighbours by its present metrics."""
-        metrics = np.array(self.metrics())
-        for own in metrics[1:]:
-            own[:] = metrics[np.argmax(np.linalg.cond(own @ np.linalg.inv(metrics)) < _ALIKE)]
-        return replaced(self, search=metrics)
+        """Return a copy that chooses neighbours by its present metrics. Those of like shapes share one search."""
+        xp, metrics = namespace(self), list(self.metrics())
+        for k, own in enumerate(metrics[1:], 1):
+            for earlier in metrics[k - 1 :: -1]:
+                metrics[k] = xp.where(_distortion(own, earlier) < _ALIKE, earlier, metrics[k])
+        return replaced(self, search=xp.stack(metrics))
 
     def spread(self) -> Self:
         d = len(self.units)
@@ -171,6 +173,15 @@ class _Unrolled(Kernel):
             h = root_of(functools.reduce(operator.add, (x * y for x, y in zip(weights, products, strict=True))))
             covariances.append(jnp.exp(-h) * (constant + h * (linear + h * quadratic)))
         return functools.reduce(operator.add, covariances)
+
+
+def _distortion(metric: Float[AnyArray, "d d"], other: Float[AnyArray, "d d"]) -> Any:
+    """Return how many times more one symmetric metric stretches some direction than another, beside the `other`."""
+    if namespace(metric, other) is np:
+        return np.linalg.cond(metric @ np.linalg.inv(other))
+    ratio = matmul(metric, matmul((root := inverse_cholesky(other)).T, root))
+    squares = eigh(matmul(ratio.T, ratio))[0]
+    return jnp.sqrt(squares[-1] / squares[0])
 
 
 @functools.cache

@@ -45,6 +45,11 @@ def is_tracing(*values: object) -> bool:
     return is_traced(values, lax.stop_gradient(np.float32(0)))
 
 
+def on_host(values: Any) -> Any:
+    """Turn JAX's arrays into NumPy's, unless any is traced."""
+    return values if namespace(values) is np or is_traced(values) else jax.device_get(values)
+
+
 def without_gradient(values: Any) -> Any:
     """Stop gradients at some arrays, and leave those on the host where they are."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, values)
@@ -70,6 +75,12 @@ def resized(array: Any, count: int) -> np.ndarray:
     found = np.zeros((*array.shape[:-1], count), array.dtype)
     found[..., : array.shape[-1]] = np.asarray(array)[..., :count]
     return found
+
+
+def lengthened(array: Any, count: int) -> Any:
+    """Append copies of the first row until there are `count` rows."""
+    xp = np if isinstance(array, np.ndarray) else jnp
+    return array if len(array) == count else xp.concatenate([array, xp.repeat(array[:1], count - len(array), axis=0)])
 
 
 def like(values: object, point: AnyArray) -> jax.Array:

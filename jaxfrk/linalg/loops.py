@@ -20,6 +20,9 @@ _CACHED = 2**14  # numbers in one array of a chunk
 _ACCELERATOR_SCALE = 1024  # times as many there, so that one such array takes up to 130 MB in float64
 _FEWEST_SHARED = 12  # chunks, below which further threads cost more than they gain
 
+# Set while a program is traced in which many chunks may hold nothing but padding, and skipping those pays.
+mostly_padding = jax.make_user_context(default_value=False)
+
 
 class Loop:
     """A function of some shared arguments and a chunk of items, which returns totals and a result for each item.
@@ -97,6 +100,16 @@ def _padded(items: Any, count: int) -> Any:
     return jax.tree.map(pad, items)
 
 
+def _unless_padding(visit: Any, chunk: Any) -> Any:
+    """Visit a chunk, unless its first array holds only −1. Its results are then those of items that only pad."""
+    totals, results = visit.eval_shape(chunk)
+    nothing = (
+        jax.tree.map(jnp.zeros_like, totals),
+        jax.tree.map(lambda x: jnp.full_like(x, -(x.dtype.kind == "i")), results),
+    )
+    return lax.cond(jax.tree.leaves(chunk)[0].max() >= 0, visit, lambda _: nothing, chunk)
+
+
 @program("function", "static", "chunk", crowded=True)
 def _some_chunks(function: Any, static: Any, chunk: int, shared: Any, items: Any, count: Array) -> tuple[Any, Any]:
     """Run the first `count` chunks."""
@@ -131,7 +144,9 @@ def _all_chunks(function: Any, static: Any, chunk: int, shared: Any, items: Any)
         if (own := len(jax.tree.leaves(items)[0])) == size:
             return visit(items)
         chunks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), _padded(items, own + -own % size or size))
-        totals, results = lax.map(jax.checkpoint(visit, prevent_cse=False), chunks)
+        skips = mostly_padding.value and jax.tree.leaves(items)[0].dtype.kind == "i"
+        each = functools.partial(_unless_padding, jax.jit(visit)) if skips else jax.checkpoint(visit, prevent_cse=False)
+        totals, results = lax.map(each, chunks)
         results = jax.tree.map(lambda x: x.reshape(len(x) * size, *x.shape[2:])[:own], results)
         return jax.tree.map(lambda parts: parts.sum(axis=0, dtype=parts.dtype), totals), results
 

@@ -5,12 +5,11 @@ import dataclasses
 import functools
 from typing import Any, Self
 
-import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
-from jaxfrk.linalg.arrays import AnyArray, is_traced
+from jaxfrk.linalg.arrays import AnyArray, is_traced, on_host
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.left_out import LeftOut
@@ -118,14 +117,11 @@ class Conditioned(abc.ABC):
 
     def _move_to_host(self) -> None:
         """Turn the fields into NumPy arrays, unless they are traced, so that the host compiles nothing piecemeal."""
-        if not is_traced(self.model, self.data, self.known_posterior):
-            for name in ("model", "data", "known_posterior"):
-                object.__setattr__(self, name, jax.device_get(getattr(self, name)))
+        model, data, posterior = on_host((self.model, self.data, self.known_posterior))
+        vars(self).update(model=model, data=data, known_posterior=posterior)
 
     def _stationary(self, where: Points | Regions, universal: bool) -> Prediction:
-        moments, posterior = self.moments(where), self.posterior
-        if not is_traced(moments):
-            moments = jax.device_get(moments)
+        moments, posterior = on_host(self.moments(where)), self.posterior
         if universal:
             return moments.universal(posterior.beta_covariance)
         return moments.simple(self.model.beta - posterior.beta)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfrk.geometry.sites import label_sites
-from jaxfrk.linalg.arrays import AnyArray, einsum, ladder, namespace, resized
+from jaxfrk.linalg.arrays import AnyArray, einsum, ladder, lengthened, namespace, resized
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.footprints import Footprints
 
@@ -91,11 +91,7 @@ class Data(eqx.Module):
             raise ValueError(f"The data already has more than {rows} rows or sites.")
         xp, n = namespace(self), len(self.response)
         mask = xp.pad(xp.ones(n, bool) if self.mask is None else self.mask, (0, rows - n))
-        fields = {
-            name: xp.concatenate([array, xp.repeat(array[:1], rows - len(array), axis=0)])
-            for name in _BY_ROW + _BY_SITE
-            if (array := getattr(self, name)) is not None
-        }
+        fields = {name: lengthened(x, rows) for name in _BY_ROW + _BY_SITE if (x := getattr(self, name)) is not None}
         (longer := replaced(self, **fields, mask=mask)).__check_init__()
         return longer
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import jaxfrk
 from jaxfrk import JaxfrkError
 from jaxfrk.defaults import memory
+from jaxfrk.linalg import stacks
 from tests import on_devices
 from tests.problems import survey
 
@@ -112,7 +113,7 @@ def test_processes_that_disagree_take_one_decision(tmp_path):
 def test_the_width_of_a_batch_follows_the_whole_memory(on_lattice, monkeypatch):
     def width(limit, used):
         gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": limit, "bytes_in_use": used})
-        monkeypatch.setattr(memory, "current_device", lambda: gpu)
+        monkeypatch.setattr(stacks, "current_device", lambda: gpu)
         return memory.members_at_once(on_lattice.model.basis, "dense", 512, 2)
 
     assert 1 < width(2**33, 0) == width(2**33, 2**32) == width(2**34, 0) / 2

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
@@ -16,15 +17,15 @@ from jaxfrk.basis.effects.additive import first_field
 from jaxfrk.engines.neighbours import exact
 from jaxfrk.engines.neighbours.chain import Errors, chain_errors, coloured, summed_variances
 from jaxfrk.engines.neighbours.covariance import Covariance, Rows
-from jaxfrk.engines.neighbours.kriging import krige
+from jaxfrk.engines.neighbours.kriging import Kriged, krige
 from jaxfrk.engines.neighbours.left_out import left_out
 from jaxfrk.engines.neighbours.likelihood import FAR_APART, Totals, total_of_blocks, totals_and_pulls, whiten
 from jaxfrk.engines.neighbours.neighbourhoods import Neighbourhoods
-from jaxfrk.engines.neighbours.sites import OrderedSites, design, place_labels, precision_of
+from jaxfrk.engines.neighbours.sites import OrderedSites, centred, design, place_labels, precision_of
 from jaxfrk.engines.neighbours.trend import Solved, solve_trend
 from jaxfrk.families.abstract import Family
 from jaxfrk.kernels.periods import PeriodFields
-from jaxfrk.linalg.arrays import AnyArray, is_traced, is_tracing, matmul, namespace, product
+from jaxfrk.linalg.arrays import AnyArray, is_traced, is_tracing, matmul, namespace, on_host, product
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import Constant, replaced
@@ -123,12 +124,11 @@ class ByNeighbours(Conditioned):
 
     def moments(self, where: Points | Regions) -> Moments:
         points, posterior, r = points_of(where), self.posterior, self.model.basis.size
-        new = self._new_rows(points)
-        (mean, loading, variance), missed = self._at_points(points, new), self._missed(points)
-        coverage, xp = self.coverage(points.coords), namespace(loading, posterior, where)
+        (mean, loading, variance), missed = self._at_points(points), self._missed(points)
+        coverage, xp = self.coverage(points.coords), namespace(loading, where)
         if isinstance(where, Regions):
             idle = where.weight == 0  # points that only pad
-            errors = self._errors(new, xp.where(idle, where.count, where.region))
+            errors = self._errors(self.new_rows(points), xp.where(idle, where.count, where.region))
             variance = where.sum(xp.asarray(summed_variances(errors, where.weight)) / (where.weight + idle))
             mean, loading, missed = map(where.sum, (mean, loading, where.weight * missed))
             coverage = where.share_covered(coverage)
@@ -136,19 +136,24 @@ class ByNeighbours(Conditioned):
         return Moments(mean, variance + missed + of_basis, loading[:, r:], coverage)
 
     def draws(self, where: Points | Regions, key: Array, count: int, scale: Scale, universal: bool) -> AnyArray:
-        new = self._new_rows(points := points_of(where))
-        mean, loading, _ = self._at_points(points, new)
+        new = self.new_rows(points := points_of(where))
+        mean, loading, _ = self._at_points(points)
         # Rows at one place share its ξ, but what the basis misses only if their effects are the same too.
-        labels = place_labels(Axes(), points.coords) if self.model.by_place else new.label
+        labels = (
+            place_labels(Axes(), centred(self.model, self.data, points.coords)) if self.model.by_place else new.label
+        )
         errors = self._once(self._errors, new, where.group if isinstance(where, Regions) else None)
-        parts = replaced(self.posterior, working=None), mean, loading, errors, self._missed(points), labels
-        return _drawn(*parts, where, self.model.family, key, count, scale)
+        parts = loading, errors, self._missed(points), labels, where, self.model.family, key, count, scale
+        posterior = replaced(self.posterior, working=None)
+        if self.model.family is not None or mean.dtype == loading.dtype:
+            return _drawn(posterior, mean, *parts)
+        centre = where.sum(mean) if isinstance(where, Regions) else mean  # which float32 would round
+        return np.asarray(_drawn(posterior, 0 * mean, *parts)) + centre[None]
 
     def left_out(self) -> LeftOut:
         if self.is_exact:
             pulls = exact.exact_pulls(self.covariance, self.sites)
-            square = self.sites.columns[: len(pulls)].T @ pulls[:, :-1]
-            solved = self._solved(Totals(square, square, 0 * square[0, 0], 0 * square[0, 0]), False)
+            solved = self._solved(exact.totals_of(self.sites, pulls), False)
         else:
             solved, pulls = self.solved, self._totals_and_pulls[1]
         return left_out(self.data, self.sites, float(self.covariance.noise[1]), pulls, solved, self.model.beta)
@@ -179,28 +184,39 @@ class ByNeighbours(Conditioned):
 
     def _solved(self, totals: Totals, guarded: bool) -> Solved:
         totals = totals.with_repeats(self.sites.repeats, self.covariance.noise[1])
-        return solve_trend(self.model.prior, self.model.beta, totals, guarded).unpadded(len(self.model.beta))
+        return solve_trend(self.model.prior, totals, guarded).around(self.model.beta)
 
-    def _new_rows(self, points: Points) -> Rows:
-        model, n, dtype = self.model, len(points.coords), self.covariance.noise.dtype
-        points = points if is_traced(points) else jax.device_get(points)
+    def new_rows(self, points: Points) -> Rows:
+        """Return some points as kriging takes them."""
+        model, n, dtype = self.model, len(points.coords), precision_of(self.model, self.data)
+        points = on_host(points)
+        coords = centred(model, self.data, points.coords)
         fine_scale = np.ones(n) if points.fine_scale_weight is None else points.fine_scale_weight
         label = len(self.data.coords) + np.arange(n) if points.site is None else points.site
-        label = place_labels(model.axes, points.coords) if model.by_place else label.astype(np.int32)
-        return Rows(model.axes.embed(points.coords).astype(dtype), fine_scale.astype(dtype), np.zeros(n, dtype), label)
+        label = place_labels(model.axes, coords) if model.by_place else label.astype(np.int32)
+        return Rows(model.axes.embed(coords).astype(dtype), fine_scale.astype(dtype), np.zeros(n, dtype), label)
 
-    def _at_points(self, points: Points, new: Rows) -> tuple[Any, Any, Any]:
+    def with_kriged(self, kriged: Kriged) -> Self:
+        """Return a copy that will only be asked for the moments at some points, which have been kriged already."""
+        vars(other := replaced(self)).update(_known_kriged=kriged)
+        return other
+
+    def _at_points(self, points: Points) -> tuple[Any, Any, Any]:
         """Return the means, their derivatives in η given β and then in β, and the variances given both."""
         model, posterior, (r, p) = self.model, self.posterior, self.posterior.gain.shape
-        (predicted, variance), covariates = self._once(self._kriged, new), points.design(p)
-        unexplained = (design(model.basis, points.coords, covariates) - predicted[:, :-1]).astype(predicted.dtype)
+        predicted, variance = vars(self).get("_known_kriged") or self._once(self._kriged, self.new_rows(points))
+        xp, covariates = jnp if is_traced(predicted, points, posterior) else np, points.design(p)
+        unexplained = (design(model.basis, points.coords, covariates, xp) - predicted[:, :-1]).astype(predicted.dtype)
         of_basis, of_trend = unexplained[:, :r], unexplained[:, r : r + p]
         mean = product(covariates, model.beta) + predicted[:, -1]
         mean += product(of_basis, posterior.mean) + product(of_trend, posterior.beta - model.beta)
-        loading = namespace(unexplained, posterior).column_stack(
-            [of_basis, of_trend - product(of_basis, posterior.gain)]
+        loading = xp.column_stack([of_basis, of_trend - product(of_basis, posterior.gain)])
+        # On the host a mean keeps the digits of its trend, which may be large beside the field.
+        return (
+            mean.astype(np.result_type(predicted.dtype, covariates.dtype) if xp is np else predicted.dtype),
+            loading,
+            variance,
         )
-        return mean.astype(predicted.dtype), loading, variance
 
     def _once(self, method: Callable[..., Any], new: Rows, *others: Any) -> Any:
         """Call a method, or reuse its last result. With a family, a total asks for the same points several times."""
@@ -246,7 +262,7 @@ class ByNeighbours(Conditioned):
     def _missed(self, points: Points) -> Any:
         """Return the variance of the basis's part of the field, where the basis does not reach."""
         if not self.model.basis.size:
-            return np.zeros(len(points.coords), self.covariance.noise.dtype)
+            return np.zeros(len(points.coords), precision_of(self.model, self.data))
         missed = _missed(replaced(self.model, kernel=None, axes=None), points.coords)
         return missed if is_traced(missed) else np.asarray(missed)
 

@@ -14,8 +14,9 @@ from jaxtyping import Array, Float
 
 from jaxfrk.engines.neighbours.covariance import Covariance, Rows
 from jaxfrk.engines.neighbours.kriging import Kriged, krige_group
+from jaxfrk.engines.neighbours.likelihood import Totals
 from jaxfrk.engines.neighbours.sites import OrderedSites
-from jaxfrk.linalg.arrays import is_traced, is_tracing, matmul
+from jaxfrk.linalg.arrays import AnyArray, is_traced, is_tracing, matmul, product
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.loops import Loop
@@ -49,10 +50,16 @@ def krige_exactly(covariance: Covariance, sites: OrderedSites, new: Rows) -> Kri
 def exact_pulls(covariance: Covariance, sites: OrderedSites) -> Float[np.ndarray, "sites c+1"]:
     """Return D⁻¹V beside the diagonal of D⁻¹, for the covariance D of the sites and their columns V."""
     if not _on_cpu():
-        return np.asarray(_exact_pulls(covariance, *_first_rows(sites)))
+        return np.asarray(pulls_of_all(covariance, *_first_rows(sites)))
     root = scipy.linalg.lapack.dtrtri(_upper_factor(covariance, sites), overwrite_c=True)[0]
     pulls = root @ (root.T @ sites.columns[: len(root)]), np.einsum("ij,ij->i", root, root)
     return np.column_stack(pulls).astype(sites.columns.dtype)
+
+
+def totals_of(sites: OrderedSites, pulls: Float[AnyArray, "sites c+1"]) -> Totals:
+    """Return the sums that the trend is solved from, given those pulls. They hold no likelihood."""
+    square = product(sites.columns[: len(pulls)].T, pulls[:, :-1])
+    return Totals(square, square, 0 * square[0, 0], 0 * square[0, 0])
 
 
 def prepare_exact(covariance: Covariance, sites: OrderedSites) -> None:
@@ -107,6 +114,7 @@ def _krige_from_all(covariance: Covariance, rows: Rows, columns: Array, new: Row
 
 
 @program()
-def _exact_pulls(covariance: Covariance, rows: Rows, columns: Array) -> Array:
+def pulls_of_all(covariance: Covariance, rows: Rows, columns: Array) -> Array:
+    """Do what `exact_pulls` does, in one program."""
     root = inverse_cholesky(covariance.within(rows))
     return jnp.column_stack([matmul(root.T, matmul(root, columns)), jnp.sum(root**2, axis=0)])

@@ -27,7 +27,7 @@ from jaxfrk.priors.abstract import AbstractPrior
 
 HALO_TILE, HALO = 32, 96  # sites
 FIRST_PACE, _SLOWEST_PACE = 0.75, 0.2  # the share of the way to the proposal that the stand-ins move
-_MOST_SWEEPS, _DERIVATIVE_SWEEPS = 60, 8
+MOST_SWEEPS, _DERIVATIVE_SWEEPS = 60, 8
 
 
 class Pieces(NamedTuple):
@@ -116,7 +116,7 @@ class Propagation(QuickModule):
         sites, (precision, pull) = self.sites_with(stand_ins), stand_ins
         totals = total_of_blocks(pieces.covariance, sites, self.blocks, self.tile)
         totals = totals.with_repeats(sites.repeats, pieces.covariance.noise[1], totals.count / self._count)
-        solved = solve_trend(pieces.prior, np.zeros(0), totals, False)
+        solved = solve_trend(pieces.prior, totals, False)
         posterior = solved.posterior.given_start() if self.known_trend else solved.posterior
         found = cavities(pieces.covariance, sites, precision, self.halos, HALO_TILE, posterior)
         xp, mean, variance = namespace(found), found.mean, found.variance
@@ -133,15 +133,30 @@ class Propagation(QuickModule):
         correction = xp.sum(self.counted * (matched.log_score - of_stand_ins))
         return Sweep(stand_ins, sites, solved, found, matched, correction, proposal, change)
 
-    def settled(self, pieces: Pieces, start: StandIns, tolerance: float, most: int = _MOST_SWEEPS) -> Sweep:
+    def settled(self, pieces: Pieces, start: StandIns, tolerance: float, most: int = MOST_SWEEPS) -> Sweep:
         """Sweep until the change is within a tolerance, or `most` times. Derivatives apply to the result."""
         if is_tracing(self, pieces, start):
             return self.sweep(pieces, _fixed_point(self, pieces, start, tolerance, most).stand_ins)
-        state = _begun(start)
-        while True:
-            sweep = self.sweep(pieces, state.stand_ins)
-            if not _is_moving(state := _advanced(state, sweep), tolerance, most):
-                return sweep
+        return self.last_sweep(pieces, start, tolerance, most)
+
+    def last_sweep(self, pieces: Pieces, start: StandIns, tolerance: Any, most: Any = MOST_SWEEPS) -> Sweep:
+        """Do the same with one sweep less under a transformation, which then cannot take derivatives."""
+
+        def step(before: tuple[_Settling, Any]) -> tuple[_Settling, Sweep]:
+            sweep = self.sweep(pieces, before[0].stand_ins)
+            return _advanced(before[0], sweep), sweep
+
+        def is_moving(after: tuple[_Settling, Any]) -> Any:
+            return _is_moving(after[0], tolerance, most)
+
+        if is_tracing(self, pieces, start):
+            once = jax.jit(lambda state: step((state, None)))  # so that it is traced once
+            blank = jax.tree.map(jnp.zeros_like, once.eval_shape(state := _begun(start))[1])
+            return while_loop(is_moving, lambda before: once(before[0]), (state, blank))[1]
+        after = step((_begun(start), None))
+        while is_moving(after):
+            after = step(after)
+        return after[1]
 
     def with_known_trend(self) -> Self:
         """Return a copy that takes the model's β as known."""

@@ -13,7 +13,7 @@ from jaxfrk.linalg.arrays import AnyArray, einsum, matmul, namespace
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.loops import Loop, chunk_of
 
-_FEWEST_PROBES = 32
+_FEWEST_PROBES, _ROWS_PER_PROBE = 32, 8
 _USUAL_PARAMETERS = 32
 _FEWEST_PARTS = 9  # XLA fuses a concatenation of fewer into a loop that it cannot vectorise, which is thrice as slow
 
@@ -34,13 +34,18 @@ def score(
 ) -> Score:
     """Sum over blocks, given the `second_moments` of the coefficients.
 
-    The gradient is exact. The information sums over the rows of a tile, and one combination of them stands for that
-    sum in each block. Few blocks are repeated with orthogonal combinations, of which `tile` give the sum exactly.
+    The gradient is exact. The information sums over the rows of a tile, and a few combinations of them, the probes,
+    stand for that sum in each block. Few blocks are repeated with orthogonal probes, of which `tile` give it exactly.
     """
-    repeats = min(-(-_FEWEST_PROBES // len(blocks)), tile)
-    items = namespace(blocks).repeat(blocks, repeats, axis=0), _probes(repeats * len(blocks), tile, moments.dtype)
+    xp, per_block = namespace(blocks), _probes_per_block(tile)
+    count, most = xp.sum(blocks[:, -tile] >= 0), tile // per_block  # any other blocks only pad
+    repeats = xp.clip(-(-_FEWEST_PROBES // xp.maximum(count * per_block, 1)), 1, most)
+    most_items = max(len(blocks), min(most * len(blocks), 2 * _FEWEST_PROBES // per_block))
+    places = xp.arange(count * repeats if xp is np else most_items)
+    repeated = xp.where((places < count * repeats)[:, None], gather(blocks, places // repeats % len(blocks)), -1)
+    items = repeated, _probes(len(places), tile, moments.dtype)
     totals = _score((covariance, *sites.on_device, moments), items, _chunk(covariance, blocks))[0]
-    return Score(totals.gradient / repeats, totals.information / repeats)
+    return Score._make(total / repeats.astype(total.dtype) for total in totals)
 
 
 def prepare_score(covariance: Covariance, sites: OrderedSites, blocks: Int[np.ndarray, "k m"], tile: int) -> None:
@@ -55,18 +60,23 @@ def _chunk(covariance: Covariance, blocks: Int[AnyArray, "k m"]) -> int:
     return chunk_of(blocks.shape[1] ** 2 * (1 + len(covariance.kernel.values) // _USUAL_PARAMETERS))
 
 
-def _probes(count: int, tile: int, dtype: np.dtype) -> Float[np.ndarray, "count tile"]:
-    """Return the rows of Hartley's matrix in turn, which are orthogonal and have a mean square of 1."""
-    angles = 2 * np.pi * np.outer(np.arange(tile), np.arange(tile)) / tile
-    return (np.cos(angles) + np.sin(angles)).astype(dtype)[np.arange(count) % tile]
+def _probes_per_block(tile: int) -> int:
+    return max(tile // _ROWS_PER_PROBE, 1)
+
+
+def _probes(count: int, tile: int, dtype: np.dtype) -> Float[np.ndarray, "count probes tile"]:
+    """Return the rows of Hartley's matrix in turn, which are orthogonal. A block's have squares that add up to 1."""
+    angles, per_block = 2 * np.pi * np.outer(np.arange(tile), np.arange(tile)) / tile, _probes_per_block(tile)
+    hartley = (np.cos(angles) + np.sin(angles)) / np.sqrt(per_block)
+    return hartley.astype(dtype)[np.arange(count * per_block).reshape(count, per_block) % tile]
 
 
 @Loop
 def _score(
     covariance: Covariance, rows: Rows, columns: Array, moments: Array, items: tuple[Array, Array]
 ) -> tuple[Score, None]:
-    def one(block: Array, probe: Array) -> tuple[Array, Array]:
-        (matrix, parts), tile = covariance.within_and_slopes(rows.at(block)), len(probe)
+    def one(block: Array, probes: Array) -> tuple[Array, Array]:
+        (matrix, parts), tile = covariance.within_and_slopes(rows.at(block)), probes.shape[1]
         slopes, count = jnp.concatenate(parts + parts[-1:] * (_FEWEST_PARTS - len(parts))), sum(map(len, parts))
         root = jnp.where(block[None] < 0, 0, inverse_cholesky(matrix))
         weights, block_columns = root[-tile:], gather(columns, block)
@@ -74,12 +84,15 @@ def _score(
         counted = np.where(np.arange(len(block)) < len(block) - tile, 2, 1).astype(root.dtype)
         weighted = matmul(matmul(matmul(weights, block_columns), moments), block_columns.T)
         pulls = (matmul(matmul(weighted, root.T) * counted[None], root) - weights) / 2
-        along_probe = matmul(slopes.reshape(-1, len(block)), matmul(probe, weights)).reshape(len(slopes), -1)
+        directions = matmul(probes, weights).T
+        along_probes = matmul(slopes.reshape(-1, len(block)), directions[:, 0] if len(probes) == 1 else directions)
+        along_probes = along_probes.reshape(len(slopes), len(block), -1).mT
         if tile == 1:
-            gradient = matmul(along_probe, pulls[0])
+            gradient = matmul(along_probes[:, 0], pulls[0])
         else:
             gradient = matmul(slopes.reshape(len(slopes), -1), matmul(weights.T, pulls).ravel())
-        return gradient[:count], matmul(along_probe[:count], root.T) * np.sqrt(counted / 2)[None]
+        whitened = matmul(along_probes[:count].reshape(-1, len(block)), root.T) * np.sqrt(counted / 2)[None]
+        return gradient[:count], whitened.reshape(count, -1)
 
     gradients, roots = jax.vmap(one)(*items)
     return Score(gradients.sum(axis=0), einsum("bjm,bkm->bjk", roots, roots).sum(axis=0)), None

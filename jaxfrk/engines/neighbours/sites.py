@@ -4,7 +4,8 @@ Measurements at one site share its field. Their weighted mean carries all that t
 about that mean depends on the error and the columns alone. So reducing them to their mean is exact.
 """
 
-from typing import Any, NamedTuple, Self
+from types import ModuleType
+from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -17,8 +18,22 @@ from jaxfrk.engines.lattices.sums import Summed
 from jaxfrk.engines.neighbours.covariance import Rows, gather
 from jaxfrk.geometry.ordering import scrambled, spread_order
 from jaxfrk.geometry.search import FEWEST_POINTS
+from jaxfrk.kernels.abstract import AbstractCombination, Kernel
 from jaxfrk.kernels.parameters import is_float
-from jaxfrk.linalg.arrays import AnyArray, add_at, is_tracing, ladder, namespace, product, without_gradient
+from jaxfrk.kernels.periods import PeriodFields
+from jaxfrk.kernels.scales import Scales
+from jaxfrk.kernels.stationary import Matern, Periodic, SquaredExponential
+from jaxfrk.linalg.arrays import (
+    AnyArray,
+    add_at,
+    is_tracing,
+    ladder,
+    lengthened,
+    namespace,
+    product,
+    resized,
+    without_gradient,
+)
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.sharding import shard_count
 from jaxfrk.linalg.static import QuickModule, replaced
@@ -26,6 +41,7 @@ from jaxfrk.models.axes import Axes
 from jaxfrk.models.data import Data, padded_columns, trend_columns
 
 _POOL_LABEL = np.int32(2**31 - 1)  # that no new point has
+_FAR_FROM_ZERO = 16  # times the extent of the sites
 _BASIS_ROWS = 512  # at which a basis is evaluated at once, on the host
 
 
@@ -43,11 +59,56 @@ class Repeats(NamedTuple):
     count: Any
 
 
+class GivenSites(NamedTuple):
+    """The sites and their measurements in the order of the data, and in the floating-point type of the work.
+
+    Attributes:
+        places: The coordinates by which the sites are ordered.
+        site: That of each measurement.
+        weight: One over the square of its `std`, or zero if it only pads.
+        measured: V = [S, X, Z − Xβ]: the basis, the padded trend, and the residual.
+    """
+
+    places: Float[AnyArray, "sites axes"]
+    rows: Rows
+    site: Int[AnyArray, " n"]
+    weight: Float[AnyArray, " n"]
+    measured: Float[AnyArray, "n c"]
+
+    @classmethod
+    def of(cls, model: Any, data: Data, xp: ModuleType, size: int) -> Self:
+        """Convert data for a `Vecchia` model, with NumPy or JAX. Copies of the first site pad it to a `size`."""
+        if not (data.footprints is None and data.source is None and data.size is None) or isinstance(data, Summed):
+            raise ValueError("Neighbours take one set of Gaussian measurements at points, which have not been summed.")
+        n, dtype, ones = len(data.response), precision_of(model, data), np.ones(len(data.coords))
+        coords = centred(model, data, data.coords)
+        fine_scale = ones if data.fine_scale_weight is None else data.fine_scale_weight
+        coords, fine_scale = (lengthened(xp.asarray(each), size) for each in (coords, fine_scale))
+        label = place_labels(model.axes, coords) if model.by_place else xp.arange(size, dtype=np.int32)
+        rows = Rows(model.axes.embed(coords).astype(dtype), fine_scale.astype(dtype), xp.ones(size, dtype), label)
+        weight = (xp.ones(n) if data.mask is None else data.mask) / (1 if data.std is None else data.std**2)
+        trend = trend_columns(data, model.beta)
+        measured = xp.column_stack([design(model.basis, data.places, trend[:, :-1], xp), trend[:, -1]])
+        site = xp.arange(n, dtype=np.int32) if data.site is None else xp.asarray(data.site, np.int32)
+        return cls(model.axes.without_effects(coords), rows, site, xp.asarray(weight, dtype), measured.astype(dtype))
+
+    def order(self, merge: bool) -> tuple[Int[AnyArray, " sites"], Int[AnyArray, " sites"]]:
+        """Return what `spread_order` does."""
+        xp, used = namespace(self), summed_by(self.site, self.weight[:, None], len(self.places))[:, 0] > 0
+        order, ranks = spread_order(self.places, used, merge)
+        return xp.asarray(order), xp.asarray(ranks)
+
+    def padded(self, count: int) -> Self:
+        """Append measurements with no weight until there are `count`, on the host."""
+        site, measured = lengthened(self.site, count), lengthened(self.measured, count)
+        return self._replace(site=site, weight=resized(self.weight, count), measured=measured)
+
+
 class OrderedSites(QuickModule):
     """The sites by their rank in `spread_order`. Outside a transformation they are padded to a power of two.
 
     Attributes:
-        columns: Each site's weighted mean of V = [S, X, Z − Xβ]: the basis, the padded trend, and the residual.
+        columns: Each site's weighted mean of V, which is as in `GivenSites`.
         on_device: The rows and the columns again, which go to the device once and stay there.
         count: The number of sites, which come before those that only pad.
         rank: That of the site of each measurement.
@@ -69,30 +130,23 @@ class OrderedSites(QuickModule):
     @classmethod
     def of(cls, model: Any, data: Data) -> Self:
         """Order and reduce Gaussian measurements at points, for a `Vecchia` model."""
-        if not (data.footprints is None and data.source is None and data.size is None) or isinstance(data, Summed):
-            raise ValueError("Neighbours take one set of Gaussian measurements at points, which have not been summed.")
-        xp, n, dtype = jnp if is_tracing(model, data) else np, len(data.response), precision_of(model, data)
-        size = len(data.coords) if xp is jnp else ladder(len(data.coords), FEWEST_POINTS)
-        coords = xp.concatenate([data.coords, xp.repeat(data.coords[:1], size - len(data.coords), axis=0)])
-        site, mask = (
-            xp.arange(n) if data.site is None else data.site,
-            xp.ones(n, bool) if data.mask is None else data.mask,
-        )
-        weight = xp.asarray(mask / (1 if data.std is None else data.std**2), dtype)
-        used = summed_by(site, weight[:, None], size)[:, 0] > 0
-        order, ranks = map(xp.asarray, spread_order(model.axes.without_effects(coords), used, model.by_place))
-        rank, coords = ranks[site], xp.take(coords, order, axis=0)
+        if is_tracing(model, data):
+            given = GivenSites.of(model, data, jnp, len(data.coords))
+        else:
+            given = GivenSites.of(model, data, np, ladder(len(data.coords), FEWEST_POINTS))
+        return cls.ranked(given, *given.order(model.by_place), shared=data.site is not None or model.by_place)
 
-        trend = trend_columns(data, model.beta)
-        measured = xp.column_stack([design(model.basis, data.places, trend[:, :-1]), trend[:, -1]]).astype(dtype)
-        used = summed_by(rank, weight[:, None], size)[:, 0] > 0
-        fine_scale = xp.ones(size) if data.fine_scale_weight is None else gather(data.fine_scale_weight, order * used)
-        label = xp.where(used, place_labels(model.axes, coords) if model.by_place else order, -1)
-        rows = Rows(model.axes.embed(coords).astype(dtype), fine_scale.astype(dtype), xp.ones(size, dtype), label)
-        ridge, shared = xp.zeros((measured.shape[1],) * 2, dtype), data.site is not None or model.by_place
-        blank: Any = None
-        unreduced = cls(rows, blank, blank, used.sum(dtype=np.int32), blank, rank, measured, ridge, shared)
-        return unreduced._reduced(measured, weight)
+    @classmethod
+    def ranked(
+        cls, given: GivenSites, order: Int[AnyArray, " sites"], ranks: Int[AnyArray, " sites"], shared: bool = True
+    ) -> Self:
+        """Put the sites in an order, as `spread_order` returns it, and reduce the measurements of each."""
+        xp, rank, columns = namespace(given), ranks[given.site], given.measured.shape[1]
+        used, rows = summed_by(rank, given.weight[:, None], len(order))[:, 0] > 0, given.rows.at(order)
+        rows, blank = rows._replace(label=xp.where(used, rows.label, -1)), cast(Any, None)
+        ridge = xp.zeros((columns, columns), given.measured.dtype)
+        unreduced = cls(rows, blank, blank, used.sum(dtype=np.int32), blank, rank, given.measured, ridge, shared)
+        return unreduced._reduced(given.measured, given.weight)
 
     def remeasured(self, residual: Float[AnyArray, " n"], weight: Float[AnyArray, " n"]) -> Self:
         """Return the same sites with other measurements, given as Z − Xβ and one over the squares of their errors."""
@@ -152,14 +206,41 @@ class OrderedSites(QuickModule):
 
 def precision_of(model: Any, data: Data) -> np.dtype:
     """Return the floating-point type in which a model and its data are worked on."""
+    if data.coords.dtype == np.float64:
+        return jax.dtypes.canonicalize_dtype(np.float64)
     floats = filter(is_float, jax.tree.leaves((model.kernel, model.noise, data.coords, data.response)))
     return jax.dtypes.canonicalize_dtype(jnp.result_type(*floats, 1.0))
 
 
-def design(basis: AbstractBasis, coords: Float[AnyArray, "n axes"], covariates: Float[AnyArray, "n p"]) -> Any:
+def centred(model: Any, data: Data, coords: Float[AnyArray, "n columns"]) -> Float[AnyArray, "n columns"]:
+    """Measure places from the data's first site, along the axes where float32 would round away their differences.
+
+    That needs data on the host, and a kernel that is the same everywhere.
+    """
+    if jax.enable_x64.value or model.axes.manifold.spherical or not isinstance(data.coords, np.ndarray):
+        return coords
+    places = model.axes.place(data.coords)
+    is_far = np.abs(places[0]) > _FAR_FROM_ZERO * np.ptp(places, axis=0)
+    if not (is_far.any() and is_same_everywhere(model.kernel)):
+        return coords
+    return coords - resized(places[0] * is_far, coords.shape[1])[None]
+
+
+def is_same_everywhere(kernel: Kernel) -> bool:
+    """Say whether a kernel is known to depend only on the step between two places."""
+    if isinstance(kernel, AbstractCombination):
+        return all(map(is_same_everywhere, kernel.parts))
+    if isinstance(kernel, PeriodFields):
+        return is_same_everywhere(kernel.changing) and is_same_everywhere(kernel.lasting)
+    return type(kernel) in (Scales, Matern, SquaredExponential, Periodic)
+
+
+def design(
+    basis: AbstractBasis, coords: Float[AnyArray, "n axes"], covariates: Float[AnyArray, "n p"], xp: ModuleType
+) -> Any:
     """Return [S, X]: the basis as dense rows, and the covariates with zeros up to one of a few widths."""
-    xp, (n, p) = jnp if is_tracing(basis, coords, covariates) else np, covariates.shape
-    covariates = xp.pad(covariates, [(0, 0), (0, padded_columns(p) - p)])
+    n, p = covariates.shape
+    covariates = xp.concatenate([covariates, xp.zeros((n, padded_columns(p) - p), covariates.dtype)], axis=1)
     if not basis.size:
         return covariates
     if xp is jnp:

@@ -41,19 +41,24 @@ class Solved(NamedTuple):
     least_squares_covariance: Float[AnyArray, "p p"]
     restriction: Float[AnyArray, ""]
 
-    def unpadded(self, p: int) -> "Solved":
-        """Drop the columns of zeros that pad the trend."""
-        whole = self.posterior
-        posterior = replaced(
-            whole, beta=whole.beta[:p], beta_covariance=whole.beta_covariance[:p, :p], gain=whole.gain[:, :p]
-        )
+    def around(self, start: Float[AnyArray, " p"]) -> "Solved":
+        """Add the β from which the residuals were taken, and drop the columns of zeros that pad the trend.
+
+        On the host β keeps the digits of that start, whatever the precision of the work.
+        """
+        whole, p = self.posterior, len(start)
+        beta = start + whole.beta[:p]
+        beta = beta if isinstance(beta, np.ndarray) else beta.astype(whole.beta.dtype)
+        posterior = replaced(whole, beta=beta, beta_covariance=whole.beta_covariance[:p, :p], gain=whole.gain[:, :p])
         return self._replace(posterior=posterior, least_squares_covariance=self.least_squares_covariance[:p, :p])
 
 
-def solve_trend(prior: AbstractPrior, beta: Float[AnyArray, " p"], totals: Totals, guarded: bool) -> Solved:
-    """Integrate η out, and fit β by generalised least squares. If `guarded`, the far-apart sites may overrule that."""
-    beta = namespace(beta).pad(beta, (0, len(totals.square) - prior.size - 1 - len(beta))).astype(totals.square.dtype)
-    solved = _solve_trend(prior, beta, totals, guarded)
+def solve_trend(prior: AbstractPrior, totals: Totals, guarded: bool) -> Solved:
+    """Integrate η out, and fit β by generalised least squares. If `guarded`, the far-apart sites may overrule that.
+
+    β is padded, and measured from its start.
+    """
+    solved = _solve_trend(prior, totals, guarded)
     return solved if is_traced(solved) else jax.tree.map(np.asarray, solved)
 
 
@@ -61,7 +66,7 @@ def prepare_trend(prior: AbstractPrior, columns: Float[AnyArray, "sites c"]) -> 
     """Begin to compile what `solve_trend` will need for these columns."""
     c, zero = columns.shape[1], np.zeros((), columns.dtype)
     square = np.zeros((c, c), zero.dtype)
-    _solve_trend.prepare(prior, square[0, prior.size + 1 :], Totals(square, square, zero, zero), False)
+    _solve_trend.prepare(prior, Totals(square, square, zero, zero), False)
 
 
 def second_moments(posterior: Posterior, restricted: Any) -> Float[AnyArray, "c c"]:
@@ -78,7 +83,7 @@ def second_moments(posterior: Posterior, restricted: Any) -> Float[AnyArray, "c 
 
 
 @program("guarded", light=True)
-def _solve_trend(prior: AbstractPrior, beta: Float[Array, " p"], totals: Totals, guarded: bool) -> Solved:
+def _solve_trend(prior: AbstractPrior, totals: Totals, guarded: bool) -> Solved:
     r, log_det = prior.size, totals.log_det
     precision = dense_precision(prior) if r else totals.square[:0, :0]
 
@@ -98,7 +103,7 @@ def _solve_trend(prior: AbstractPrior, beta: Float[Array, " p"], totals: Totals,
     shift, gain = matmul(best + moved, units), slopes[:, :-1]
     mean, beta_covariance = slopes[:, -1] - matmul(gain, shift), covariance + matmul(matmul(units.T, added), units)
     at_start = -(totals.count * math.log(2 * math.pi) + log_det + square[-1, -1]) / 2
-    posterior = Posterior(beta + shift, beta_covariance, mean, gain, matmul(root.T, root), None)
+    posterior = Posterior(shift, beta_covariance, mean, gain, matmul(root.T, root), None)
     return Solved(
         posterior,
         at_start + jnp.sum(best**2 - moved**2) / 2,

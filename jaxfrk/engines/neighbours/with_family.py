@@ -4,17 +4,17 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfrk.engines.neighbours.cavities import Cavities
 from jaxfrk.engines.neighbours.conditioned import ByNeighbours
 from jaxfrk.engines.neighbours.propagation import HALO, HALO_TILE, Pieces, Propagation, StandIns, Sweep
 from jaxfrk.engines.neighbours.sites import precision_of
 from jaxfrk.families.tilted import Observations
 from jaxfrk.kernels.abstract import covariances_with
-from jaxfrk.linalg.arrays import AnyArray, is_tracing, namespace, product, without_gradient
+from jaxfrk.linalg.arrays import AnyArray, is_tracing, namespace, on_host, product, without_gradient
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.conditioned import Conditioned
 from jaxfrk.models.data import Data, Working
@@ -57,13 +57,17 @@ class ByPropagation(Conditioned):
         error = None if data.std is None else xp.asarray(data.std**2, self.dtype)
         return Observations(xp.asarray(data.response, self.dtype), xp.asarray(size, self.dtype), censored, error)
 
+    @functools.cached_property
+    def trend(self) -> Float[AnyArray, " n"]:
+        """Xβ in each row."""
+        return namespace(self.rows).asarray(product(self._covariates, self.model.beta), self.dtype)
+
     def propagation(self, guide: ByNeighbours | None = None, blocks: Any = None) -> Propagation:
         """Return the rows in the halos and the blocks that a `guide` chooses, by default the model itself."""
         guide = guide or self.unmeasured
         halos = guide.search.halos(HALO_TILE, max(HALO, self.model.neighbours))
         blocks, sites, rows = guide.blocks if blocks is None else blocks, self.unmeasured.sites, self.rows
-        xp, mask = namespace(rows), self.data.mask
-        trend = xp.asarray(product(self._covariates, self.model.beta), self.dtype)
+        xp, mask, trend = namespace(rows), self.data.mask, self.trend
         counted = xp.ones_like(trend) if mask is None else xp.asarray(mask, self.dtype)
         return Propagation(sites, rows, trend, counted, halos, blocks, self.model.tile)
 
@@ -78,12 +82,16 @@ class ByPropagation(Conditioned):
 
     def posterior_given(self, model: Any, propagation: Propagation, stand_ins: StandIns) -> Posterior:
         """Return the posterior under a model with the same β, and the stand-ins as its `working` data."""
-        data, gaussian = self.data, ByNeighbours(model, self.unmeasured.data)
+        gaussian = ByNeighbours(model, self.unmeasured.data)
         vars(gaussian).update(sites=propagation.sites_with(stand_ins), blocks=propagation.blocks)
+        return replaced(gaussian.solved_in_batches().posterior, working=self.working(stand_ins, self._ridge))
+
+    def working(self, stand_ins: StandIns, ridge: Float[AnyArray, "p p"]) -> Working:
+        """Return some stand-ins as Gaussian data, beside the precision of the prior on β."""
+        data = self.data
         kept = {name: getattr(data, name) for name in ("covariates", "site", "fine_scale_weight", "mask")}
-        response, std = propagation.trend + stand_ins.pull / stand_ins.precision, stand_ins.precision**-0.5
-        working = Working(data.coords, response, std=std, slopes=std[:0], ridge=self._ridge, **kept)
-        return replaced(gaussian.solved_in_batches().posterior, working=working)
+        response, std = self.trend + stand_ins.pull / stand_ins.precision, stand_ins.precision**-0.5
+        return Working(data.coords, response, std=std, slopes=std[:0], ridge=ridge, **kept)
 
     def solve(self) -> Posterior:
         propagation, sweep = self._settled
@@ -100,7 +108,8 @@ class ByPropagation(Conditioned):
         return self._gaussian.draws(where, key, count, scale, universal)
 
     def left_out(self) -> LeftOut:
-        return left_out_of(*self._settled)
+        sweep = self._settled[1]
+        return left_out_of(self.trend, sweep.cavities, sweep.stand_ins)
 
     def coverage(self, coords: Float[AnyArray, "n columns"]) -> Float[AnyArray, " n"]:
         return ByNeighbours(self.model, self.data).coverage(coords)
@@ -151,14 +160,14 @@ def log_likelihood_of(sweep: Sweep) -> Float[AnyArray, ""]:
     return sweep.solved.at_start + sweep.correction + _nan_unless_settled(sweep)
 
 
-def left_out_of(propagation: Propagation, sweep: Sweep) -> LeftOut:
+def left_out_of(trend: Float[AnyArray, " n"], cavities: Cavities, stand_ins: StandIns) -> LeftOut:
     """Return, on the host, the cavities of a sweep on the link scale."""
-    (mean, variance, alone, _), precision = jax.device_get((sweep.cavities, sweep.stand_ins.precision))
+    (mean, variance, alone, _), precision = on_host((cavities, stand_ins.precision))
     unknown = np.where(alone, np.nan, 0)
-    return LeftOut(np.asarray(propagation.trend) + mean + unknown, variance + unknown, 1 / precision.astype(float))
+    return LeftOut(np.asarray(trend) + mean + unknown, variance + unknown, 1 / precision.astype(float))
 
 
-def has_settled(sweep: Sweep) -> Any:
+def has_settled(sweep: Any) -> Any:
     """Say whether the stand-ins are near enough to their fixed point to be used."""
     return sweep.change < _USABLE
 

@@ -1,0 +1,1 @@
+"""Many small fits with neighbours, as stacks that a few compiled calls work on."""
