@@ -5,8 +5,10 @@ import contextvars
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
 
 
 class JaxfrkError(ValueError):
@@ -28,6 +30,14 @@ def holding_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _held.reset(token)
+
+
+def unless_troubled(function: Callable[[], Result]) -> Result | None:
+    """Return a function's result, or None if it warns or raises our error. That is then not shown."""
+    with contextlib.suppress(JaxfrkError), holding_warnings() as messages:
+        result = function()
+        return None if messages else result
+    return None
 
 
 def warn(message: str) -> None:

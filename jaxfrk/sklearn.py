@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfrk.api.fit import fit
-from jaxfrk.encoding.learning import FEWEST_SITES
+from jaxfrk.encoding.evaluation import FEWEST_SITES
 from jaxfrk.encoding.places import check_longitude_first
 from jaxfrk.errors import JaxfrkError, explaining, require, warn
 

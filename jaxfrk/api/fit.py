@@ -1,10 +1,9 @@
 """Fitting a model to tables, and opening a saved one."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, overload
-
-import pandas as pd
 
 from jaxfrk.api.warps import posed
 from jaxfrk.basis.abstract import AbstractBasis
@@ -17,7 +16,7 @@ from jaxfrk.encoding.datasets import Error
 from jaxfrk.encoding.drivers import Varying
 from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.frame import Coords, Manifold
-from jaxfrk.encoding.groups import split_each
+from jaxfrk.encoding.groups import TrainingGroups
 from jaxfrk.encoding.streams import Chunks, as_chunks, encode_stream
 from jaxfrk.encoding.training import Measurement, Reading, encode
 from jaxfrk.families.abstract import Family
@@ -29,7 +28,7 @@ from jaxfrk.fitting.outcome import Groups
 from jaxfrk.fitting.solving import solve
 from jaxfrk.fitting.streams import STREAM_SCOPE, solve_stream
 from jaxfrk.inference.checkpoints import checkpointing
-from jaxfrk.io.missing import Missing, Sign, read_missing
+from jaxfrk.io.missing import Missing, read_missing
 from jaxfrk.kernels.abstract import Kernel
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.process import computing, reading_tables
@@ -166,13 +165,13 @@ def fit(  # type: ignore[misc]
         if by is None:
             return fit_of(inspected(solve(posed(encode(tables, reading), choices, tables, reading, report), report)))
 
-        def posing(group: Mapping[Any, pd.DataFrame]) -> Callable[[], Problem]:
-            return lambda: posed(encode(group, reading, may_be_constant=True), choices, group, reading, lambda _: None)
+        split = TrainingGroups(tables, by, reading)
 
-        tables = {
-            name: reading.without_codes(table, Sign.DIGITS) for name, table in tables.items()
-        }  # a group may hold no other
-        problems = {name: posing(group) for name, group in split_each(tables, by).items()}
+        def posed_group(name: str) -> Problem:
+            own = split.tables(name) if isinstance(warp, str) else {}  # only `warp="auto"` goes back to the rows
+            return posed(split.training(name), choices, own, reading, lambda _: None)
+
+        problems = {name: functools.partial(posed_group, name) for name in split.names}
         return GroupedFit(inspected_groups(solve_groups(by, problems, choices.wide, report)))
 
 

@@ -84,7 +84,8 @@ def cross_validate(
     fits = fit(formula, training, coords, by=_FOLD, seed=seed, **options)
     for name, problem in fits.status.problem[fits.status.problem != ""].items():
         raise JaxfrkError(f"Without {name}, the model cannot be fitted. {problem}")
-    found = fits._held_out(table.assign(**{_FOLD: [f"fold {k}" for k in fold]})[~needed], level)
+    held_out = table.assign(**{_FOLD: [f"fold {k}" for k in fold]})[~needed]
+    found = fits._held_out(held_out, level, devices=options.get("devices"))
     whole = found.set_axis(np.flatnonzero(~needed)).reindex(range(len(table))).set_axis(table.index)
     return Validation(summarised(found, level), whole.assign(fold=fold))
 

@@ -13,6 +13,7 @@ from jaxfrk.basis.shapes import SHAPES
 from jaxfrk.encoding.columns import Table, as_table, check_choice
 from jaxfrk.encoding.datasets import describe_datasets
 from jaxfrk.encoding.degenerate import residuals
+from jaxfrk.encoding.evaluation import evaluate
 from jaxfrk.encoding.frame import Coords, Frame, Manifold
 from jaxfrk.encoding.learning import learn
 from jaxfrk.encoding.training import Reading
@@ -97,7 +98,7 @@ def variogram(
     tables = {"the data": Reading(formula, coords).without_codes(as_table(data), Sign.DIGITS)}
     frame = Frame.choose(tables, coords, manifold)
     with jax.enable_x64(True):
-        sample = learn(formula, tables, describe_datasets(tables, None, "mean"), frame, None)[1]
+        sample = learn(evaluate(formula, tables, describe_datasets(tables, None, "mean"), frame, None))[1]
     return _binned(sample.anchors, residuals(sample.response, sample.covariates), frame.manifold, lags, cutoff, robust)
 
 

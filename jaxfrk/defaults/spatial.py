@@ -136,7 +136,7 @@ def _least_squares(covariates: np.ndarray, response: np.ndarray) -> tuple[np.nda
 
 def _gaussian_start(sample: Sample, data: Data) -> tuple[np.ndarray, float, Noise]:
     """Return β, the variance of the field, and the noise."""
-    totals = sample.weights.sum(axis=1)
+    totals = sample.totals
     beta, variance = _least_squares(sample.covariates / totals[:, None], sample.response / totals)
     if (known := sample.source[sample.dataset] < 0).all():
         variance = max(variance - float(np.median((sample.std / totals) ** 2)), NOISE_SHARE * variance)

@@ -6,7 +6,7 @@ rounded its coordinates, or has worked them out a little differently.
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,17 +27,22 @@ _RARE = 0.02  # the chance that two rows tie, below which a single near tie is t
 _GAP = 5  # how many times further apart than any copies the next rows with equal values lie
 
 
-def without_copies(sample: Sample, covariates: pd.DataFrame, axes: int) -> Sample:
+def without_copies(sample: Sample, covariates: Sequence[np.ndarray], labels: pd.Index, axes: int) -> Sample:
     """Count each copied row once, with a warning, unless its error is known.
 
     Args:
         sample: The training rows.
-        covariates: Their typed columns that the trend reads, apart from the coordinates.
+        covariates: Their columns that the trend reads, apart from the coordinates.
+        labels: Those of the rows.
         axes: The number of coordinates in space. A time may follow them.
     """
     own = np.arange(len(sample.response))
-    others = [column.cat.codes if column.dtype.name == "category" else column for _, column in covariates.items()]
-    others += [] if sample.censored is None else [(1 + own) * sample.censored]  # equal limits are no copies
+    if len(np.unique(sample.response)) == len(own):
+        return sample
+    others = [
+        *covariates,
+        *([] if sample.censored is None else [(1 + own) * sample.censored]),
+    ]  # equal limits are no copies
     places, values = sample.anchors[:, :axes], np.column_stack([sample.response, *others])
     times = sample.anchors[:, axes:]
     found, ties = [_twins(np.column_stack([places, times]), values)], _near_ties(places, times, values)
@@ -52,7 +57,7 @@ def without_copies(sample: Sample, covariates: pd.DataFrame, axes: int) -> Sampl
     nearly = "" if np.array_equal(places[twin], places) else ", but for rounding or a tiny shift,"
     warn(
         f"{count(copied.sum(), 'row')} of {len(copied):,} only repeat{'s' * int(copied.sum() == 1)} the place"
-        f"{nearly} and the values of another ({rows(covariates.index[copied])}). Each"
+        f"{nearly} and the values of another ({rows(labels[copied])}). Each"
         " counts once, since a copy is no evidence that there is no error. For exact Gaussian values, pass std=0."
     )
     return sample.merged(twin)
@@ -108,8 +113,6 @@ class _NearTies(NamedTuple):
 def _near_ties(places: np.ndarray, times: np.ndarray, values: np.ndarray) -> _NearTies:
     """Find the pairs of rows that may be copies: they have equal values, and lie closer than places usually do."""
     limit = np.ptp(places, axis=0).max() / len(places) ** (1 / places.shape[1]) / 2
-    if len(np.unique(values[:, 0])) == len(values):
-        return _NearTies(places[:0], places[:0], np.zeros(0), limit)
     tied = np.column_stack([times, values])
     order = np.lexsort([places[:, 0], *tied.T])
     first, second = order[:-1], order[1:]

@@ -170,9 +170,14 @@ class Encoding:
         others = [*left.columns, *(name for each in self.datasets for name in each.columns)]
         needed = [name for name in right.columns if name not in self.support.borrowed]
         table = matched(as_table(new, self.factors, self.codes), frame, needed, [*others, *frame.time])
-        signs = {name: Sign.REPEATS for name in right.quantities if name not in self.levels}
-        signs |= dict.fromkeys([*frame.coords, *frame.time, *others[len(left.columns) :]], Sign.DIGITS)
-        return without_codes(table, signs, self.codes, self.extremes)
+        return without_codes(table, self.signs, self.codes, self.extremes)
+
+    @property
+    def signs(self) -> dict[str, Sign]:
+        """For each column of new rows, the weakest sign that makes a far value a code for "missing"."""
+        frame, errors = self.support.frame, (name for each in self.datasets for name in each.columns)
+        signs = {name: Sign.REPEATS for name in parse(self.formula)[1].quantities if name not in self.levels}
+        return signs | dict.fromkeys([*frame.coords, *frame.time, *errors], Sign.DIGITS)
 
     def read_measured(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return new measurements with NaN for any code for "missing" in their response."""
@@ -220,7 +225,7 @@ class Encoding:
         std = np.full(new.number, like.squared_std**0.5) if new.std is None else new.std
         return Data(new.coords, self.observed(table), new.covariates, std)
 
-    def _check_range(self, matrix: np.ndarray, index: pd.Index) -> None:
+    def check_range(self, matrix: np.ndarray, index: pd.Index) -> None:
         """Warn of new values of the trend's columns that lie further outside their training range than it is wide."""
         trend, frame, extremes = parse(self.formula)[1], self.support.frame, self.extremes or {}
         covariates = set(trend.quantities) - {*frame.coords, *frame.time}  # whose reach the field's own check knows
@@ -279,7 +284,7 @@ class Encoding:
             )
         cover, entries = cover.take(complete[cover.row]), entries[complete[cover.row]]
         matrix = trend.apply(entries, self.trend) if len(entries) else np.zeros((0, len(self.whitening)))
-        self._check_range(matrix, table.index[cover.row])
+        self.check_range(matrix, table.index[cover.row])
         matrix = held_within(self.ends or {}, matrix, self.trend.names)
         sums = (places.areal | isinstance(support.cells, BAUs)) & (summed is not False)
         sizes = np.where(sums, np.bincount(cover.row, cover.area, len(table)), 1)[complete]

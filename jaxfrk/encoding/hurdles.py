@@ -8,7 +8,7 @@ import scipy.linalg
 from jaxfrk.encoding.columns import count, listing
 from jaxfrk.encoding.degenerate import check_variation, whitening, with_half_events
 from jaxfrk.encoding.encoder import Encoding
-from jaxfrk.encoding.learning import FEWEST_SITES
+from jaxfrk.encoding.evaluation import FEWEST_SITES
 from jaxfrk.encoding.training import Response, Training
 from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.families.binomial import Binomial

@@ -57,9 +57,14 @@ class Sample:
         return (np.diff(self.weights.indptr) == 1) & (self.weights.data[self.weights.indptr[:-1]] == 1)
 
     @property
+    def totals(self) -> NDArray[np.floating]:
+        """The sum of each row's weights."""
+        return np.add.reduceat(self.weights.data, self.weights.indptr[:-1])
+
+    @property
     def scale(self) -> NDArray[np.floating]:
         """What multiplies the process in each row's mean."""
-        return self.weights.sum(axis=1) if self.size is None else self.size
+        return self.totals if self.size is None else self.size
 
     def constant(self, family: Family | None) -> float | None:
         """Return the one value of the process, if nothing scatters about it. Counts do, unless they are at a bound."""

@@ -1,8 +1,9 @@
 """The training data: from tables and the options that describe them, to arrays."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from jaxfrk.encoding.columns import select
 from jaxfrk.encoding.datasets import Dataset, describe_datasets, for_each
 from jaxfrk.encoding.drivers import Drivers, Varying
 from jaxfrk.encoding.encoder import Encoding
+from jaxfrk.encoding.evaluation import Evaluated, evaluate
 from jaxfrk.encoding.families import choose_family
 from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.frame import Coords, Frame, Manifold
@@ -29,6 +31,7 @@ from jaxfrk.families.normal import Normal
 from jaxfrk.features import Feature, Features, present
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean, Metric
 from jaxfrk.io.missing import Codes, Sign, without_codes
+from jaxfrk.linalg.static import replaced
 
 
 class Measurement(NamedTuple):
@@ -77,8 +80,22 @@ class Reading:
     def without_codes(self, table: pd.DataFrame, weakest: Sign = Sign.ROUNDNESS) -> pd.DataFrame:
         """Return a table with NaN for the codes for "missing" in the columns that a fit reads.
 
-        A far value needs stronger signs of being a code where real ones are common: in counts and skewed amounts, at
-        a limit of detection, and in places, times, errors and sizes. No sign counts that is weaker than `weakest`.
+        No sign of a code counts that is weaker than `weakest`.
+        """
+        signs = {name: min(sign, weakest) for name, sign in self.signs.items()}
+        return without_codes(table, signs, self.codes, true_zeros=self.true_zeros)
+
+    @functools.cached_property
+    def true_zeros(self) -> list[str]:
+        """The columns in which a zero is always data."""
+        return [] if self.measurement.gaussian else [name for each in self.formulas for name in parse(each)[0].columns]
+
+    @functools.cached_property
+    def signs(self) -> dict[str, Sign]:
+        """For each column that a fit reads, the weakest sign that makes a far value a code for "missing".
+
+        It needs stronger signs where real ones are common: in counts and skewed amounts, at a limit of detection, and
+        in places, times, errors and sizes.
         """
         given, sides = self.measurement, [parse(formula) for formula in self.formulas]
         responses = [name for left, _ in sides for name in left.columns]
@@ -87,11 +104,9 @@ class Reading:
         signs |= dict.fromkeys(responses, usual)
         others = self.coords, self.time, given.trials, given.exposure, given.std, given.weights
         drivers = list(self.varying.values()) if isinstance(self.varying, Mapping) else []
-        signs |= {name: Sign.DIGITS for name in jax.tree.leaves((others, drivers)) if isinstance(name, str)}
-        signs = {name: min(sign, weakest) for name, sign in signs.items()}
-        return without_codes(table, signs, self.codes, true_zeros=() if given.gaussian else responses)
+        return signs | {name: Sign.DIGITS for name in jax.tree.leaves((others, drivers)) if isinstance(name, str)}
 
-    @property
+    @functools.cached_property
     def features(self) -> Features:
         """What these options ask for."""
         given = {Feature.TIME: self.time, Feature.BAUS: self.baus, Feature.VARYING: self.varying}
@@ -116,6 +131,19 @@ class Response(NamedTuple):
     encoding: Encoding
     sample: Sample
     family: Family | None
+
+    @classmethod
+    def of(cls, rows: Evaluated, family: Family | None, given: Measurement, may_be_constant: bool = False) -> Self:
+        """Encode some rows. A response that never varies is an error, unless it `may_be_constant`."""
+        (encoding, sample), frame = learn(rows, family, may_be_constant), rows.encoding.support.frame
+        places, geographic = sample.anchors[:, : len(frame.coords)], frame.reference and frame.reference.geographic
+        if isinstance(frame.manifold, Euclidean) and looks_global(places, frame.coords, bool(geographic)):
+            warn(
+                "The coordinates look like longitudes and latitudes around the globe. In the plane they are distorted,"
+                " and torn at the date line. Pass manifold='sphere' (--manifold sphere)."
+            )
+        per_unit = (given.trials or given.exposure) is not None
+        return cls(replaced(encoding, per_unit=per_unit, censored=given.censored), sample, family)
 
     @property
     def features(self) -> Features:
@@ -148,6 +176,22 @@ class Training(NamedTuple):
     drivers: Drivers
     features: Features
 
+    @classmethod
+    def of(
+        cls,
+        responses: Sequence[Response],
+        reading: Reading,
+        drivers: Drivers,
+        names: tuple[str, ...] = (),
+        times: Any = None,
+    ) -> Self:
+        """Join some responses, whose rows have these `times`."""
+        noted = tuple(
+            each._replace(encoding=replaced(each.encoding, codes=reading.codes, times=times)) for each in responses
+        )
+        features = reading.features.union(*(each.features for each in noted))
+        return cls(noted, names, noted[0].encoding.support.frame, drivers, features)
+
 
 def encode(tables: Mapping[Any, pd.DataFrame], reading: Reading, may_be_constant: bool = False) -> Training:
     """Check and encode data sets. A response that never varies is an error, unless it `may_be_constant`."""
@@ -164,13 +208,13 @@ def encode(tables: Mapping[Any, pd.DataFrame], reading: Reading, may_be_constant
         if formulas:
             responses = tuple(_variables(formulas, tables, frame, baus, reading.measurement))
         else:
-            responses = (_response(reading.formula, tables, frame, baus, reading.measurement, may_be_constant),)
+            rows, family = evaluated(reading.formula, tables, frame, baus, reading.measurement)
+            responses = (Response.of(rows, family, reading.measurement, may_be_constant),)
     _check_layers(tables.values(), frame, reading)
-    noted: dict[str, Any] = {"codes": reading.codes, "times": frame.clock and frame.clock.own_times(tables.values())}
-    responses = tuple(each._replace(encoding=dataclasses.replace(each.encoding, **noted)) for each in responses)
     drivers = Drivers.of(reading.varying, reading.barrier, tables.values(), frame, baus)
-    features = reading.features.union(*(each.features for each in responses))
-    return Training(responses, tuple(formulas), frame, drivers, features)
+    return Training.of(
+        responses, reading, drivers, tuple(formulas), frame.clock and frame.clock.own_times(tables.values())
+    )
 
 
 def _check_layers(tables: Iterable[pd.DataFrame], frame: Frame, reading: Reading) -> None:
@@ -185,14 +229,10 @@ def _check_layers(tables: Iterable[pd.DataFrame], frame: Frame, reading: Reading
                 )
 
 
-def _response(
-    formula: str,
-    tables: Mapping[Any, pd.DataFrame],
-    frame: Frame,
-    baus: BAUs | None,
-    given: Measurement,
-    may_be_constant: bool = False,
-) -> Response:
+def evaluated(
+    formula: str, tables: Mapping[Any, pd.DataFrame], frame: Frame, baus: BAUs | None, given: Measurement
+) -> tuple[Evaluated, Family | None]:
+    """Check how one response was measured, and return its rows and its family."""
     tables = {name: with_limits(table, formula, given.censored, True) for name, table in tables.items()}
     if censored := any(SIDE in table.columns for table in tables.values()):
         tables = {name: table if SIDE in table.columns else table.assign(**{SIDE: 0}) for name, table in tables.items()}
@@ -212,14 +252,7 @@ def _response(
         family.scope.check(present(asked | {Feature.CENSORED: censored or given.censored}))
     if size is not None:
         datasets, baus = _with_sizes(datasets, tables, baus, size)
-    encoding, sample = learn(formula, tables, datasets, frame, baus, family, may_be_constant)
-    places, geographic = sample.anchors[:, : len(frame.coords)], frame.reference and frame.reference.geographic
-    if isinstance(frame.manifold, Euclidean) and looks_global(places, frame.coords, bool(geographic)):
-        warn(
-            "The coordinates look like longitudes and latitudes around the globe. In the plane they are distorted,"
-            " and torn at the date line. Pass manifold='sphere' (--manifold sphere)."
-        )
-    return Response(dataclasses.replace(encoding, per_unit=size is not None, censored=given.censored), sample, family)
+    return evaluate(formula, tables, datasets, frame, baus), family
 
 
 def _variables(
@@ -238,7 +271,7 @@ def _variables(
     chosen = [own._replace(family=Normal(None)) if latent and own.family == "gaussian" else own for own in chosen]
     for name, table, own in zip(names, each, chosen, strict=True):
         measured = select(table, parse(formulas[name])[0].columns).notna().all(axis=1).to_numpy()
-        yield _response(formulas[name], {name: table[measured]}, frame, baus, own)
+        yield Response.of(*evaluated(formulas[name], {name: table[measured]}, frame, baus, own), own)
 
 
 def _with_sizes(

@@ -1,6 +1,7 @@
 """Numbers that are not data: codes for "missing", such as −9999, found by their form and by how far out they lie."""
 
 import enum
+import itertools
 import numbers
 import re
 from collections.abc import Mapping, Sequence
@@ -21,7 +22,7 @@ _SHORT_CODE = re.compile(r"99?|(\d)\1\1|12[78]|25[45]")  # which real values mat
 _FILLS = 1e15, 3.5e38  # between which any far value is a fill, such as 1e20 or the largest float32
 _MOST_AT_AN_END = 4  # different codes in one column
 _FEWEST_OTHERS = 10  # different values, to show what is usual in a column
-_FAR = 3.0  # times the range of the other values
+_APART, _FAR = 0.1, 3.0  # times the range of the other values
 _UNLIKELY = 1e-3
 
 
@@ -82,11 +83,24 @@ def without_codes(
     return cleaned
 
 
+def has_codes(
+    columns: Mapping[str, np.ndarray],
+    signs: Mapping[Any, Sign],
+    accepted: Mapping[str, Sequence[float]] | None = None,
+    true_zeros: Sequence[str] = (),
+) -> bool:
+    """Say whether `without_codes` would find any in some columns of floats."""
+    asked = ((name, x) for name, x in columns.items() if name in signs and x.dtype == float)
+    return any(find_codes(x, signs[name], (accepted or {}).get(name, ()), name in true_zeros) for name, x in asked)
+
+
 def find_codes(values: np.ndarray, sign: Sign, accepted: Sequence[float] = (), true_zero: bool = False) -> list[float]:
     """Return the codes among a column's values. The other arguments are as in `without_codes`."""
     values = values[np.isfinite(values)]
-    distinct, counts = np.unique(np.r_[values, accepted], return_counts=True)
+    distinct, counts = np.unique(np.concatenate([values, accepted]), return_counts=True)
     found: list[float] = []
+    if _has_even_ends(distinct):
+        return found
     for side in (1, -1, 1):  # the top again, since a code at the bottom may have hidden one there
         ordered, repeats = side * distinct[::side], counts[::side]
         for number in range(min(_MOST_AT_AN_END, len(ordered) - 1), 0, -1):
@@ -108,7 +122,7 @@ def find_codes(values: np.ndarray, sign: Sign, accepted: Sequence[float] = (), t
 def far_values(values: np.ndarray) -> np.ndarray:
     """Mark the few values that lie far beyond all the others, whatever their form."""
     distinct, far = np.unique(values), np.zeros(len(values), bool)
-    for side in (1, -1):
+    for side in () if _has_even_ends(distinct) else (1, -1):
         ordered = side * distinct[::side]
         for number in range(1, min(2 * _MOST_AT_AN_END, len(ordered) - _FEWEST_OTHERS) + 1):
             beyond = side * values >= ordered[-number] if _is_far(ordered[-number], ordered[:-number], _FAR) else False
@@ -116,12 +130,24 @@ def far_values(values: np.ndarray) -> np.ndarray:
     return far
 
 
+def _has_even_ends(ascending: np.ndarray) -> bool:
+    """Say, quickly, that none of these distinct values stands apart. It is so for nearly every column."""
+    few = 2 * _MOST_AT_AN_END + 1
+    if len(ascending) < 4 * few:
+        return False
+    low, high = ascending[:few].tolist(), ascending[-few:].tolist()
+    widest = max(after - before for end in (low, high) for before, after in itertools.pairwise(end))
+    if max(-low[0], high[-1]) < 9:  # no code is so small that its digits alone give it away
+        return widest <= high[0] - low[-1]
+    return widest <= _APART * (high[0] - low[-1]) and not low[0] < 0 <= low[-1]
+
+
 def _is_code(value: float, count: int, others: np.ndarray, other_counts: np.ndarray, side: int, sign: Sign) -> bool:
     """Judge a value above all the ascending `others`. With `side` −1, all have been negated."""
     digits, unit = _digits(value)
     gap, lone_negative = value - others[-1], side < 0 and others[-1] <= 0 < value
     is_plain = (abs(value) >= 9 and _PLAIN_CODE.fullmatch(digits)) or _FILLS[0] <= abs(value) <= _FILLS[1]
-    if is_plain and (lone_negative or (gap > 0.1 * _spread(others) and value > 1.5 * max(others[-1], 0))):
+    if is_plain and (lone_negative or (gap > _APART * _spread(others) and value > 1.5 * max(others[-1], 0))):
         return True
     if sign < Sign.REPEATS or len(others) < 2:
         return False

@@ -80,7 +80,7 @@ class Runner(NamedTuple):
 
     def __call__(self, function: Callable[..., Any], *stacks: Any, **static: Any) -> Any:
         """Return the stack of a function's results. It is as for a `Program`, and its static arguments are keywords."""
-        compiled, (leaves, structure) = self.prepare(function, *stacks, **static), jax.tree.flatten(stacks)
+        compiled, leaves = self.prepare(function, *stacks, **static), jax.tree.leaves(stacks)
         count, width, on_threads = len(leaves[0]), self.width * shard_count(), self._on_threads
         size = min(width, math.ceil(count / thread_count() / _CALLS_PER_THREAD)) if on_threads else width
 

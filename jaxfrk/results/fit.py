@@ -32,6 +32,7 @@ from jaxfrk.results.bayes import posterior_table, to_arviz
 from jaxfrk.results.grids import Mapper
 from jaxfrk.results.inspection import check_thresholds
 from jaxfrk.results.predictive.blocks import as_points
+from jaxfrk.results.predictive.columns import Columns
 from jaxfrk.results.predictive.prediction import Certain, Predictive
 from jaxfrk.results.residuals import left_out_rows, residual_table
 from jaxfrk.results.scores import PROBABILITIES, scored
@@ -207,26 +208,13 @@ class Fit(AbstractFit):
             devices: Those that share the rows, as in `jaxfrk.fit`.
             progress: Called with a line of text as the work advances.
         """
-        probabilities, thresholds = _numbers("quantiles", quantiles), _numbers("exceed", exceed)
-        if not (isinstance(level, numbers.Real) and all(0 < p < 1 for p in [float(level), *probabilities])):
-            raise JaxfrkError(f"`level` and `quantiles` must lie between 0 and 1; got {level!r} and {quantiles!r}.")
-        check_choice("kriging", kriging, ["universal", "simple"])
-        if kriging == "simple" and self._stored.chains is not None:
-            raise JaxfrkError("A sampler always carries the uncertainty of the trend. Leave `kriging` out.")
-        asked = self._ask(new, target, aggregate, fine_scale, dataset, kriging == "universal")
-        names = ["mean", "sd", "lower", "upper", *(f"quantile_{p:g}" for p in probabilities)]
-        names += [f"above_{t:g}" for t in thresholds]
-        values = np.empty((asked.rows.number, len(names)))
-        probabilities = [(1 - level) / 2, (1 + level) / 2, *probabilities]
+        columns, is_universal = Columns.of(level, quantiles, exceed), self._is_universal(kriging)
+        asked = self._ask(new, target, aggregate, fine_scale, dataset, is_universal)
         with on_devices(devices), self._stored.precision():
-            for block, found in asked.marginals(self._stored.seed, progress or (lambda _: None)) if len(values) else ():
-                mean, variance = found.moments()
-                extras = *map(found.quantile, probabilities), *map(found.above, thresholds)
-                distinct, first = np.unique(block, return_index=True)
-                values[distinct] = np.column_stack([mean, np.sqrt(variance), *extras])[first]
-        if thresholds and len(values):
-            check_thresholds(thresholds, self._stored, target, values[:, 2:4])
-        return _table(asked.rows, values, names)
+            values = columns.values(asked.rows.number, asked.marginals(self._stored.seed, progress or (lambda _: None)))
+        if columns.thresholds and len(values):
+            check_thresholds(columns.thresholds, self._stored, target, values[:, 2:4])
+        return _table(asked.rows, values, columns.names)
 
     @computing()
     def simulate(
@@ -268,12 +256,15 @@ class Fit(AbstractFit):
         if variable is not None:
             raise JaxfrkError("Name the `variable` to score only if the fit has several.")
         observed = self._stored.encoding.exactly_observed(table)
-        gaussian = self._stored.estimate.model.family is None and self._stored.chains is None
-        found = self.predict(
-            table, "observation", level=level, quantiles=() if gaussian else PROBABILITIES.tolist(), **options
-        )
-        (found := scored(observed, found, gaussian)).attrs["binary"] = self._binary
+        found = self.predict(table, "observation", level=level, quantiles=self._scored_quantiles, **options)
+        (found := scored(observed, found, not self._scored_quantiles)).attrs["binary"] = self._binary
         return found
+
+    @property
+    def _scored_quantiles(self) -> list[float]:
+        """Those that stand for the distribution of a new measurement, unless it is Gaussian."""
+        gaussian = self._stored.estimate.model.family is None and self._stored.chains is None
+        return [] if gaussian else PROBABILITIES.tolist()
 
     def _totals(self, cells: pd.DataFrame | None, area: Any, by: list[str], variable: str | None) -> list[Total]:
         if variable is not None:
@@ -286,12 +277,24 @@ class Fit(AbstractFit):
         self, new: Table | None, target: str, aggregate: str | None, fine_scale: str, dataset: Any, universal: bool
     ) -> Predictive:
         """Check the options, and encode new rows."""
+        smooth, place = self._is_smooth(target, fine_scale), self._place_of(dataset)
+        return self._predictive(self._rows(new, target, aggregate, place), target, smooth, universal, place)
+
+    def _is_universal(self, kriging: str) -> bool:
+        check_choice("kriging", kriging, ["universal", "simple"])
+        if kriging == "simple" and self._stored.chains is not None:
+            raise JaxfrkError("A sampler always carries the uncertainty of the trend. Leave `kriging` out.")
+        return kriging == "universal"
+
+    def _is_smooth(self, target: str, fine_scale: str) -> bool:
         check_choice("target", target, ["mean", "observation", "latent"])
         check_choice("fine_scale", fine_scale, ["process", "instrument"])
+        return fine_scale == "instrument" and target != "observation"
+
+    def _place_of(self, dataset: Any) -> int:
         if dataset not in (names := [each.name for each in self._stored.encoding.datasets]) and dataset is not None:
             raise JaxfrkError(f"The fit has no data set {dataset!r}. Choose from {listing(names, 20)}.")
-        rows = self._rows(new, target, aggregate, place := 0 if dataset is None else names.index(dataset))
-        return self._predictive(rows, target, fine_scale == "instrument" and target != "observation", universal, place)
+        return 0 if dataset is None else names.index(dataset)
 
     def _rows(self, new: Table | None, target: str, aggregate: str | None, place: int, whole: bool = False) -> NewRows:
         like, observed = self._stored.encoding.datasets[place], target == "observation"
@@ -318,13 +321,6 @@ class Fit(AbstractFit):
             ensemble = ensemble and members_with_periods(ensemble, self.model, conditioned.model)
         asked = Predictive(conditioned, ensemble, rows, target, smooth, universal, squared_std, source)
         return Certain(**vars(asked), value=float(stored.estimate.values[0])) if stored.method == CONSTANT else asked
-
-
-def _numbers(option: str, values: float | Sequence[float]) -> list[float]:
-    array = np.atleast_1d(values)
-    if array.ndim != 1 or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
-        raise JaxfrkError(f"`{option}` takes a number or a list of numbers; got {values!r}.")
-    return array.astype(float).tolist()
 
 
 def _table(rows: NewRows, values: np.ndarray, columns: list[str] | None) -> pd.DataFrame:

@@ -10,17 +10,26 @@ import numpy as np
 import pandas as pd
 
 from jaxfrk.encoding.columns import Table, count, listing, plain_labels, rows
+from jaxfrk.encoding.encoder import Encoding, NewRows
 from jaxfrk.encoding.groups import by_group, group_names, split
 from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.fitting.batch.members import can_be_member, fewest_members
 from jaxfrk.fitting.devices import Devices, on_devices
 from jaxfrk.fitting.outcome import Groups
+from jaxfrk.linalg.static import replaced
 from jaxfrk.process import computing
 from jaxfrk.results.abstract import AbstractFit
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.grids import Mapper
+from jaxfrk.results.inspection import check_thresholds
 from jaxfrk.results.joint import fit_of
+from jaxfrk.results.predictive.columns import Columns
+from jaxfrk.results.predictive.together import About, encoded_together, predicted_together
+from jaxfrk.results.scores import COLUMNS, scored
 from jaxfrk.results.summary import Summary
 from jaxfrk.results.totals import Total
+
+Found = tuple[dict[str, np.ndarray], Any]  # the values for some groups, and the names of their columns
 
 _MOST_LINES = 30
 
@@ -114,7 +123,8 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
         """Predict each row by the fit of its group, as `Fit.predict` does. Rows without one get NaN and a warning."""
         options.pop("progress", None)
         with on_devices(devices):
-            return self._each(new, lambda fit, own: fit.predict(own, target, **options))
+            together = functools.partial(self._predicted_together, target=target, **options)
+            return self._each(new, lambda fit, own: fit.predict(own, target, **options), together)
 
     def simulate(
         self, new: Table, draws: int = 1, target: str = "mean", *, seed: int | None = None, **options: Any
@@ -133,7 +143,21 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
         return Mapper([fit._stored for fit in self.values()], {self.by: list(self)})
 
     def _held_out(self, table: pd.DataFrame, level: float, **options: Any) -> pd.DataFrame:
-        found = self._each(table, lambda fit, own: fit._held_out(own, level, **options))
+        def together(table: pd.DataFrame, places: dict[str, np.ndarray], about: About) -> Found:
+            quantiles = next(iter(self.values()))._scored_quantiles
+            found = self._predicted_together(table, places, about, "observation", level, quantiles, **options)
+            for name, values in found[0].items():
+                with about(name):
+                    observed = self[name]._stored.encoding.exactly_observed(table.take(places[name]))
+                    found[0][name] = scored(observed, pd.DataFrame(values, None, found[1]), not quantiles).to_numpy()
+            return found[0], COLUMNS
+
+        options.pop("progress", None)
+        with on_devices(options.pop("devices", None)):
+            can_share = "variable" not in options
+            found = self._each(
+                table, lambda fit, own: fit._held_out(own, level, **options), together if can_share else None
+            )
         found.attrs["binary"] = all(fit._binary for fit in self.values())
         return found
 
@@ -166,25 +190,75 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
             group = float(group) if isinstance(group, str) else group
         return group_names(pd.Series([group])).iloc[0]
 
+    def _predicted_together(
+        self,
+        table: pd.DataFrame,
+        places: dict[str, np.ndarray],
+        about: About,
+        target: str,
+        level: float = 0.95,
+        quantiles: Any = (),
+        exceed: Any = (),
+        aggregate: str | None = None,
+        fine_scale: str = "process",
+        kriging: str = "universal",
+        dataset: Any = None,
+        **others: Any,
+    ) -> Found:
+        """Do what `Fit.predict` does for the groups that a batch can serve. It leaves any `others` to that."""
+        columns, found = Columns.of(level, quantiles, exceed), dict[str, np.ndarray]()
+        fits = {name: x for name in places if type(x := self[name]) is Fit and can_be_member(x.model, x._stored.data)}
+        if others or len(fits) < fewest_members():
+            return found, columns.names
+        first = next(iter(fits.values()))
+        asking = first._is_smooth(target, fine_scale), first._is_universal(kriging), first._place_of(dataset)
+
+        def encode(name: str, encoding: Encoding, rows: pd.DataFrame) -> NewRows:
+            return Fit(replaced(fits[name]._stored, encoding=encoding))._rows(rows, target, aggregate, asking[-1])
+
+        encoded = encoded_together(table, places, {name: fit._stored.encoding for name, fit in fits.items()}, encode)
+        asked = {name: fits[name]._predictive(rows, target, *asking) for name, rows in encoded}
+        with first._stored.precision():
+            for names, at_points in predicted_together(asked, about):
+                values, ends = (
+                    columns.values(len(at_points.size), at_points.marginals()),
+                    [len(places[x]) for x in names],
+                )
+                found |= zip(names, np.split(values, np.cumsum(ends)[:-1]), strict=True)
+        for name, values in found.items() if columns.thresholds else ():
+            with about(name):
+                check_thresholds(columns.thresholds, fits[name]._stored, target, values[:, 2:4])
+        return found, columns.names
+
     @computing()
-    def _each(self, new: Table, function: Callable[[Fit, pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
+    def _each(
+        self,
+        new: Table,
+        function: Callable[[Fit, pd.DataFrame], pd.DataFrame],
+        together: Callable[[pd.DataFrame, dict[str, np.ndarray], About], Found] | None = None,
+    ) -> pd.DataFrame:
+        """Apply a function to each group's fit and rows, but for the groups whose results can be found `together`."""
         table = self._read(new)
         table = table.set_axis(plain_labels(table.columns), axis=1)
-        groups, lacking = split(table, self.by)
-        found, used, unknown = list[pd.DataFrame](), [], list[str]()
+        (groups, lacking), places, unknown = split(table, self.by), dict[str, np.ndarray](), list[str]()
+        for name, own in groups.items():
+            if isinstance(self._outcomes.get(known := self._name(name)), Fit):
+                places[known] = np.sort(np.append(places[known], own)) if known in places else own
+            else:
+                lacking, unknown = np.append(lacking, own), [*unknown, name]
         with by_group() as about:
-            for name, places in groups.items():
-                if isinstance(fit := self._outcomes.get(self._name(name)), Fit):
-                    with about(name):
-                        found.append(function(fit, table.take(places)))
-                    used.append(places)
-                else:
-                    lacking, unknown = np.append(lacking, places), [*unknown, name]
+            found, columns = together(table, places, about) if together else ({}, None)
+            for name in (name for name in places if name not in found):
+                with about(name):
+                    found[name], columns = (
+                        (part := function(self[name], table.take(places[name]))).to_numpy(),
+                        part.columns,
+                    )
         if len(lacking):
             cause = f"There is no fit for {listing(unknown)}" if unknown else "A value is missing"
             warn(f"{cause} in column {self.by!r} ({rows(table.index[lacking])}). The predictions there are NaN.")
-        found = found or [function(next(iter(self.values())), table.iloc[:0])]
-        values = np.full((len(table), found[0].shape[1]), np.nan)
-        for places, part in zip(used, found, strict=False):
-            values[places] = part.to_numpy()
-        return pd.DataFrame(values, table.index, found[0].columns)
+        columns = columns if found else function(next(iter(self.values())), table.iloc[:0]).columns
+        values = np.full((len(table), len(columns)), np.nan)
+        for name, part in found.items():
+            values[places[name]] = part
+        return pd.DataFrame(values, table.index, columns)

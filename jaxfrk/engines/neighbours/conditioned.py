@@ -196,10 +196,14 @@ class ByNeighbours(Conditioned):
         label = place_labels(model.axes, coords) if model.by_place else label.astype(np.int32)
         return Rows(model.axes.embed(coords).astype(dtype), fine_scale.astype(dtype), np.zeros(n, dtype), label)
 
+    @property
+    def kriging(self) -> Self:
+        """What predicts for this model: itself."""
+        return self
+
     def with_kriged(self, kriged: Kriged) -> Self:
         """Return a copy that will only be asked for the moments at some points, which have been kriged already."""
-        vars(other := replaced(self)).update(_known_kriged=kriged)
-        return other
+        return replaced(self, _known_kriged=kriged)
 
     def _at_points(self, points: Points) -> tuple[Any, Any, Any]:
         """Return the means, their derivatives in η given β and then in β, and the variances given both."""

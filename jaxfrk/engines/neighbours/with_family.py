@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfrk.engines.neighbours.cavities import Cavities
 from jaxfrk.engines.neighbours.conditioned import ByNeighbours
+from jaxfrk.engines.neighbours.kriging import Kriged
 from jaxfrk.engines.neighbours.propagation import HALO, HALO_TILE, Pieces, Propagation, StandIns, Sweep
 from jaxfrk.engines.neighbours.sites import precision_of
 from jaxfrk.families.tilted import Observations
@@ -102,10 +103,10 @@ class ByPropagation(Conditioned):
         return log_likelihood_of(self._sweep_to_the_end(self.propagation().with_known_trend()))
 
     def moments(self, where: Points | Regions) -> Moments:
-        return self._gaussian.moments(where)
+        return self.kriging.moments(where)
 
     def draws(self, where: Points | Regions, key: Array, count: int, scale: Scale, universal: bool) -> AnyArray:
-        return self._gaussian.draws(where, key, count, scale, universal)
+        return self.kriging.draws(where, key, count, scale, universal)
 
     def left_out(self) -> LeftOut:
         sweep = self._settled[1]
@@ -118,9 +119,14 @@ class ByPropagation(Conditioned):
         return points + self.model.basis.size
 
     @functools.cached_property
-    def _gaussian(self) -> ByNeighbours:
+    def kriging(self) -> ByNeighbours:
+        """What predicts for this model: the same one, given the stand-ins."""
         assert self.posterior.working is not None
         return ByNeighbours(self.model, self.posterior.working, self.posterior)
+
+    def with_kriged(self, kriged: Kriged) -> Self:
+        """Do what `ByNeighbours.with_kriged` does."""
+        return replaced(self, kriging=self.kriging.with_kriged(kriged))
 
     @functools.cached_property
     def _pieces(self) -> Pieces:

@@ -13,7 +13,15 @@ from jaxfrk.engines.neighbours.propagation import HALO, HALO_TILE
 from jaxfrk.engines.neighbours.sites import GivenSites
 from jaxfrk.engines.neighbours.with_family import ByPropagation, has_settled, left_out_of, without_family
 from jaxfrk.fitting.batch.climbs import BatchClimbs, Stage
-from jaxfrk.fitting.batch.members import Batch, Variances, batches, can_be_member, kind_of
+from jaxfrk.fitting.batch.members import (
+    BYTES_PER_BLOCK_ENTRY,
+    BYTES_PER_ENTRY,
+    Batch,
+    Variances,
+    batches,
+    can_be_member,
+    kind_of,
+)
 from jaxfrk.fitting.batch.stages import Measurements
 from jaxfrk.fitting.solving import ascent_of
 from jaxfrk.fitting.weak_rows import WIDE
@@ -22,9 +30,6 @@ from jaxfrk.inference.loop import Estimate, Status
 from jaxfrk.linalg.arrays import lengthened, resized
 from jaxfrk.linalg.stacks import Runner, stacked, unstacked
 from jaxfrk.linalg.static import replaced
-
-# The bytes that a member needs on an accelerator, for each entry of its blocks and of the covariance of all its sites.
-_PER_BLOCK_ENTRY, _PER_ENTRY = 400, 48
 
 
 def estimate_together(problems: Sequence[Problem]) -> Iterator[tuple[int, Estimate]]:
@@ -56,7 +61,7 @@ def _estimates(batch: Batch, problems: Sequence[Problem], starts: Sequence[Seque
     ]
     measurements = stacked([_measurements(each, batch.rows) for each in problems]) if has_family else None
     entries = max((model.tile + model.neighbours) ** 2 / model.tile, (HALO_TILE + HALO) ** 2 / HALO_TILE * has_family)
-    run = Runner.of(len(problems), batch.sites * (_PER_BLOCK_ENTRY * entries + _PER_ENTRY * batch.sites))
+    run = Runner.of(len(problems), batch.sites * (BYTES_PER_BLOCK_ENTRY * entries + BYTES_PER_ENTRY * batch.sites))
     sizes = {"tile": model.tile, "neighbours": model.neighbours}
     climbs = BatchClimbs(run, stacked(given), measurements, starts, ascent_of(problems[0]), sizes)
     climbs.until_settled(stage := climbs.from_best())

@@ -20,6 +20,8 @@ from jaxfrk.models.data import Data, padded_columns
 from jaxfrk.models.noise import Noise
 
 MOST_MEMBERS = 1024  # groups that are posed and fitted together, for each device
+# The bytes that a member needs on an accelerator, for each entry of its blocks and of the covariance of all its sites.
+BYTES_PER_BLOCK_ENTRY, BYTES_PER_ENTRY = 400, 48
 _SIZES = 128, 256, 384, 512, 768, 1024, ALL_SITES, 4096, 16384  # that the rows of a member are padded to
 _FEWEST_ON_A_CPU = 8  # members, below which the programs of single fits are quicker than compiling a batch's
 _COST_OF_COMPILING = 300 * 512**2  # as much as the work on this many squared rows
@@ -71,6 +73,11 @@ def can_be_member(model: Any, data: Data) -> bool:
     return len(data.coords) <= ALL_SITES and _length(data) <= _SIZES[-1]
 
 
+def fewest_members() -> int:
+    """Return how many members of one kind make a batch worth its compilation, on the current devices."""
+    return 2 if is_side_by_side() or shard_count() > 1 else _FEWEST_ON_A_CPU
+
+
 def kind_of(model: Vecchia, variances: Variances) -> Hashable:
     """Return what the models of a batch must have in common."""
     return jax.tree.structure(variances), padded_columns(len(model.beta)), model.tile, model.neighbours
@@ -84,8 +91,7 @@ def batches(kinds: Sequence[Hashable], datas: Sequence[Data]) -> Iterator[Batch]
     alike = collections.defaultdict[Hashable, list[int]](list)
     for number, (kind, data) in enumerate(zip(kinds, datas, strict=True)):
         alike[kind, data.coords.shape[1]].append(number)
-    fewest = 2 if is_side_by_side() or shard_count() > 1 else _FEWEST_ON_A_CPU
-    for numbers in (np.array(each) for each in alike.values() if len(each) >= fewest):
+    for numbers in (np.array(each) for each in alike.values() if len(each) >= fewest_members()):
         sizes = np.array(_SIZES)[np.searchsorted(_SIZES, [_length(datas[k]) for k in numbers])]
         padded = np.full(len(sizes), sizes.max())
         for size in np.unique(sizes)[-2::-1]:

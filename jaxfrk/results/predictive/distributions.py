@@ -78,14 +78,19 @@ class Empirical(AbstractMarginals):
 
 @dataclasses.dataclass(frozen=True)
 class Transformed(AbstractMarginals):
-    """`size` times the process on the data's scale."""
+    """`size` times the process on the data's scale.
+
+    Attributes:
+        by_row: Whether the family is a stack, with a member for each row.
+    """
 
     latent: Gaussian
     family: Family
     size: np.ndarray
+    by_row: bool = False
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = _process_moments(self.family, *self.latent.moments())
+        mean, variance = _process_moments(self.family, *self.latent.moments(), self.by_row)
         return self.size * np.asarray(mean), self.size**2 * np.asarray(variance)
 
     def quantile(self, probability: float) -> np.ndarray:
@@ -102,7 +107,7 @@ class Transformed(AbstractMarginals):
     def _at(self, score: np.ndarray) -> np.ndarray:
         direction = -1 if self.family.link.name == "inverse" else 1
         latent = self.latent.mean + direction * score * np.sqrt(self.latent.variance)
-        return self.size * np.asarray(_expectation(self.family, latent))
+        return self.size * np.asarray(_expectation(self.family, latent, self.by_row))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -202,14 +207,20 @@ def has_cdf(family: Family, error: np.ndarray | None) -> bool:
     return True
 
 
-@program()
-def _expectation(family: Family, latent: jax.Array) -> jax.Array:
-    return family.expectation(latent)
+@program("by_row")
+def _expectation(family: Family, latent: jax.Array, by_row: bool) -> jax.Array:
+    return _applied(type(family).expectation, family, by_row, latent)
 
 
-@program()
-def _process_moments(family: Family, mean: jax.Array, variance: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return family.process_moments(mean, variance)
+@program("by_row")
+def _process_moments(family: Family, mean: jax.Array, variance: jax.Array, by_row: bool) -> tuple[jax.Array, jax.Array]:
+    return _applied(type(family).process_moments, family, by_row, mean, variance)
+
+
+def _applied(method: Any, family: Family, by_row: bool, *columns: jax.Array) -> Any:
+    if not by_row:
+        return method(family, *columns)
+    return jax.tree.map(jnp.ravel, jax.vmap(method)(family, *(column[:, None] for column in columns)))
 
 
 @program()

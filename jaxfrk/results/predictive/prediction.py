@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxfrk.families.abstract import Family
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.platforms import in_chunks
 from jaxfrk.linalg.room import check_draws
+from jaxfrk.linalg.stacks import picked
 from jaxfrk.models.conditioned import Conditioned
 from jaxfrk.models.data import Working
 from jaxfrk.models.targets import Regions, Scale
@@ -33,6 +34,33 @@ _MANY_SITES = 30_000  # beyond which half as many serve
 _MEASURED = 16  # rows at once, on a CPU
 _BLOCKS = 256, 4096  # rows
 _SCALES: dict[str, Scale] = {"latent": "latent", "mean": "mean", "observation": "measured"}
+
+
+class AtPoints(NamedTuple):
+    """The latent values at some points, and what turns them into a target.
+
+    Attributes:
+        family: None if the latent values are the target.
+        error: Any factor on the dispersion of each new measurement.
+        by_point: Whether the family is a stack, with a member for each point. The target is then the mean.
+    """
+
+    latent: Gaussian
+    family: Family | None
+    target: str
+    size: np.ndarray
+    error: np.ndarray | None
+    by_point: bool = False
+
+    def marginals(self) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
+        """Yield the numbers of some points, which may repeat, and their distributions."""
+        if self.family is None:
+            yield np.arange(len(self.size)), self.latent
+            return
+        for block in padded_blocks(len(self.size)):
+            family, error = picked(self.family, block) if self.by_point else self.family, picked(self.error, block)
+            known = Gaussian(self.latent.mean[block], self.latent.variance[block]), family, self.size[block]
+            yield block, Transformed(*known, self.by_point) if self.target == "mean" else Compound(*known, error)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +134,7 @@ class Predictive:
                 report(f"Predicted {block[-1] + 1:,} of {rows.number:,} rows")
         elif family is None:
             yield np.arange(rows.number), self._gaussian(report)
-        elif len(rows.row) > rows.number or (self.target == "observation" and not has_cdf(family, self._family_error)):
+        elif len(rows.row) > rows.number or not self.has_formula:
             found = self._empirical(jax.random.key(seed), self._draw_count, rows.row)
             if self.target == "mean":
                 mean = rows.size * np.bincount(rows.row, rows.weight * self._entry_means(report))
@@ -115,11 +143,20 @@ class Predictive:
                 self.check_reach()
             yield np.arange(rows.number), found
         else:
-            mean, variance = self._kriged(rows, report)
-            for block in padded_blocks(rows.number):
-                known, error = (Gaussian(mean[block], variance[block]), family, rows.size[block]), self._family_error
-                error = None if error is None else error[block]
-                yield block, Transformed(*known) if self.target == "mean" else Compound(*known, error)
+            yield from self.at_points(report).marginals()
+
+    def at_points(self, report: Callable[[str], None]) -> "AtPoints":
+        """Krige rows that each lie at one site."""
+        if self.target == "latent" or self.model.family is None:
+            return AtPoints(self._gaussian(report), None, self.target, self.rows.size, None)
+        latent = Gaussian(*self._kriged(self.rows, report))
+        return AtPoints(latent, self.model.family, self.target, self.rows.size, self._family_error)
+
+    @property
+    def has_formula(self) -> bool:
+        """Whether the distribution at a point needs no draws."""
+        family = self.model.family
+        return self.target != "observation" or family is None or has_cdf(family, self._family_error)
 
     def check_reach(self) -> None:
         """Warn of rows that the model does not reach."""
