@@ -10,7 +10,7 @@ import numpy as np
 from jaxfrk.engines.neighbours.exact import ALL_SITES
 from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.geometry.manifolds import Euclidean
-from jaxfrk.geometry.sites import label_sites, strays
+from jaxfrk.geometry.sites import evenly_chosen, label_sites, strays
 from jaxfrk.kernels.abstract import AbstractCombination, Kernel, Sum, covariances_with
 from jaxfrk.kernels.checks import check_kernel
 from jaxfrk.kernels.parameters import is_float
@@ -55,12 +55,14 @@ def starting_kernels(
     if given is not None:
         return [_matern(KERNELS[given], points, units, axes, variance) for units in all_units]
     breadth = np.ptp(points[~strays(points, Euclidean())], axis=0) if few else 0 * points[0]
-    clustered = few and breadth.max() > _CLUSTERED * _gap(points, _GAP_RANK)
+    gap = _gap(points, _GAP_RANK) if few else None
+    clustered = gap is not None and breadth.max() > _CLUSTERED * gap
     count = count or 1 + (axes.timed or clustered or not few) + (len(points) > _MANY_SITES)
     shares = np.linspace(2, 3, count) / np.linspace(2, 3, count).sum()
 
     def scales(units: np.ndarray) -> Kernel:
-        ranges = _ranges(points / units[None], count, np.max(breadth / units) / _BROADEST)
+        own_gap = _gap(points / units[None], _GAP_RANK) if gap is None or np.ptp(units) else gap / units[0]
+        ranges = _ranges(own_gap, count, np.max(breadth / units) / _BROADEST)
         return Scales(variance * shares, ranges, units, manifold=axes.manifold, timed=axes.timed).searching()
 
     return list(map(scales, all_units))
@@ -87,15 +89,15 @@ def period_kernels(
     return [PeriodFields(_times(each, 1 / walked), lasting, odds, kind, float(times[0])) for each, lasting in pairs]
 
 
-def _ranges(points: np.ndarray, count: int, longest: float = 0.0) -> np.ndarray:
+def _ranges(gap: float, count: int, longest: float = 0.0) -> np.ndarray:
     """Spread this many ranges from the gap between sites to the size of the region, which is about 3."""
-    gap = _gap(points, _GAP_RANK) + 1e-4
+    gap += 1e-4
     return np.geomspace(gap, max(0.5 * (count - 1), 0.5, 3 * gap, longest), 3)[[[1], [0, 2], [0, 1, 2]][count - 1]]
 
 
 def _matern(smoothness: float, points: np.ndarray, units: np.ndarray, axes: Axes, variance: float) -> Kernel:
     """On a map it has one range. With a time or further coordinates it has one for each axis."""
-    ranges = math.sqrt(2 * smoothness) * _ranges(points / units[None], 1) * units
+    ranges = math.sqrt(2 * smoothness) * _ranges(_gap(points / units[None], _GAP_RANK), 1) * units
     on_a_map = not axes.timed and (axes.manifold.spherical or len(units) <= 2)
     return Matern(smoothness, variance, ranges.max() if on_a_map else ranges)
 
@@ -166,6 +168,6 @@ def _gap(points: np.ndarray, rank: int) -> float:
     """Return the typical distance to a point's neighbour of this rank."""
     from scipy.spatial import KDTree  # slow to import
 
-    probes = points[np.lexsort(points.T)[:: max(len(points) // _PROBES, 1)]]
+    probes = evenly_chosen(points, _PROBES)
     distances = KDTree(points, balanced_tree=False).query(probes, [min(rank + 1, len(points))])[0]
     return float(np.median(distances))

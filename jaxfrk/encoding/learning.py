@@ -29,6 +29,7 @@ from jaxfrk.geometry.sites import label_sites, strays
 from jaxfrk.io.missing import far_values
 from jaxfrk.linalg.static import replaced
 
+_PLACE = pd.Index(["place"])
 _MOST_CODES = 200
 _SMALLEST_STD = 1e-6  # of the response's standard deviation; it stands in for an error of zero
 
@@ -98,7 +99,7 @@ def _rows(index: pd.Index, lacking: NDArray[np.bool_], sample: Sample) -> pd.Dat
     place = np.full(len(index), -1)
     place[~lacking] = sample.places()
     numbered = np.array_equal(place, np.arange(len(place))) and index.equals(pd.RangeIndex(len(place)))
-    return None if numbered and index.name is None else pd.DataFrame({"place": place}, index)
+    return None if numbered and index.name is None else pd.DataFrame(place[:, None], index, _PLACE, copy=False)
 
 
 def _prepared(sample: Sample, rows: Evaluated, family: Family | None) -> tuple[Sample, Sequence[Dataset]]:

@@ -16,7 +16,7 @@ from jaxfrk.encoding.columns import count, listing
 from jaxfrk.encoding.groups import by_group
 from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.features import Feature
-from jaxfrk.fitting.batch.estimates import estimate_together
+from jaxfrk.fitting.batch.estimates import estimate_together, prepare_together
 from jaxfrk.fitting.batch.members import MOST_MEMBERS
 from jaxfrk.fitting.outcome import Groups, Outcome
 from jaxfrk.fitting.solving import ascent_of, completed, concluded, optimise, rotated, solve
@@ -27,7 +27,7 @@ from jaxfrk.linalg.sharding import shard_count, workers
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.padding import padded_rows
 
-_REPORTS = 20
+_REPORTS, _FIRST_FEW = 20, 16
 _AHEAD = 16  # large fits with neighbours, each of which has a thread to itself
 
 
@@ -39,10 +39,7 @@ def solve_groups(
         record, names = _Record(about, len(groups), report), iter(groups)
         with explaining("The models cannot be fitted."):
             while some := list(itertools.islice(names, MOST_MEMBERS * shard_count())):
-                problems = {}
-                for name in some:
-                    with record.attempting(name):
-                        problems[name] = groups[name]()
+                problems = _posed({name: groups[name] for name in some}, record)
                 _in_batches(problems, record)
                 _on_lattices({name: x for name, x in record.pending(problems) if _is_one_estimate(x)}, record)
                 _one_by_one(dict(record.pending(problems)), record)
@@ -82,21 +79,38 @@ class _Record:
         return [(name, x) for name, x in problems.items() if name not in self.fits and name not in self.failures]
 
 
+def _posed(groups: Mapping[str, Callable[[], Problem]], record: _Record) -> dict[str, Problem]:
+    """Pose the groups. If there are many, a batch like the first few compiles meanwhile."""
+    problems = {}
+    for name, pose in groups.items():
+        with record.attempting(name):
+            problems[name] = pose()
+        if name in problems and len(problems) == _FIRST_FEW and len(groups) > 4 * _FIRST_FEW:
+            prepare_together(list(problems.values()), len(groups))
+    return problems
+
+
 def _in_batches(problems: Mapping[str, Problem], record: _Record) -> None:
     """Fit the small groups with neighbours. The two parts of a hurdle are two members."""
-    parts = [(name, part) for name, x in problems.items() for part in (x._replace(amount=None), x.amount) if part]
-    estimates = dict(estimate_together([part for _, part in parts]))
-    for name, own in itertools.groupby(range(len(parts)), lambda k: parts[k][0]):
-        numbers = list(own)
-        if not any(k in estimates for k in numbers):
+    parts = [(name, x._replace(amount=None)) for name, x in problems.items()]
+    amounts = [(name, x.amount) for name, x in problems.items() if x.amount is not None]
+    members, hurdles = parts + amounts, collections.defaultdict[str, dict[bool, Estimate]](dict)
+    for number, estimate in estimate_together([part for _, part in members]):
+        name, part = members[number]
+        if problems[name].amount is not None:
+            hurdles[name][number >= len(parts)] = estimate
             continue
-        with record.attempting(name), explaining("The model cannot be fitted."):
-            first, *amount = (_outcome(parts[k][1], estimates.get(k)) for k in numbers)
-            record.add(name, replaced(first, amount=amount[0]) if amount else first)
+        with record.attempting(name):
+            record.add(name, _outcome(part, estimate))
+    for name, found in hurdles.items():
+        with record.attempting(name):
+            presence, amount = problems[name]._replace(amount=None), problems[name].amount
+            record.add(name, replaced(_outcome(presence, found.get(False)), amount=_outcome(amount, found.get(True))))
 
 
-def _outcome(problem: Problem, estimate: Estimate | None) -> Outcome:
-    return solve(problem, _quiet) if estimate is None else concluded(problem, completed(problem, estimate))
+def _outcome(problem: Any, estimate: Estimate | None) -> Outcome:
+    with explaining("The model cannot be fitted."):
+        return solve(problem, _quiet) if estimate is None else concluded(problem, completed(problem, estimate))
 
 
 def _on_lattices(problems: Mapping[str, Problem], record: _Record) -> None:

@@ -11,7 +11,7 @@ _FEWEST_USUAL = 3  # rows above that quantile, so that it is no outlier itself
 def largest_usual(standardised: np.ndarray) -> float:
     """Return the size of standardised residual that all but a few rows stay within."""
     sizes = np.abs(standardised[np.isfinite(standardised)])
-    return float(np.quantile(sizes, min(_USUAL, 1 - _FEWEST_USUAL / len(sizes)), method="lower"))
+    return float(np.sort(sizes)[int(min(_USUAL, 1 - _FEWEST_USUAL / len(sizes)) * (len(sizes) - 1))])
 
 
 def is_gross(standardised: np.ndarray) -> NDArray[np.bool_]:

@@ -20,6 +20,8 @@ def label_sites(coords: NDArray[np.floating]) -> tuple[NDArray[np.integer], NDAr
     Returns:
         The row where each first appears, and each row's number.
     """
+    if coords.size and np.all(np.diff(np.sort(coords[:, 0])) > 0):  # as for scattered sites
+        return np.arange(len(coords)), np.arange(len(coords), dtype=np.int32)
     order = np.lexsort(coords.T)
     ordered = coords[order]
     new = np.ones(len(coords), bool)
@@ -49,18 +51,22 @@ def nearby_order(coords: NDArray[np.floating]) -> NDArray[np.integer]:
     return np.argsort(sum(np.take(spaced, cell, mode="clip") << axis for axis, cell in enumerate(cells)))
 
 
-def typical_spacing(sites: NDArray[np.floating], axes: int | None = None) -> float:
+def evenly_chosen(points: NDArray[np.floating], count: int) -> NDArray[np.floating]:
+    """Return at least `count` points and under twice as many, or all. The choice does not depend on their order."""
+    return points if len(points) < 2 * count else points[np.lexsort(points.T)[:: len(points) // count]]
+
+
+def typical_spacing(sites: NDArray[np.floating], axes: int | None = None, probes: int = _SAMPLE) -> float:
     """Return the side of the cell that a typical one of these distinct sites has to itself.
 
-    It is the median over sites, so for clustered data it describes the clusters, not the gaps. `axes`
+    It is the median over some `probes`, so for clustered data it describes the clusters, not the gaps. `axes`
     is the dimension of the surface that they lie on, if they do not fill their space.
     """
     from scipy.spatial import KDTree  # slow to import, and prediction does not need it
 
     count, d = len(sites), axes or sites.shape[1]
     rank = min(_NEIGHBOURS, count - 1)
-    sample = sites[np.lexsort(sites.T)[:: max(count // _SAMPLE, 1)]]
-    distance = KDTree(sites, balanced_tree=False).query(sample, [rank + 1])[0]
+    distance = KDTree(sites, balanced_tree=False).query(evenly_chosen(sites, probes), [rank + 1])[0]
     ball = math.pi ** (d / 2) / math.gamma(d / 2 + 1)
     return float(np.median(distance)) * (ball / rank) ** (1 / d)
 

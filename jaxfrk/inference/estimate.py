@@ -32,6 +32,7 @@ from jaxfrk.models.data import Data
 
 # Every pause costs a fresh allocation of the solver's workspace, so pauses come some seconds apart.
 _FUNCTION_STEPS_PER_REPORT = 300_000
+_SCORING, _CORRECTED_SCORING = MLE(), MLE(optimizer=CORRECTED_SCORING)
 
 
 def estimate(
@@ -70,7 +71,7 @@ def default_method(model: AbstractModel) -> AbstractMethod:
     """Return gradient steps, unless the prior has too many parameters for them."""
     if model.closed_form_em:
         return EM()
-    return MLE() if objective_class(model).well_informed else MLE(optimizer=CORRECTED_SCORING)
+    return _SCORING if objective_class(model).well_informed else _CORRECTED_SCORING
 
 
 def estimate_in_stages(

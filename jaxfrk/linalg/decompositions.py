@@ -19,6 +19,8 @@ from jaxtyping import Array, Float
 from jaxfrk.linalg.arrays import matmul
 from jaxfrk.linalg.platforms import by_platform
 
+_STRIP = 128  # columns
+
 
 @jax.custom_jvp
 def inverse_cholesky(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -70,6 +72,25 @@ def whitened_rows(matrix: Float[Array, "n n"], rows: Float[Array, "k n"]) -> Flo
 @whitened_rows.defjvp
 def _whitened_rows_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return jax.jvp(lambda matrix, rows: matmul(rows, inverse_cholesky(matrix).T), primals, tangents)
+
+
+def solved_and_diagonal(
+    matrix: Float[Array, "n n"], columns: Float[Array, "n k"]
+) -> tuple[Float[Array, "n k"], Float[Array, " n"]]:
+    """Return the inverse of a symmetric matrix times some columns, and the diagonal of that inverse."""
+
+    def solve(matrix: Array, columns: Array) -> tuple[Array, Array]:
+        lower, n = lax.linalg.cholesky(matrix.T, symmetrize_input=False), len(matrix)
+        forward = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+        # The inverse of the factor is zero above the diagonal, so each strip of it needs only the rows from its own.
+        strips = ((start, min(_STRIP, n - start)) for start in range(0, n, _STRIP))
+        squares = [
+            jnp.sum(forward(lower[k:, k:], jnp.eye(width, n - k, dtype=lower.dtype).T) ** 2, axis=0)
+            for k, width in strips
+        ]
+        return forward(lower, forward(lower, columns), transpose_a=True), jnp.concatenate(squares)
+
+    return by_platform(_in_turn(solve), solve, matrix, columns)
 
 
 def solve_unit_lower(matrix: Float[Array, "n n"], columns: Float[Array, "n k"]) -> Float[Array, "n k"]:

@@ -7,7 +7,7 @@ stop when it is done. Several devices share the members.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -80,23 +80,26 @@ class Runner(NamedTuple):
 
     def __call__(self, function: Callable[..., Any], *stacks: Any, **static: Any) -> Any:
         """Return the stack of a function's results. It is as for a `Program`, and its static arguments are keywords."""
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *self.in_parts(function, *stacks, **static))
+
+    def in_parts(self, function: Callable[..., Any], *stacks: Any, **static: Any) -> Iterator[Any]:
+        """Yield the results of each call in turn. On a CPU the later calls go on meanwhile."""
         compiled, leaves = self.prepare(function, *stacks, **static), jax.tree.leaves(stacks)
         count, width, on_threads = len(leaves[0]), self.width * shard_count(), self._on_threads
         size = min(width, math.ceil(count / thread_count() / _CALLS_PER_THREAD)) if on_threads else width
 
-        def call(start: int) -> list[np.ndarray]:
+        def call(start: int) -> Any:
             members, length = (
                 [lengthened(leaf[start : start + size], width) for leaf in leaves],
                 min(size, count - start),
             )
-            return [np.asarray(leaf)[:length] for leaf in jax.tree.leaves(compiled(members, np.int32(length)))]
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[:length], compiled(members, np.int32(length)))
 
         pool = workers()
         try:
-            parts = list((pool.map if on_threads else map)(call, range(0, count, size)))
+            yield from (pool.map if on_threads else map)(call, range(0, count, size))
         finally:
             pool.shutdown(cancel_futures=True)
-        return jax.tree.structure(compiled.shapes).unflatten(map(np.concatenate, zip(*parts, strict=True)))
 
     def prepare(self, function: Callable[..., Any], *stacks: Any, **static: Any) -> Compiled:
         """Begin to compile, on another thread, for stacks of these shapes, whatever their lengths."""

@@ -16,9 +16,9 @@ from jaxfrk.engines.neighbours.covariance import Covariance, Rows
 from jaxfrk.engines.neighbours.kriging import Kriged, krige_group
 from jaxfrk.engines.neighbours.likelihood import Totals
 from jaxfrk.engines.neighbours.sites import OrderedSites
-from jaxfrk.linalg.arrays import AnyArray, is_traced, is_tracing, matmul, product
+from jaxfrk.linalg.arrays import AnyArray, is_traced, is_tracing, product
 from jaxfrk.linalg.compiling import program
-from jaxfrk.linalg.decompositions import inverse_cholesky
+from jaxfrk.linalg.decompositions import solved_and_diagonal
 from jaxfrk.linalg.loops import Loop
 from jaxfrk.linalg.platforms import current_device
 
@@ -116,5 +116,4 @@ def _krige_from_all(covariance: Covariance, rows: Rows, columns: Array, new: Row
 @program()
 def pulls_of_all(covariance: Covariance, rows: Rows, columns: Array) -> Array:
     """Do what `exact_pulls` does, in one program."""
-    root = inverse_cholesky(covariance.within(rows))
-    return jnp.column_stack([matmul(root.T, matmul(root, columns)), jnp.sum(root**2, axis=0)])
+    return jnp.column_stack(solved_and_diagonal(covariance.within(rows), columns))

@@ -3,7 +3,7 @@
 The device does a stage for all the members that need it, and the host only decides which those are.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -66,7 +66,7 @@ class BatchClimbs:
         method: AbstractMethod,
         sizes: dict[str, int],
     ):
-        self._run, self._measurements, self._method, self._sizes = run, measurements, method, sizes
+        self._run, self.measurements, self._method, self._sizes = run, measurements, method, sizes
         self._everyone, self._tile, self._dtype = np.arange(len(starts)), sizes["tile"], given.measured.dtype
         self._owner, self._rival = np.array([(k, j) for k, own in enumerate(starts) for j in range(len(own))]).T
         self._starts, self._kernel = stacked([start for own in starts for start in own]), starts[0][0].kernel.kernel()
@@ -90,7 +90,7 @@ class BatchClimbs:
         plan = picked(self._planned(owner[first], picked(guide, first)), same)
         stage = self._climbed(owner, self._starts, guide, plan)
         merit, rivalled = np.where(stage.is_finite, stage.end.value, -np.inf), np.bincount(owner)[owner] > 1
-        if self._measurements is not None and (rivalled := rivalled & stage.is_finite).any():
+        if self.measurements is not None and (rivalled := rivalled & stage.is_finite).any():
             swept = self._swept(owner[rivalled], picked(stage, rivalled), 0.0, 1)[0]
             merit[rivalled] = np.nan_to_num(swept.log_likelihood, nan=-np.inf)
         best_first = np.lexsort([-(merit - LEAD * (rival > 0)), owner])
@@ -98,7 +98,7 @@ class BatchClimbs:
 
     def until_settled(self, stage: Stage) -> None:
         """Choose the neighbours again by the metrics that the climbs have found, and climb on, until those stay."""
-        same_shape = (Climbs if self._measurements is None else PropagatingClimbs).same_shape
+        same_shape = (Climbs if self.measurements is None else PropagatingClimbs).same_shape
         for search in range(1, MOST_SEARCHES + 1):
             which = np.flatnonzero(stage.is_finite & (change_of_shape(*stage.end.shapes[:2]) >= same_shape))
             if not len(which):
@@ -106,7 +106,7 @@ class BatchClimbs:
             end = picked(stage.end, which)
             start = picked(stage.start, which)._replace(kernel=replaced(stage.guide, values=end.restart))
             plan = self._planned(which, guide := replaced(stage.guide, values=end.searching))
-            waits = search == MOST_SEARCHES and self._measurements is not None  # for the last climb
+            waits = search == MOST_SEARCHES and self.measurements is not None  # for the last climb
             put(
                 stage, which, Stage(start, guide, plan, end) if waits else self._climbed(which, start, guide, plan, end)
             )
@@ -126,9 +126,10 @@ class BatchClimbs:
                 put(solved, which, self._solved(which, fitted, blocks, sizes["tile"])[0])
         return solved, is_weak
 
-    def pulled(self, stage: Stage) -> tuple[np.ndarray, Solved]:
-        """Return what leaving out the rows of Gaussian members needs."""
-        return self._run(stages.pulled, stage.fitted, self.sites)
+    def pulled(self, stage: Stage) -> Iterator[tuple[np.ndarray, Solved]]:
+        """Yield, for each Gaussian member, what leaving out its rows needs."""
+        for part in self._run.in_parts(stages.pulled, stage.fitted, self.sites):
+            yield from unstacked(part)
 
     def settled(self, stage: Stage) -> tuple[Solved, Swept]:
         """Take the last climbs of members with a family, and return their posteriors from settled stand-ins."""
@@ -140,20 +141,20 @@ class BatchClimbs:
     def _prepare(self) -> None:
         """Begin to compile the stages that every batch needs. Each compiles while the next is traced."""
         run, sites, start, none = self._run, self.sites, self._starts, self._everyone[:0]
-        options = self._sizes | {"halos": self._measurements is not None}
+        options = self._sizes | {"halos": self.measurements is not None}
         plan = run.prepare(stages.planned, start.kernel, sites.rows.points, sites.count, **options).shapes
         before, goal = self._begun(none), self._goal(none, 1.0, 0.0)
-        arguments = start, start.kernel, sites, self._measurements, plan, before, goal
+        arguments = start, start.kernel, sites, self.measurements, plan, before, goal
         run.prepare(stages.climbed, *arguments, method=self._method, tile=self._tile)
         run.prepare(stages.solved, start, sites, plan.blocks, tile=self._tile)
-        if self._measurements is None:
+        if self.measurements is None:
             run.prepare(stages.pulled, start, sites)
         else:
-            run.prepare(stages.swept, start, sites, self._measurements, plan, self._first, goal, tile=self._tile)
+            run.prepare(stages.swept, start, sites, self.measurements, plan, self._first, goal, tile=self._tile)
 
     def _planned(self, which: np.ndarray, guide: FlatKernel, sizes: dict[str, int] | None = None) -> Plan:
         points, count = picked((self.sites.rows.points, self.sites.count), which)
-        options = (sizes or self._sizes) | {"halos": self._measurements is not None}
+        options = (sizes or self._sizes) | {"halos": self.measurements is not None}
         return self._run(stages.planned, guide, points, count, **options)
 
     def _climbed(
@@ -166,12 +167,12 @@ class BatchClimbs:
         is_last: bool = False,
     ) -> Stage:
         """Climb for some members, from the ends of other climbs or else from the starts."""
-        if self._measurements is None:
+        if self.measurements is None:
             goal = self._goal(which, SLACK[1], 0.0)
         else:
             goal = self._goal(which, *((SLACK[1] / FLATTER, 0.0) if is_last else (SLACK[0], ENOUGH * self._parameters)))
         begun = self._begun(which) if before is None else (before.x, before.stand_ins)
-        arguments = start, guide, *picked((self.sites, self._measurements), which), plan, begun, goal
+        arguments = start, guide, *picked((self.sites, self.measurements), which), plan, begun, goal
         options: dict[str, Any] = {"method": self._method, "tile": self._tile}
         checkpoint = Checkpoint("climbs", which)
         if (end := checkpoint.load(self._run.prepare(stages.climbed, *arguments, **options).shapes)) is None:
@@ -186,7 +187,7 @@ class BatchClimbs:
         return tuple(np.full(len(which), number, self._dtype) for number in numbers)
 
     def _swept(self, which: np.ndarray, stage: Stage, tolerance: float, most: int) -> tuple[Swept, OrderedSites]:
-        given, goal = picked((self.sites, self._measurements), which), self._goal(which, tolerance, most)
+        given, goal = picked((self.sites, self.measurements), which), self._goal(which, tolerance, most)
         return self._run(stages.swept, stage.fitted, *given, stage.plan, stage.end.stand_ins, goal, tile=self._tile)
 
     def _solved(self, which: np.ndarray, fitted: Variances, blocks: Any, tile: int) -> tuple[Solved, Trial]:

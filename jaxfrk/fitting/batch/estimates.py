@@ -21,6 +21,7 @@ from jaxfrk.fitting.batch.members import (
     batches,
     can_be_member,
     kind_of,
+    padded_size,
 )
 from jaxfrk.fitting.batch.stages import Measurements
 from jaxfrk.fitting.solving import ascent_of
@@ -34,44 +35,55 @@ from jaxfrk.linalg.static import replaced
 
 def estimate_together(problems: Sequence[Problem]) -> Iterator[tuple[int, Estimate]]:
     """Yield the number and the estimate of each problem that a batch can serve, in any order."""
-    able = [k for k, each in enumerate(problems) if each.solved is None and can_be_member(each.model, each.data)]
-    starts = [[Variances.of(model) for model in (problems[k].model, *problems[k].rivals)] for k in able]
-    kinds = [
-        (kind_of(problems[k].model, own[0]), problems[k].data.censored is None, _has_errors(problems[k]))
-        for k, own in zip(able, starts, strict=True)
-    ]
-    for batch in batches(kinds, [problems[k].data for k in able]):
-        members = [problems[able[k]] for k in batch.members]
+    for batch, starts in _batches(problems):
+        members = [problems[k] for k in batch.members]
         with working_on([identity(each.given) for each in members] if is_checkpointing() else None):
-            estimates = _estimates(batch, members, [starts[k] for k in batch.members])
-        yield from zip((able[k] for k in batch.members), estimates, strict=True)
+            estimates = _estimates(_climbs(batch, members, starts, len(members)), members)
+        yield from zip(batch.members, estimates, strict=True)
 
 
-def _has_errors(problem: Problem) -> bool:
-    return problem.model.family is not None and problem.data.std is not None
+def prepare_together(problems: Sequence[Problem], count: int) -> None:
+    """Begin to compile for `count` problems like these first few, if those are all of one kind and one size."""
+    sizes = {padded_size(each.data) for each in problems}
+    for batch, starts in _batches(problems) if len(sizes) == 1 else ():
+        if len(batch.members) == len(problems):
+            _climbs(batch, problems, starts, count)
 
 
-def _estimates(batch: Batch, problems: Sequence[Problem], starts: Sequence[Sequence[Variances]]) -> Iterator[Estimate]:
-    """Do the work of the device now, and return what finishes each member's estimate on the host."""
+def _batches(problems: Sequence[Problem]) -> Iterator[tuple[Batch, list[list[Variances]]]]:
+    """Yield each batch, with the start of each of its members and any rivals."""
+    able = {k: each for k, each in enumerate(problems) if each.solved is None and can_be_member(each.model, each.data)}
+    starts = {k: [Variances.of(model) for model in (each.model, *each.rivals)] for k, each in able.items()}
+    kinds = {k: (kind_of(each.model, starts[k][0]), _kind_of_rows(each)) for k, each in able.items()}
+    for batch in batches(kinds, {k: each.data for k, each in able.items()}):
+        yield batch, [starts[k] for k in batch.members]
+
+
+def _kind_of_rows(problem: Problem) -> tuple[bool, bool]:
+    """Say whether a family's rows have limits, and whether they have errors."""
+    return problem.data.censored is not None, problem.model.family is not None and problem.data.std is not None
+
+
+def _climbs(batch: Batch, problems: Sequence[Problem], starts: list[list[Variances]], count: int) -> BatchClimbs:
+    """Stack the members, for a runner that expects `count` of them."""
     model, has_family = problems[0].model, problems[0].model.family is not None
-    datas = [without_family(each.data) if has_family else each.data for each in problems]
-    given = [
-        GivenSites.of(x.model, data, np, batch.sites).padded(batch.rows)
-        for x, data in zip(problems, datas, strict=True)
-    ]
+    pairs = ((each.model, without_family(each.data) if has_family else each.data) for each in problems)
+    given = stacked([GivenSites.of(*pair, np, batch.sites).padded(batch.rows) for pair in pairs])
     measurements = stacked([_measurements(each, batch.rows) for each in problems]) if has_family else None
     entries = max((model.tile + model.neighbours) ** 2 / model.tile, (HALO_TILE + HALO) ** 2 / HALO_TILE * has_family)
-    run = Runner.of(len(problems), batch.sites * (BYTES_PER_BLOCK_ENTRY * entries + BYTES_PER_ENTRY * batch.sites))
+    run = Runner.of(count, batch.sites * (BYTES_PER_BLOCK_ENTRY * entries + BYTES_PER_ENTRY * batch.sites))
     sizes = {"tile": model.tile, "neighbours": model.neighbours}
-    climbs = BatchClimbs(run, stacked(given), measurements, starts, ascent_of(problems[0]), sizes)
+    return BatchClimbs(run, given, measurements, starts, ascent_of(problems[0]), sizes)
+
+
+def _estimates(climbs: BatchClimbs, problems: Sequence[Problem]) -> Iterator[Estimate]:
+    """Climb now, and return what finishes each member's estimate on the host."""
     climbs.until_settled(stage := climbs.from_best())
-    if has_family:
-        solved, swept = climbs.settled(stage)
-        others = map(unstacked, (solved, swept, measurements, climbs.sites.ridge))
+    if climbs.measurements is not None:
+        others = map(unstacked, (*climbs.settled(stage), climbs.measurements, climbs.sites.ridge))
         return map(_with_family, problems, _fitted(problems, stage), *others)
-    solved, is_weak = climbs.concluded(stage, problems[0].choices.neighbours == "auto")
-    others = map(unstacked, (solved, is_weak, climbs.sites, *climbs.pulled(stage)))
-    return map(_gaussian, problems, _fitted(problems, stage), *others)
+    others = map(unstacked, (*climbs.concluded(stage, problems[0].choices.neighbours == "auto"), climbs.sites))
+    return map(_gaussian, problems, _fitted(problems, stage), *others, climbs.pulled(stage))
 
 
 def _measurements(problem: Problem, count: int) -> Measurements:
@@ -86,15 +98,13 @@ def _fitted(problems: Sequence[Problem], stage: Stage) -> Iterator[Estimate]:
         yield replaced(estimate, model=fitted.put_into(problem.model))
 
 
-def _gaussian(
-    problem: Problem, end: Estimate, solved: Any, is_weak: Any, sites: Any, pulls: Any, exact: Any
-) -> Estimate:
+def _gaussian(problem: Problem, end: Estimate, solved: Any, is_weak: Any, sites: Any, pulled: Any) -> Estimate:
     model: Vecchia = replaced(end.model, **WIDE) if is_weak else end.model
     count, posterior, log_error = len(problem.data.response), solved.around(model.beta).posterior, model.noise.log_error
     sites = replaced(sites, rank=sites.rank[:count], measured=sites.measured[:count])
     with np.errstate(all="ignore"):  # a member that is not finite is named later
         error = 1.0 if log_error is None else float(np.exp(log_error))
-        found = left_out(problem.data, sites, error, pulls, exact.around(model.beta), model.beta)
+        found = left_out(problem.data, sites, error, pulled[0], pulled[1].around(model.beta), model.beta)
     model = replaced(model, beta=posterior.beta)
     return replaced(end, model=model, posterior=posterior, log_likelihood=solved.at_posterior, left_out=found)
 

@@ -1,5 +1,6 @@
 """Kriging the new points of many small fits, as stacks."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -12,7 +13,7 @@ from jaxfrk.engines.neighbours.kriging import Kriged, krige_group
 from jaxfrk.engines.neighbours.sites import GivenSites, OrderedSites
 from jaxfrk.fitting.batch.members import BYTES_PER_ENTRY, Variances, batches, can_be_member
 from jaxfrk.linalg.arrays import ladder
-from jaxfrk.linalg.stacks import Runner, picked, stacked
+from jaxfrk.linalg.stacks import Runner, picked, stacked, unstacked
 from jaxfrk.models.data import padded_columns
 from jaxfrk.models.targets import Points
 
@@ -21,22 +22,21 @@ _FEWEST_POINTS, _MOST_POINTS = 128, 2048  # that share one factorisation
 
 def krige_together(fits: Sequence[ByNeighbours], points: Sequence[Points]) -> Iterator[tuple[int, Kriged]]:
     """Yield the number of each fit that a batch can serve, and what its sites say of its points, in any order."""
-    able = [k for k, fit in enumerate(fits) if can_be_member(fit.model, fit.data)]
-    variances = [Variances.of(fits[k].model)._replace(family=None) for k in able]
-    kinds = [
-        (jax.tree.structure(own), padded_columns(len(fits[k].model.beta)))
-        for k, own in zip(able, variances, strict=True)
-    ]
-    for batch in batches(kinds, [fits[k].data for k in able]):
-        numbers = [able[k] for k in batch.members]
+    able = {k: fit for k, fit in enumerate(fits) if can_be_member(fit.model, fit.data)}
+    variances = {k: Variances.of(fit.model)._replace(family=None) for k, fit in able.items()}
+    kinds = {k: (jax.tree.structure(variances[k]), padded_columns(len(fit.model.beta))) for k, fit in able.items()}
+    for batch in batches(kinds, {k: fit.data for k, fit in able.items()}):
+        numbers = batch.members
         given = [GivenSites.of(fits[k].model, fits[k].data, np, batch.sites).padded(batch.rows) for k in numbers]
         new = Rows._make(map(np.concatenate, zip(*(fits[k].new_rows(points[k]) for k in numbers), strict=True)))
         counts = np.array([len(points[k].coords) for k in numbers])
         owner, places = _in_runs(counts, min(ladder(np.median(counts), _FEWEST_POINTS), _MOST_POINTS))
         run = Runner.of(len(owner), BYTES_PER_ENTRY * batch.sites * (batch.sites + places.shape[1]))
-        members = picked((stacked([variances[k] for k in batch.members]), stacked(given)), owner)
-        found = (np.split(x[places >= 0], counts.cumsum()[:-1]) for x in run(_kriged, *members, new.at(places)))
-        yield from zip(numbers, map(Kriged, *found), strict=True)
+        members = picked((stacked([variances[k] for k in numbers]), stacked(given)), owner)
+        runs = (each for part in run.in_parts(_kriged, *members, new.at(places)) for each in unstacked(part))
+        for number, count, run_count in zip(numbers, counts, np.bincount(owner), strict=True):
+            own = zip(*itertools.islice(runs, run_count), strict=True)
+            yield number, Kriged._make(np.concatenate(parts)[:count] for parts in own)
 
 
 def _in_runs(counts: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:

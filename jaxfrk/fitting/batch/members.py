@@ -1,7 +1,7 @@
 """Which models can be members of a batch, and their arrays in the shapes that all the members of one share."""
 
 import collections
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -70,7 +70,7 @@ def can_be_member(model: Any, data: Data) -> bool:
     """Say whether a model has neighbours and no basis, and so few sites that it predicts from all of them."""
     if not isinstance(model, Vecchia) or model.basis.size or model.by_place:
         return False
-    return len(data.coords) <= ALL_SITES and _length(data) <= _SIZES[-1]
+    return len(data.coords) <= ALL_SITES and padded_size(data) > 0
 
 
 def fewest_members() -> int:
@@ -83,16 +83,16 @@ def kind_of(model: Vecchia, variances: Variances) -> Hashable:
     return jax.tree.structure(variances), padded_columns(len(model.beta)), model.tile, model.neighbours
 
 
-def batches(kinds: Sequence[Hashable], datas: Sequence[Data]) -> Iterator[Batch]:
+def batches(kinds: Mapping[int, Hashable], datas: Mapping[int, Data]) -> Iterator[Batch]:
     """Sort members into batches. Those of a kind that is too rare to repay its compilation are left out.
 
     Small members share the batch of larger ones, unless that would waste more work than another batch costs.
     """
     alike = collections.defaultdict[Hashable, list[int]](list)
-    for number, (kind, data) in enumerate(zip(kinds, datas, strict=True)):
-        alike[kind, data.coords.shape[1]].append(number)
+    for number, kind in kinds.items():
+        alike[kind, datas[number].coords.shape[1]].append(number)
     for numbers in (np.array(each) for each in alike.values() if len(each) >= fewest_members()):
-        sizes = np.array(_SIZES)[np.searchsorted(_SIZES, [_length(datas[k]) for k in numbers])]
+        sizes = np.array([padded_size(datas[k]) for k in numbers])
         padded = np.full(len(sizes), sizes.max())
         for size in np.unique(sizes)[-2::-1]:
             if np.sum(padded[sizes <= size] ** 2 - size**2) > _COST_OF_COMPILING:
@@ -100,8 +100,9 @@ def batches(kinds: Sequence[Hashable], datas: Sequence[Data]) -> Iterator[Batch]
         yield from (Batch(numbers[padded == size].tolist(), int(size)) for size in np.unique(padded))
 
 
-def _length(data: Data) -> int:
-    return max(len(data.response), len(data.coords))
+def padded_size(data: Data) -> int:
+    """Return the fewest rows that a member could be padded to, or zero if it has too many."""
+    return next((size for size in _SIZES if size >= max(len(data.response), len(data.coords))), 0)
 
 
 def _on_any_map(part: Any) -> Any:
