@@ -18,6 +18,7 @@ def results(devices):
         "rows in every step": ("z ~ depth", table, "x", {"std": "error", "resolution": 0.1}),
         "counts": ("z ~ 1", counts, "x", {"family": "poisson", "resolution": 0.1}),
         "neighbours": ("z ~ depth", table, ("x", "y"), {}),
+        "stacks": ("z ~ depth", groups, ("x", "y"), {"by": "area"}),
         "members": ("z ~ depth", groups, ("x", "y"), {"by": "area", "resolution": 0.3}),
     }
     return {

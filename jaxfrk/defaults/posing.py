@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,12 +19,14 @@ from jaxfrk.defaults.variables import joint_model
 from jaxfrk.encoding.hurdles import split_hurdle
 from jaxfrk.encoding.training import Training
 from jaxfrk.engines.neighbours.model import Vecchia
+from jaxfrk.engines.neighbours.sites import centred
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.families.hurdle import Hurdle
 from jaxfrk.features import NONSTATIONARY, Feature, Features, Scope
 from jaxfrk.models.data import Data
 from jaxfrk.priors.serial import KINDS
 
+_RANGES = 1e-16, 1e11  # of a response whose variances, and their derivatives, float32 can hold
 _COARSEST = 1e-4  # rounding that float32 may cause, as a share of a column's range
 
 
@@ -101,13 +103,24 @@ def pose(training: Training, choices: Choices) -> Problem:
             bare = training.responses[0]._replace(sample=sample.without_inputs())
             problem = with_effects(form.build(training._replace(responses=(bare,)), choices), training)
     if not choices.wide:
-        _check_narrow(problem.data)
+        _check_narrow(problem.model, problem.data)
     return problem
 
 
-def _check_narrow(data: Data) -> None:
-    """Raise if float32 would round away the differences within a column."""
-    for name, values in {"a coordinate": data.coords, "the response": data.response}.items():
+def _check_narrow(model: Any, data: Data) -> None:
+    """Raise if float32 would round away the differences within a column.
+
+    With neighbours, the host first centres the places, and takes the trend from a Gaussian response.
+    """
+    columns = {"a coordinate": data.coords, "the response": data.response}
+    if isinstance(model, Vecchia):
+        with jax.enable_x64(False):
+            columns["a coordinate"] = centred(model, data, data.coords)
+        if model.family is None:
+            del columns["the response"]
+    if not _RANGES[0] < (np.ptp(data.response) or 1) < _RANGES[1]:
+        raise JaxfrkError("In float32, the square of the response is out of range. Change its units, or use float64.")
+    for name, values in columns.items():
         extent, rounding = np.ptp(values, axis=0), np.finfo(np.float32).eps * np.abs(values).max(axis=0)
         if np.any((extent > 0) & (rounding > _COARSEST * extent)):
             raise JaxfrkError(f"In float32, {name} is too large beside its range. Subtract a constant, or use float64.")

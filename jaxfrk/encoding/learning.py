@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,8 @@ _SMALLEST_STD = 1e-6  # of the response's standard deviation; it stands in for a
 def learn(rows: Evaluated, family: Family | None = None, may_be_constant: bool = False) -> tuple[Encoding, Sample]:
     """Encode the training rows. A response that never varies is an error, unless it `may_be_constant`."""
     encoding, frame, cells = rows.encoding, rows.encoding.support.frame, rows.encoding.support.cells
-    (left, right), names, datasets = parse(encoding.formula), encoding.trend.names, encoding.datasets
+    (left, right), names = parse(encoding.formula), encoding.trend.names
+    datasets: Sequence[Dataset] = encoding.datasets
     _check_leverage(rows, names, [*frame.coords, *frame.time])
     sample, whitened = _sample(rows, family)
     if not may_be_constant or sample.constant(family) is None:
@@ -75,9 +77,9 @@ def _sample(rows: Evaluated, family: Family | None) -> tuple[Sample, NDArray[np.
     matrix = np.add.reduceat(matrix, starts[:-1]) if len(site) > n else matrix
     mixing = whitening(matrix / np.bincount(cover.row, shares)[:, None], encoding.trend.names)
     sites = cover.coords[first], cover.fine_scale_weight[first]
-    measured = rows.anchors, rows.response, matrix @ mixing, np.ones(n), rows.dataset, source_of(encoding.datasets)
+    measured: Any = rows.anchors, rows.response, matrix @ mixing, np.ones(n), rows.dataset, source_of(encoding.datasets)
     inputs = None if rows.inputs is None else rows.inputs[first]
-    sample = Sample(*sites, weights, *measured, censored=rows.censored, inputs=inputs)
+    sample = Sample(sites[0], sites[1], weights, *measured, censored=rows.censored, inputs=inputs)
     if family is None:
         return sample, mixing
     size = np.where(rows.summed, np.bincount(cover.row, cover.area), 1)
@@ -153,7 +155,8 @@ def _check_leverage(rows: Evaluated, names: Sequence[str], coords: Sequence[str]
         if name in (*coords, "Intercept") or name.endswith("]"):  # stray places have a warning of their own
             continue
         if (far := far_values(values)).any():
+            where = name_rows(rows.labels[rows.cover.row[far]])
             warn(
-                f"The covariate {name} is {values[far][0]:.6g} in {name_rows(rows.labels[rows.cover.row[far]])}, far from all"
-                " its other values. So few rows decide its slope. Check them, or transform it."
+                f"The covariate {name} is {values[far][0]:.6g} in {where}, far from all its other values."
+                " So few rows decide its slope. Check them, or transform it."
             )

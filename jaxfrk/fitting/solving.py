@@ -15,6 +15,7 @@ from jaxfrk.defaults.constant import CONSTANT
 from jaxfrk.defaults.problem import Problem
 from jaxfrk.engines.lattices.model import Model
 from jaxfrk.engines.lattices.sums import Summed
+from jaxfrk.engines.neighbours.covariance import jitter_of
 from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.fitting import pilot
 from jaxfrk.fitting.grain import LEAD, with_grain
@@ -29,8 +30,9 @@ from jaxfrk.inference.loop import AbstractMethod, Estimate, Status, unpadded
 from jaxfrk.inference.sampling.adaptive import Adaptive, sample_adaptive
 from jaxfrk.inference.sampling.nuts import NUTS, Chains, complaints, sample_posterior
 from jaxfrk.inference.warps import STEPS, learn_warp
-from jaxfrk.kernels.abstract import Kernel
+from jaxfrk.kernels.abstract import Kernel, covariances_with
 from jaxfrk.kernels.checks import check_kernel
+from jaxfrk.kernels.scales import Scales
 from jaxfrk.linalg.compiling import Program, make_room
 from jaxfrk.linalg.room import check_draws
 from jaxfrk.linalg.sharding import shard_count, unsharded, workers
@@ -39,6 +41,7 @@ from jaxfrk.models.data import Data
 from jaxfrk.models.noise import Unresolved
 from jaxfrk.models.padding import padded
 
+_MOST_ROUNDING = 0.05  # of the variance of a row given the others
 _RANGE_SEARCH = 4.0  # in the log of a predictive process's range, either way
 _RANGE_STEP = 0.3  # for its standard error
 
@@ -125,7 +128,21 @@ def completed(problem: Problem, found: Estimate) -> Estimate:
     if isinstance(problem.choices.kernel, Kernel):
         points = found.model.axes.embed(np.asarray(problem.data.coords))
         check_kernel(found.model.kernel, points, "at the fitted parameters")
+    if not problem.choices.wide:
+        _check_rounding(found, problem.data)
     return with_local_scale(found, problem.data, problem.frame)
+
+
+def _check_rounding(found: Estimate, data: Data) -> None:
+    """Warn if what keeps float32's factorisations stable is a fair part of the error of predicting a row."""
+    kernel, left_out = found.model.kernel, found.left_out
+    point = found.model.axes.embed(np.asarray(data.coords[:1]))
+    variance = kernel.variances().sum() if isinstance(kernel, Scales) else covariances_with(kernel, point[0], point)[0]
+    if jitter_of(np.float32) * variance > _MOST_ROUNDING * np.nanmedian(left_out.variance + left_out.error):
+        warn(
+            "The field is too smooth, beside its noise, for single precision. Rounding limits the map and widens its"
+            " intervals. Use dtype='float64'."
+        )
 
 
 def rotated(problem: Problem, best: Estimate, report: Callable[[str], None]) -> Estimate:

@@ -18,6 +18,7 @@ ALL_NODES = 300_000  # in the polygons of a fit, unless they are very many
 _FEWEST_NODES = 64
 _CELLS_ACROSS = 2, 8  # the fewest and the most, for a typical polygon
 _CELLS_PER_GAP = 4  # between points
+_PROBES = 64, 5000  # sites that measure the gap: for a quadrature alone, and where it also sets a grid
 _STEPS_ACROSS = 500  # the most across the whole domain, in a quadrature
 
 
@@ -45,7 +46,8 @@ class Continuum(Static):
         if len(sites) > 1:
             embedded = manifold.embed(sites)
             degrees = math.degrees(1 / manifold.radius) if isinstance(manifold, Sphere) else 1
-            gap, extent = degrees * typical_spacing(embedded, sites.shape[1]), degrees * np.ptp(embedded, axis=0).max()
+            gap = degrees * typical_spacing(embedded, sites.shape[1], _PROBES[bool(len(polygons))])
+            extent = degrees * np.ptp(embedded, axis=0).max()
         if not len(polygons):
             return cls(manifold, float(gap), float(max(gap / 2, extent / _STEPS_ACROSS)), None)
         area = shapely.area(polygons)

@@ -90,7 +90,7 @@ def climb_on_device(
     method: AbstractMethod,
     start: Vecchia,
     rows: OrderedSites | Propagation,
-    blocks: Int[Array, "k m"],
+    blocks: Int[AnyArray, "k m"],
     x: Float[Array, " k"],
     slack: Any,
     enough: Any,
@@ -172,10 +172,10 @@ def _measure(
     with np.errstate(all="ignore"):  # a step that is not finite is taken back
         sweep = rows.last_sweep(pieces, stand_ins, _NEAR_ENOUGH, _SWEEPS_PER_STEP)
         moved = sweep.stand_ins.towards(sweep.proposal, FIRST_PACE)
-        solved, score = measure_sweep(rows, pieces, sweep, rows.sites_with(moved), blocks, 1.0)
+        solved, score, units = measure_sweep(rows, pieces, sweep, rows.sites_with(moved), blocks, 1.0)
     log_score = (sweep.matched.log_score * rows.counted).sum() * (blocks[:, -tile:] >= 0).sum() / rows.sites.count
     solved = solved._replace(at_posterior=namespace(log_score).asarray(log_score, score.gradient.dtype))
-    return Measured(solved, score), moved
+    return Measured(solved, score, units), moved
 
 
 def _without_particulars(start: Vecchia, sites: OrderedSites, blocks: AnyArray, slack: Any) -> VecchiaObjective:
@@ -191,7 +191,11 @@ def _without_particulars(start: Vecchia, sites: OrderedSites, blocks: AnyArray, 
         start=replaced(objective.start, axes=Axes(), neighbours=1, tile=1, by_place=False),
         kernel=replaced(objective.kernel, start=FlatKernel.of(kernel)),
         sites=None,
-        blocks=Measured(solved, Score(np.zeros(parameters, dtype), np.zeros((parameters, parameters), dtype))),
+        blocks=Measured(
+            solved,
+            Score(np.zeros(parameters, dtype), np.zeros((parameters, parameters), dtype)),
+            np.ones(parameters, dtype),
+        ),
     )
 
 

@@ -33,10 +33,12 @@ class Measured(NamedTuple):
 
     Attributes:
         solved: With β padded, and measured from its start.
+        units: Those of the parameters that the `score` is in.
     """
 
     solved: Solved
     score: Score
+    units: Float[AnyArray, " k"]
 
 
 def measure_blocks(
@@ -54,9 +56,9 @@ def measure_blocks(
     moments = second_moments(solved.posterior, restricted)
     gradient, information = score(covariance, sites, blocks, tile, moments)
     of_error = np.eye(len(gradient), dtype=error.dtype)[-1]
-    gradient += of_error * share * (xp.sum(moments * repeats.scatter) / error - repeats.count) / (2 * error)
-    information += np.diag(of_error) * share * repeats.count / (2 * error**2)
-    return Measured(solved, Score(gradient, information))
+    gradient += of_error * share * (xp.sum(moments * repeats.scatter) / error - repeats.count) / 2
+    information += np.diag(of_error) * share * repeats.count / 2
+    return Measured(solved, Score(gradient, information), covariance.units)
 
 
 class VecchiaObjective(AbstractObjective):
@@ -138,6 +140,7 @@ class VecchiaObjective(AbstractObjective):
         if not isinstance(measured := self.blocks, Measured):
             measured = measure_blocks(covariance, prior, self.sites, measured, self.start.tile, self.penalty)
         solved, (cost, pull) = measured.solved.around(self.start.beta), jax.value_and_grad(self.cost)(x)
+        slopes /= measured.units[:, None]
         gradient = matmul(measured.score.gradient, slopes) - pull
         # The floats of a kernel can cancel each other, and rounding must not leave a direction with less than none.
         of_floats = measured.score.information

@@ -44,9 +44,9 @@ def measure_sweep(
     restricted: Any,
 ) -> Measured:
     """Score some blocks of stand-ins, and append the family's parameters, for the same share of the rows."""
-    solved, score = measure_blocks(pieces.covariance, pieces.prior, sites, blocks, propagation.tile, restricted)
+    solved, score, units = measure_blocks(pieces.covariance, pieces.prior, sites, blocks, propagation.tile, restricted)
     if not sweep.matched.by_family.shape[1]:
-        return Measured(solved, score)
+        return Measured(solved, score, units)
     xp, dtype = namespace(score, sweep.matched), score.gradient.dtype
     share = ((blocks[:, -propagation.tile :] >= 0).sum() / sites.count).astype(dtype)
     (mean, variance, _, site_precision), (precision, pull) = sweep.cavities, sweep.stand_ins
@@ -57,10 +57,11 @@ def measure_sweep(
     of_nugget = xp.where(sites.rows.label < 0, 0, (by_site[:, 0] ** 2 - site_precision) * sites.rows.fine_scale / 2)
     slopes = product(of_nugget, by_site[:, 1:]) / xp.maximum(xp.sum(of_nugget**2), xp.finfo(dtype).tiny)
     rest = by_site[:, 1:] - of_nugget[:, None] * slopes[None]
-    across = xp.outer(score.information[-2], slopes)
-    own = xp.outer(across[-2], slopes) + share * product(rest.T, rest)
+    across = xp.outer(score.information[-2], slopes / units[-2])
+    own = xp.outer(across[-2], slopes / units[-2]) + share * product(rest.T, rest)
     gradient = xp.concatenate([score.gradient, share * by_site[:, 1:].sum(axis=0)])
-    return Measured(solved, Score(gradient, xp.block([[score.information, across], [across.T, own]])))
+    information = xp.block([[score.information, across], [across.T, own]])
+    return Measured(solved, Score(gradient, information), xp.concatenate([units, xp.ones_like(slopes)]))
 
 
 class PropagatedObjective(VecchiaObjective):

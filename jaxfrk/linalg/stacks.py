@@ -29,13 +29,13 @@ _ASSUMED_BYTES = 2**33  # of a device that does not say
 def stacked(members: Sequence[Any]) -> Any:
     """Join pytrees of one structure into a stack."""
     leaves = zip(*map(jax.tree.leaves, members), strict=True)
-    return jax.tree.structure(members[0]).unflatten(map(np.array, leaves))
+    return jax.tree.unflatten(jax.tree.structure(members[0]), map(np.array, leaves))
 
 
 def unstacked(stack: Any) -> list[Any]:
     """Undo `stacked`."""
     leaves, structure = jax.tree.flatten(stack)
-    return [structure.unflatten([leaf[k, ...] for leaf in leaves]) for k in range(len(leaves[0]))]
+    return [jax.tree.unflatten(structure, [leaf[k, ...] for leaf in leaves]) for k in range(len(leaves[0]))]
 
 
 def picked(stack: Any, which: Any) -> Any:

@@ -247,7 +247,7 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
             else:
                 lacking, unknown = np.append(lacking, own), [*unknown, name]
         with by_group() as about:
-            found, columns = together(table, places, about) if together else ({}, None)
+            found, columns = together(table, places, about) if together else ({}, [])
             for name in (name for name in places if name not in found):
                 with about(name):
                     found[name], columns = (

@@ -11,6 +11,7 @@ from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.groups import by_group
 from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.families.abstract import Family
 from jaxfrk.fitting.local import scaled_variances
 from jaxfrk.fitting.outcome import Groups, Outcome
 from jaxfrk.fitting.outliers import is_gross
@@ -135,8 +136,10 @@ def _check_overshoot(outcome: Outcome) -> None:
     known = np.isfinite(left_out.mean)
     response = np.asarray(data.response, float)[known]
     size = np.ones(len(response)) if data.size is None else np.asarray(data.size, float)[known]
-    with outcome.precision():
-        unit = float(Transformed(Gaussian(np.zeros(1), np.zeros(1)), family, np.ones(1)).moments()[0][0])
+    unit = 1.0  # the mean at a latent value of zero
+    if type(family).expectation is not Family.expectation:
+        with outcome.precision():
+            unit = float(Transformed(Gaussian(np.zeros(1), np.zeros(1)), family, np.ones(1)).moments()[0][0])
     logs = np.minimum(left_out.mean + left_out.variance / 2, _LARGEST_LOG)[known]
     excess, total = unit * size @ np.exp(logs) - response.sum(), response.sum()
     if excess > max(_OVERSHOOT * total, 2 * np.linalg.norm(response - size * total / size.sum())):

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxfrk
-from jaxfrk import JaxfrkError
+from jaxfrk import JaxfrkError, JaxfrkWarning
 from tests.problems import survey
 
 NEW = survey(50, seed=1)
@@ -40,8 +40,30 @@ def test_groups_in_float32():
     assert np.std(fits.predict(table)["mean"] - table.truth) < 0.15
 
 
+@pytest.mark.parametrize(("unit", "offset"), [(1, 1e8), (1e-12, 0), (1e9, 0)])
+def test_utm_coordinates_and_any_usual_units_give_the_map_of_float64(unit, offset):
+    table, new = (
+        each.eval(f"x = 5e5 + 30 * x\ny = 5e6 + 30 * y\nz = {offset} + {unit} * z") for each in (survey(), NEW)
+    )
+    wide, narrow = (jaxfrk.fit("z ~ depth + soil", table, ("x", "y"), dtype=x) for x in ("float64", "float32"))
+    expected = wide.predict(new)
+    assert narrow.converged
+    assert_allclose(narrow.predict(new).sub(expected).div(expected.sd, axis=0), 0, atol=0.01)
+    assert_allclose(narrow.residuals().residual, wide.residuals().residual, atol=0.01)
+    assert_allclose(narrow.simulate(new, 400).std(axis=1).div(expected.sd).mean(), 1, atol=0.05)
+
+
+def test_a_field_too_smooth_for_float32_names_float64():
+    table = survey().eval("z = sin(3 * x) * cos(2 * y) + depth")
+    with pytest.warns(JaxfrkWarning) as caught:
+        jaxfrk.fit("z ~ depth + soil", table, ("x", "y"), dtype="float32")
+    assert any("too smooth" in str(each.message) and "float64" in str(each.message) for each in caught)
+
+
 def test_what_float32_would_round_away_is_refused():
     with pytest.raises(JaxfrkError, match="a coordinate is too large"):
-        jaxfrk.fit("z ~ 1", survey().assign(x=lambda table: table.x + 1e6), ("x", "y"), dtype="float32")
+        jaxfrk.fit("z ~ 1", survey().eval("x = x + 1e6"), ("x", "y"), dtype="float32", neighbours=0)
+    with pytest.raises(JaxfrkError, match="Change its units, or use float64"):
+        jaxfrk.fit("z ~ 1", survey().eval("z = z * 1e15"), ("x", "y"), dtype="float32")
     with pytest.raises(JaxfrkError, match="A sampler needs float64"):
         jaxfrk.fit("z ~ 1", survey(), ("x", "y"), dtype="float32", method="nuts")

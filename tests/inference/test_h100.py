@@ -8,6 +8,7 @@ import jaxfrk
 from benchmarks import accelerator
 from jaxfrk import core
 from jaxfrk.linalg.compiling import FOR_GPU, Program
+from tests.fitting.test_stacks import side_by_side
 from tests.inference.test_lowering import PATHS
 from tests.problems import survey
 
@@ -18,6 +19,7 @@ FITS = {
     "neighbours": ("z ~ depth", {}),
     "counts": ("count ~ depth", {"family": "poisson", "resolution": 0.2}),
     "propagation": ("count ~ depth", {"family": "poisson"}),
+    "batch": ("z ~ depth", {"by": "half"}),
     "NUTS": ("z ~ 1", {"resolution": 0.1, "method": core.NUTS(1, 50, 50)}),
     "adaptive": ("z ~ 1", {"method": core.Adaptive(chains=1, warmup=10, draws=10)}),
     "warp": ("z ~ 1", {"warp": "auto", "resolution": 0.2}),
@@ -45,11 +47,14 @@ def test_the_programs_of_a_fit_compile(kind, monkeypatch):
     programs, prepare = {}, Program._prepare
 
     def recording(self, static, leaves, structure):
-        programs[self._function] = self._flat(static, structure, []), leaves
+        programs[self._function, static[:1] if kind == "batch" else ()] = self._flat(static, structure, []), leaves
         return prepare(self, static, leaves, structure)
 
     monkeypatch.setattr(Program, "_prepare", recording)
     table, (formula, options) = survey(ROWS), FITS[kind]
+    table["half"] = np.arange(ROWS) % 2
+    if kind == "batch":
+        side_by_side(monkeypatch)
     table["count"] = np.random.default_rng(0).poisson(np.exp(table.truth - 5))
     fitted = jaxfrk.fit(formula, table, "x" if kind == "warp" else ("x", "y"), **options)
     fitted.predict(table)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfrk.kernels.abstract import Kernel
 from jaxfrk.kernels.parameters import FlatKernel
-from jaxfrk.linalg.arrays import AnyArray, namespace, take
+from jaxfrk.linalg.arrays import AnyArray, namespace, take, without_gradient
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.noise import Noise
 
@@ -90,8 +90,18 @@ class Covariance(NamedTuple):
     @property
     def jitter(self) -> float:
         """The share of the variance that is added to a diagonal, so that rounding does not drive the likelihood."""
-        eps = float(jnp.finfo(self.noise.dtype).eps)
-        return max(500 * eps, eps**0.7)
+        return jitter_of(self.noise.dtype)
+
+    @property
+    def units(self) -> Float[AnyArray, " k"]:
+        """The size of each of the kernel's `values` and then of the `noise`, or 1 in place of zero.
+
+        Derivatives are taken in these units, so that their squares stay within float32 whatever those of the data are.
+        """
+        xp = namespace(self.kernel.values, self.noise)
+        noise = xp.where(self.noise > 0, self.noise, self.noise[1])  # a white part that is absent goes by the error
+        sizes = xp.abs(without_gradient(xp.concatenate([self.kernel.values, noise])))
+        return xp.where(sizes > 0, sizes, 1)
 
     def _by_entry(self, block: Rows, parameter_axis: int | None, floats: Any, noise: Any) -> Float[Array, "m m"]:
         def entry(floats: Any, noise: Any, row: Rows, other: Rows, on_diagonal: Array) -> Array:
@@ -102,6 +112,12 @@ class Covariance(NamedTuple):
         shared = parameter_axis, parameter_axis
         entries = jax.vmap(jax.vmap(entry, (*shared, None, -1, 0)), (*shared, 0, None, 0))
         return entries(floats, noise, block, _transposed(block), jnp.eye(len(block.label), dtype=bool))
+
+
+def jitter_of(dtype: Any) -> float:
+    """Return `Covariance.jitter` in a floating-point type."""
+    eps = float(jnp.finfo(dtype).eps)
+    return max(500 * eps, eps**0.7)
 
 
 def _transposed(rows: Rows) -> Rows:

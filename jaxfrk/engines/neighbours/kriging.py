@@ -71,7 +71,7 @@ def _grouped(cell: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray, np.nd
     return members.reshape(-1, size), np.repeat(np.arange(len(counts)), groups), places
 
 
-def krige_group(covariance: Covariance, rows: Rows, columns: Array, near: Int[Array, " m"], new: Rows) -> Kriged:
+def krige_group(covariance: Covariance, rows: Rows, columns: AnyArray, near: Int[Array, " m"], new: Rows) -> Kriged:
     """Krige new points from one factorisation of the sites whose ranks are `near`. A rank of −1 only pads."""
     sites, known = rows.at(near), jnp.where(near[:, None] < 0, 0, gather(columns, near))
     whitened = whitened_rows(covariance.within(sites), jnp.concatenate([covariance.between(new, sites), known.T]))

@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from jaxfrk.engines.neighbours.sites import OrderedSites
 from jaxfrk.engines.neighbours.trend import Solved
+from jaxfrk.linalg.arrays import AnyArray
 from jaxfrk.models.data import Data
 from jaxfrk.models.left_out import LeftOut, Pulls
 
@@ -15,7 +16,7 @@ def left_out(
     error: float,
     pulls: Float[np.ndarray, "sites c+1"],
     solved: Solved,
-    start: np.ndarray,
+    start: AnyArray,
 ) -> LeftOut:
     """Carry the pulls of the sites to their measurements, and integrate the basis and the trend out.
 

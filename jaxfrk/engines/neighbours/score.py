@@ -19,7 +19,7 @@ _FEWEST_PARTS = 9  # XLA fuses a concatenation of fewer into a loop that it cann
 
 
 class Score(NamedTuple):
-    """The gradient and the information, in the `values` of a covariance's kernel and then its `noise`."""
+    """The gradient and the information, in a covariance's parameters, each measured in its one of the `units`."""
 
     gradient: Float[AnyArray, " k"]
     information: Float[AnyArray, "k k"]
@@ -92,7 +92,7 @@ def _score(
         else:
             gradient = matmul(slopes.reshape(len(slopes), -1), matmul(weights.T, pulls).ravel())
         whitened = matmul(along_probes[:count].reshape(-1, len(block)), root.T) * np.sqrt(counted / 2)[None]
-        return gradient[:count], whitened.reshape(count, -1)
+        return gradient[:count] * covariance.units, whitened.reshape(count, -1) * covariance.units[:, None]
 
     gradients, roots = jax.vmap(one)(*items)
     return Score(gradients.sum(axis=0), einsum("bjm,bkm->bjk", roots, roots).sum(axis=0)), None

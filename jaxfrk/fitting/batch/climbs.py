@@ -112,7 +112,7 @@ class BatchClimbs:
             )
 
     def concluded(self, stage: Stage, may_widen: bool) -> tuple[Solved, np.ndarray]:
-        """Return the posteriors of Gaussian members, and mark those whose rows are so weak that their blocks are wide."""
+        """Return the posteriors of Gaussian members, and mark those whose weak rows have got wide blocks."""
         solved, trial = self._solved(self._everyone, stage.fitted, stage.plan.blocks, self._tile)
         if may_widen and len(which := self._without_idle_scale(stage, trial)):
             own = picked(stage, which)
@@ -134,7 +134,8 @@ class BatchClimbs:
     def settled(self, stage: Stage) -> tuple[Solved, Swept]:
         """Take the last climbs of members with a family, and return their posteriors from settled stand-ins."""
         if len(which := np.flatnonzero(stage.is_finite)):
-            put(stage, which, self._climbed(which, *picked(stage, which), is_last=True))
+            start, guide, plan, end = picked(stage, which)
+            put(stage, which, self._climbed(which, start, guide, plan, end, is_last=True))
         swept, sites = self._swept(self._everyone, stage, SETTLED, MOST_SWEEPS)
         return self._run(stages.solved, stage.fitted, sites, stage.plan.blocks, tile=self._tile)[0], swept
 

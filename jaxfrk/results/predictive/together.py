@@ -12,7 +12,7 @@ import pandas as pd
 from jaxfrk.encoding.encoder import Encoding, NewRows
 from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.groups import complete_groups
-from jaxfrk.errors import unless_troubled
+from jaxfrk.errors import holding_warnings, unless_troubled
 from jaxfrk.fitting.batch.kriging import krige_together
 from jaxfrk.io.missing import has_codes
 from jaxfrk.linalg.stacks import picked, stacked
@@ -58,18 +58,18 @@ def encoded_together(
 
 
 def predicted_together(asked: Mapping[str, Predictive], about: About) -> Iterator[tuple[list[str], AtPoints]]:
-    """Yield the names of some groups, and the distributions at all their points. Groups without a batch are left out."""
+    """Yield the names of some groups, and the distributions at all their points. Those in no batch are left out."""
     names = [name for name, each in asked.items() if each.has_formula]
-    fits: Any = [asked[name].conditioned.kriging for name in names]
+    conditioned: list[Any] = [asked[name].conditioned for name in names]
     points = [
         as_points(each.conditioned.data, each.rows, each.smooth, each.conditioned.data.identified)
         for each in map(asked.__getitem__, names)
     ]
     alike = collections.defaultdict[Hashable, dict[str, AtPoints]](dict)
-    for number, kriged in krige_together(fits, points):
+    for number, kriged in krige_together([each.kriging for each in conditioned], points):
         each = asked[name := names[number]]
         with about(name):
-            found = replaced(each, conditioned=each.conditioned.with_kriged(kriged)).at_points(lambda _: None)
+            found = replaced(each, conditioned=conditioned[number].with_kriged(kriged)).at_points(lambda _: None)
         # The distribution of a measurement takes one family for all its rows.
         parameters = [x.tobytes() for x in jax.tree.leaves(found.family) if found.target == "observation"]
         alike[jax.tree.structure((found.family, found.error)), *parameters][name] = found
@@ -91,7 +91,9 @@ def _own_rows(whole: NewRows, rows: np.ndarray, encoding: Encoding, columns: Any
     index, matrix = whole.index[own], whole.covariates[own]
     if encoding.codes is None and has_codes(columns, signs, encoding.extremes):
         return None
-    if unless_troubled(lambda: [encoding.check_range(matrix, index)]) is None:
+    with holding_warnings() as messages:
+        encoding.check_range(matrix, index)
+    if messages:
         return None
     entries = (
         rows - rows[0],
