@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow gpu check examples benchmark
+.PHONY: demo test test-slow gpu accelerator check examples benchmark
 
 demo: .venv/installed
 	$(BIN)/jaxfrk demo
@@ -15,6 +15,10 @@ test-slow: .venv/installed-dev
 # Compiles for an H100, which needs no GPU.
 gpu: .venv/installed-dev .venv/cuda
 	PYTHONPATH=.venv/cuda JAX_PLATFORMS=cpu $(BIN)/pytest -n 2 tests/inference/test_h100.py
+
+# Checks and times JAX's default device, after `.venv/bin/pip install ".[cuda]"`. On a CPU, add OPTIONS=--small.
+accelerator: .venv/installed
+	$(BIN)/python -m benchmarks.on_device $(OPTIONS)
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .

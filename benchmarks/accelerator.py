@@ -1,9 +1,13 @@
 """What XLA's compiler for an NVIDIA H100 makes of a function. It needs no GPU, runs nothing and gives no time."""
 
+import collections
+import functools
 import importlib.util
 import re
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -15,6 +19,8 @@ from benchmarks.datasets import locate
 from benchmarks.measure import Rows
 from benchmarks.simulations import groups
 from jaxfrk import core
+from jaxfrk.linalg import platforms, stacks
+from jaxfrk.linalg.compiling import FOR_GPU, Compiled, Program
 
 _H100 = """
 platform_name: "CUDA"
@@ -30,6 +36,7 @@ gpu_device_info {
   l2_cache_size: 52428800  device_memory_size: 80000000000  memory_bandwidth: 3350000000000
 }
 """
+_H100_BYTES = 60e9  # the three quarters of its memory that JAX takes
 _CALLEES = re.compile(r"(?:body|to_apply|true_computation|false_computation)=%([\w.-]+)|branch_computations=\{(.*?)\}")
 
 
@@ -82,22 +89,55 @@ def _trips(text: str) -> list[int]:
 
 
 def launches(data: str, predictions: int, fits: int, sites: int) -> Rows:
-    """Report on a data set's model with each engine, and on a batch of small fits."""
+    """Report on the table functions for a data set and for a batch of small fits, and on the core's gradient."""
     if not available():
         raise SystemExit("This needs JAX's CUDA plugin, but no GPU. Run `make gpu`, and set PYTHONPATH=.venv/cuda.")
-    train, small = pd.read_csv(locate(data)[0]), groups(1, sites)
+    train, small = pd.read_csv(locate(data)[0]), groups(fits, sites)
     x, y, response = train.columns[:3]
+    new = train.sample(predictions, replace=True, random_state=0, ignore_index=True)
+    new[[x, y]] += np.random.default_rng(0).normal(size=(predictions, 2)) * train[[x, y]].std().to_numpy() / 100
     for engine, neighbours in ("lattice", 0), ("neighbours", "auto"):
-        fit = jaxfrk.fit(f"{response} ~ {x} + {y}", train, (x, y), neighbours=neighbours)
-        one = jaxfrk.fit("z ~ x + y", small, ("x", "y"), neighbours=neighbours)
-        rows = np.arange(predictions) % len(train)
-        points = core.Points(fit.data.coords[rows], fit.data.covariates[rows])
-        batch = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (fits, *leaf.shape)), one.data)
-        tasks = {
-            "gradient": (jax.value_and_grad(core.log_likelihood), fit.model, fit.data),
-            f"{predictions:,} predictions": (core.predict, fit.model, fit.data, points),
-            f"{fits:,} fits": (jax.vmap(core.estimate, (None, 0)), one.model, batch),
-        }
+        fit = functools.partial(jaxfrk.fit, f"{response} ~ {x} + {y}", train, (x, y), neighbours=neighbours)
+        fitted, found = _calls_of(fit)
+        yield f"{engine}, fit", found
+        yield f"{engine}, {predictions:,} predictions", _calls_of(functools.partial(fitted.predict, new))[1]
         with jax.enable_x64(True):
-            found = {name: report(*task)._asdict() for name, task in tasks.items()}
-        yield from ((f"{engine}, {name}", figures) for name, figures in found.items())
+            gradient = report(jax.value_and_grad(core.log_likelihood), fitted.model, fitted.data)
+        yield f"{engine}, gradient", {"calls": 1, "launches": gradient.launches, "scratch GB": gradient.scratch_gb}
+    batch = functools.partial(jaxfrk.fit, "z ~ x + y", small, ("x", "y"), by="group")
+    yield f"{fits:,} fits, and their predictions", _calls_of(lambda: batch().predict(small[::5]))[1]
+
+
+def _calls_of(task: Callable[[], Any]) -> tuple[Any, dict[str, float]]:
+    """Run a task on the CPU in the shapes that an H100 would get, and add up the reports of the programs it calls."""
+    h100 = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": _H100_BYTES})
+    programs, calls, prepare, call = {}, collections.Counter[int](), Program._prepare, Compiled.__call__
+
+    def recording(self: Program, static: Any, leaves: Any, structure: Any) -> Compiled:
+        compiled = prepare(self, static, leaves, structure)
+        programs[id(compiled)] = compiled, self._flat(static, structure, []), list(map(jax.typeof, leaves))
+        return compiled
+
+    def counting(self: Compiled, *arguments: Any) -> Any:
+        calls[id(self)] += 1
+        return call(self, *arguments)
+
+    with (
+        mock.patch.object(platforms, "current_device", return_value=h100),
+        mock.patch.object(stacks, "current_device", return_value=h100),
+        mock.patch.object(Program, "_prepare", recording),
+        mock.patch.object(Compiled, "__call__", counting),
+    ):
+        result = task()
+    with jax.enable_x64(True):
+        reports = {key: report(programs[key][1], *map(_shape, programs[key][2]), options=FOR_GPU) for key in calls}
+    total = sum(count * reports[key].launches for key, count in calls.items())
+    return result, {
+        "calls": calls.total(),
+        "launches": total,
+        "scratch GB": max(x.scratch_gb for x in reports.values()),
+    }
+
+
+def _shape(kind: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)

@@ -1,5 +1,6 @@
-"""Fit rows that are generated in chunks, and predict a million. Arguments: ROWS OPTIONS_AS_JSON RESULTS."""
+"""Fit rows that are generated in chunks, and predict others. Arguments: ROWS OPTIONS_AS_JSON RESULTS."""
 
+import functools
 import json
 import sys
 import time
@@ -15,11 +16,13 @@ from jaxfrk.results.scores import scores
 def main(rows: str, options: str, out: str) -> None:
     """Write the scores and the two times."""
     chosen, started = json.loads(options), time.perf_counter()
-    fitted = jaxfrk.fit("z ~ x + y", lambda: rough_chunks(int(rows), 0), ("x", "y"), **chosen)
+    chunks, count = functools.partial(rough_chunks, int(rows), 0), chosen.pop("predictions")
+    data = chunks if chosen["stream"] else pd.concat(chunks(), ignore_index=True)
+    fitted = jaxfrk.fit("z ~ x + y", data, ("x", "y"), **chosen)
     results = {"functions": fitted.model.basis.size, "fit seconds": time.perf_counter() - started}
-    test, started = pd.concat(rough_chunks(1_000_000, 1)), time.perf_counter()
+    test, started = pd.concat(rough_chunks(count, 1)), time.perf_counter()
     found = fitted.predict(test, "observation", devices=chosen["devices"])
-    results["a million predictions, seconds"] = time.perf_counter() - started
+    results["prediction seconds"] = time.perf_counter() - started
     Path(out).write_text(json.dumps(results | scores(test.z, found["mean"], found.sd)))
 
 

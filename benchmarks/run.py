@@ -24,6 +24,7 @@ from benchmarks.measure import Rows
 from jaxfrk.fitting.devices import on_devices
 
 _PACKAGES = "jaxfrk", "jax", "jaxlib", "numpy", "scipy", "pandas", "pyarrow", "gpboost"
+_ON_DEMAND = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # in case this process does hold one
 
 
 def machine() -> dict[str, Any]:
@@ -36,7 +37,7 @@ def machine() -> dict[str, Any]:
         "processor": named[1] if named else platform.processor(),
         "cores": os.cpu_count(),
         "memory GB": round(psutil.virtual_memory().total / 1e9, 1),
-        "devices": json.loads(subprocess.check_output([sys.executable, "-c", program])),
+        "devices": json.loads(subprocess.check_output([sys.executable, "-c", program], env=os.environ | _ON_DEMAND)),
         "system": f"{platform.system()} {platform.machine()}",
         "versions": {"python": platform.python_version()} | {name: installed.get(name) for name in _PACKAGES},
     }

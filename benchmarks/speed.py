@@ -7,7 +7,7 @@ from pathlib import Path
 from benchmarks.datasets import DATASETS, locate
 from benchmarks.measure import Rows, run_cold
 from benchmarks.methods import run_gpboost, run_jaxfrk, run_script, score
-from benchmarks.simulations import groups, rough_chunks
+from benchmarks.simulations import rough_chunks
 from jaxfrk.io.writing import write_chunks
 
 
@@ -38,16 +38,6 @@ def real_data(
         )
 
 
-def batches(folder: Path, devices: str | None, dtype: str, fits: int, sites: int, held_out: int) -> Rows:
-    """Fit many small fields with `by`, beside a loop of GPBoost."""
-    table, files = groups(fits, sites + held_out), (folder / "train.csv", folder / "test.csv")
-    training = table.index % (sites + held_out) < sites
-    write_chunks([table[training]], files[0])
-    write_chunks([table[~training]], files[1])
-    yield "jaxfrk", score(run_jaxfrk, *files, by="group", devices=devices, dtype=dtype)
-    yield "GPBoost, quick", score(run_gpboost, *files, setting="quick", by="group")
-
-
 def from_files(
     folder: Path,
     devices: str | None,
@@ -66,9 +56,12 @@ def from_files(
             yield f"{count:,} rows, resolution {resolution}", score(run_jaxfrk, train, test, **options)
 
 
-def generated(folder: Path, devices: str | None, dtype: str, rows: Sequence[int]) -> Rows:
-    """Stream the same field from a generator."""
-    options, out = json.dumps({"devices": devices, "dtype": dtype}), folder / "results.json"
+def generated(
+    folder: Path, devices: str | None, dtype: str, rows: Sequence[int], stream: bool, predictions: int
+) -> Rows:
+    """Take the same field from a generator: as a `stream` on the lattices, or else as one table with neighbours."""
+    options = json.dumps({"devices": devices, "dtype": dtype, "stream": stream, "predictions": predictions})
+    out = folder / "results.json"
     for count in rows:
         cost = run_cold(["-m", "benchmarks.large", count, options, out])
         yield f"{count:,} rows", json.loads(out.read_text()) | cost

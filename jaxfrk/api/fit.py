@@ -28,6 +28,7 @@ from jaxfrk.fitting.outcome import Groups
 from jaxfrk.fitting.solving import solve
 from jaxfrk.fitting.streams import STREAM_SCOPE, solve_stream
 from jaxfrk.inference.checkpoints import checkpointing
+from jaxfrk.io.cluster import joined_parts
 from jaxfrk.io.missing import Missing, read_missing
 from jaxfrk.kernels.abstract import Kernel
 from jaxfrk.priors.abstract import AbstractPrior
@@ -136,6 +137,7 @@ def fit(  # type: ignore[misc]
         dtype: `"float64"`, or `"float32"`, in which the fit then predicts too.
         devices: What shares the work: `"cpu"`, `"gpu"` or `"tpu"` for all of a kind, `"gpu:1"` for one, `"all"`, a
             number, a list of JAX's devices, or `"cluster"` for those of several processes that make the same call.
+            Each of them may pass all the rows, or its own part of them.
         checkpoint: A folder for the fit's progress. The same call continues from there.
         seed: That of the sampler and the warp, and the default one of `Fit.simulate`.
         progress: Called with a line of text as the work advances; `print` will do.
@@ -161,7 +163,7 @@ def fit(  # type: ignore[misc]
             problem = pose(source.training, dataclasses.replace(choices, neighbours=0))
             return fit_of(inspected(solve_stream(problem, source, report)))
         groups = parse(formula)[1].groups if isinstance(formula, str) else []
-        tables = read_datasets(data, [*groups, *[by] * isinstance(by, str)], codes)  # type: ignore[list-item]
+        tables = joined_parts(read_datasets(data, [*groups, *[by] * isinstance(by, str)], codes))  # type: ignore[list-item]
         if by is None:
             return fit_of(inspected(solve(posed(encode(tables, reading), choices, tables, reading, report), report)))
 

@@ -15,7 +15,9 @@ from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.frame import Coords, Frame
 from jaxfrk.encoding.training import Measurement, Reading, encode
 from jaxfrk.errors import JaxfrkError, holding_warnings, warn
+from jaxfrk.fitting.devices import on_devices
 from jaxfrk.geometry.sites import label_sites
+from jaxfrk.io.cluster import joined_parts
 from jaxfrk.io.missing import read_missing
 from jaxfrk.io.totals import without_totals
 from jaxfrk.process import computing
@@ -96,7 +98,9 @@ def _read(formula: str, data: Table, coords: Coords, options: dict[str, Any]) ->
     baus, manifold, codes = options.get("baus"), options.get("manifold"), read_missing(options.get("missing", "auto"))
     baus = baus if baus is None or isinstance(baus, BAUs) else BAUs(baus, coords, manifold=manifold)
     reading = Reading(formula, coords, manifold, measurement, options.get("time"), baus, codes=codes)
-    return reading.without_codes(without_totals(as_table(data, parse(formula)[1].groups, codes))), reading
+    with on_devices(options.get("devices")):
+        table = joined_parts({0: without_totals(as_table(data, parse(formula)[1].groups, codes))})[0]
+    return reading.without_codes(table), reading
 
 
 def _needed_by_every_fit(table: pd.DataFrame, reading: Reading, fold: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -76,10 +75,19 @@ def _sample(rows: Evaluated, family: Family | None) -> tuple[Sample, NDArray[np.
     matrix = shares[:, None] * rows.trend
     matrix = np.add.reduceat(matrix, starts[:-1]) if len(site) > n else matrix
     mixing = whitening(matrix / np.bincount(cover.row, shares)[:, None], encoding.trend.names)
-    sites = cover.coords[first], cover.fine_scale_weight[first]
-    measured: Any = rows.anchors, rows.response, matrix @ mixing, np.ones(n), rows.dataset, source_of(encoding.datasets)
-    inputs = None if rows.inputs is None else rows.inputs[first]
-    sample = Sample(sites[0], sites[1], weights, *measured, censored=rows.censored, inputs=inputs)
+    sample = Sample(
+        coords=cover.coords[first],
+        fine_scale_weight=cover.fine_scale_weight[first],
+        weights=weights,
+        anchors=rows.anchors,
+        response=rows.response,
+        covariates=matrix @ mixing,
+        std=np.ones(n),
+        dataset=rows.dataset,
+        source=source_of(encoding.datasets),
+        censored=rows.censored,
+        inputs=None if rows.inputs is None else rows.inputs[first],
+    )
     if family is None:
         return sample, mixing
     size = np.where(rows.summed, np.bincount(cover.row, cover.area), 1)

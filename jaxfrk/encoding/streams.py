@@ -17,6 +17,7 @@ from jaxfrk.errors import JaxfrkError, holding_warnings, warn
 from jaxfrk.geometry.sites import hash_sites
 from jaxfrk.io.missing import Codes
 from jaxfrk.io.reading import has_more_rows, read_chunks
+from jaxfrk.linalg.sharding import from_every_process, is_cluster
 from jaxfrk.models.data import Data
 
 Chunks: TypeAlias = Callable[[], Iterable[Table]]
@@ -49,15 +50,27 @@ def as_chunks(data: Any, stream: bool | None, allowed: bool, codes: Codes) -> Ch
         if stream is not None and not stream:
             raise JaxfrkError("A function of chunks is always streamed. Leave `stream` out.")
         return data
-    if not (is_file and allowed and has_more_rows(data, LARGE) if stream is None else stream):
+    if not (is_file and allowed and _is_one_large_file(data) if stream is None else stream):
         return None
     return functools.partial(read_chunks, data, _CHUNK, (), codes) if is_file else lambda: [data]
+
+
+def _is_one_large_file(path: Any) -> bool:
+    """In a cluster, files of different sizes are parts of the rows, which are read whole."""
+    size = os.path.getsize(path) if is_cluster() and os.path.isfile(path) else None
+    return _is_shared(repr(size).encode()) and has_more_rows(path, LARGE)
+
+
+def _is_shared(message: bytes) -> bool:
+    return not is_cluster() or len(set(from_every_process(message))) == 1
 
 
 def encode_stream(source: Chunks, reading: Reading, report: Callable[[str], None]) -> Stream:
     """Encode a sample, and hold only that and one chunk at a time."""
     columns = _columns(reading)
     sample, fingerprint = _draw_sample(_complete_chunks(source, reading), columns, report)
+    if not _is_shared(fingerprint.tobytes()):
+        raise JaxfrkError("A stream must be the same in every process. To join their parts, pass stream=False.")
     # Both passes judge the codes chunk by chunk. The sample must not be judged again, or it would stand for other rows.
     (response,) = (training := encode({0: sample}, dataclasses.replace(reading, codes=()))).responses
     kept = response._replace(encoding=dataclasses.replace(response.encoding, codes=reading.codes))

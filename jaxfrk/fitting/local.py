@@ -94,8 +94,10 @@ class _Pools:
     def __init__(self, points: np.ndarray, size: np.ndarray):
         from scipy.spatial import KDTree  # slow to import
 
-        self.points, self.size, self.tree = points, size / size.mean(), KDTree(points, 2, compact_nodes=False)
-        rank, first = inverse_order(self.tree.indices), -(-len(points) // _MOST_POOLS)
+        first = -(-len(points) // _MOST_POOLS)  # rows in the smallest pools, which need no finer leaves
+        self.points, self.size = points, size / size.mean()
+        self.tree = KDTree(points, max(first // 4, 2), compact_nodes=False)
+        rank = inverse_order(self.tree.indices)
         lengths = (first * _COARSER**level for level in range(_LEVELS))
         self.members = [rank // length for length in lengths if len(points) >= 2 * POOLS * length]
 

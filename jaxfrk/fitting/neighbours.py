@@ -59,6 +59,8 @@ def estimate_by_sample(
             trial = Trial.of(given.with_model(stage.model), stage.blocks)
         model = widened(given.with_model(stage.model), stage.blocks, trial)
     final = stage.guide.with_model(model, climbs.change_of_shape(stage.guide.model.kernel, model.kernel) < UNCHANGED)
+    for done in given, stage.guide:
+        done.forget_search()
     return replaced(
         stage.end.estimate,
         model=replaced(model, beta=final.posterior.beta),
@@ -120,6 +122,7 @@ class Climbs:
             if self.change_of_shape(stage.guide.model.kernel, kernel) < self.same_shape:
                 break
             start = replaced(stage.start, kernel=Parameters(stage.start.kernel).with_fixed_of(kernel))
+            stage.guide.forget_search()
             stage = stage._replace(start=start, guide=self.given.with_model(replaced(start, kernel=kernel)))
             if search < MOST_SEARCHES or not self._begins_short:
                 stage = self.climbed(start, stage.guide, self._sampled(stage.guide, self._few), stage.end)

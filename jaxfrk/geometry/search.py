@@ -25,7 +25,7 @@ FEWEST_POINTS = 2048  # that arrays are padded to, and up to which every point i
 _LEAF, _BRANCH = 16, 1024  # points
 _LEAVES_AT_ONCE, _BRANCHES_AT_ONCE = 16, 4
 _GROUP, _GROUPS_AT_ONCE = 16, 4  # targets that search together, and groups of them on a CPU
-_LARGE = 2**15  # points
+_LARGE, _VAST = 2**15, 2**19  # points
 _PER_PASS = 24  # results for each target, so that one compiled program finds any number
 _MOST_EXACT_WIDTH = 64  # results for each set, beyond which similar numbers share a compiled program
 _OFF_GRID = 1 / 137  # so that no edge of a cell lies on a line of the data's own grid
@@ -70,7 +70,7 @@ class Tree(NamedTuple):
         """Prepare the first `count` points.
 
         Args:
-            points: They are padded to a power of two, unless they are few.
+            points: They are padded to a `padded_count`, unless they are few.
             count: The others are never found.
             priority: What a target's limit is compared with, by default a point's number. It is at most that number,
                 and is never below the power of two that the number has reached.
@@ -78,7 +78,7 @@ class Tree(NamedTuple):
             chance: A number from 0 to 1 for each point, which decides among equal distances.
         """
         points, xp, n = without_gradient(points), namespace(points, count, priority, chance), len(points)
-        size = n if n <= FEWEST_POINTS and is_tracing(points, count) else ladder(n, FEWEST_POINTS)
+        size = n if n <= FEWEST_POINTS and is_tracing(points, count) else padded_count(n)
         numbers = xp.arange(size, dtype=np.int32)
         chance = scrambled(numbers) / 2.0**31 if chance is None else xp.pad(without_gradient(chance), (0, size - n))
         priority = xp.where(numbers < count, numbers if priority is None else xp.pad(priority, (0, size - n)), size)
@@ -143,7 +143,10 @@ class Tree(NamedTuple):
     @property
     def size(self) -> int:
         """The number of points, with those that only pad."""
-        return self.leaves.number.size if self.leaf_boxes is None else (self.leaves.number.size + _BRANCH) // 2
+        if self.leaf_boxes is None:
+            return self.leaves.number.size
+        with_prefixes = self.leaves.number.size + _BRANCH  # of which the prefixes make twice the longest of them
+        return with_prefixes - ladder(with_prefixes, 1) // 2
 
 
 class _Asked(NamedTuple):
@@ -152,6 +155,12 @@ class _Asked(NamedTuple):
     targets: Float[AnyArray, "*groups group members d"]
     limit: Int[AnyArray, "*groups group"]
     beyond: Float[AnyArray, "*groups group"]
+
+
+def padded_count(count: int) -> int:
+    """Round a number of points up to a power of two or, where memory matters more than compiling, to eighths of one."""
+    top = ladder(count, FEWEST_POINTS)
+    return top if top <= _VAST else count + -count % (top // 8)
 
 
 def cell_centres(points: Float[AnyArray, "n d"], side: Any) -> Float[AnyArray, "n d"]:
@@ -201,16 +210,16 @@ def _grouping_order(targets: Any, limit: Any) -> Any:
 
 
 def _prefix_sizes(size: int) -> np.ndarray:
-    return _BRANCH << np.arange((size // _BRANCH).bit_length(), dtype=np.int32)
+    return np.minimum(_BRANCH << np.arange((ladder(size, 1) // _BRANCH).bit_length(), dtype=np.int32), size)
 
 
 @program(crowded=True)
 def _planted(points: Array, numbers: Array, priority: Array, stretch: Array, curve: Array) -> Tree:
     """Sort the first 1,024 points along the curve, and then the first 2,048 and so on, and find their boxes."""
     size, d = points.shape
-    places = inverse_order(curve)
-    keys = jnp.concatenate([places[:length] + k * size for k, length in enumerate(_prefix_sizes(size).tolist())])
-    order = take(curve, lax.sort(keys, is_stable=False) & (size - 1)).reshape(-1, _LEAF)
+    places, top = inverse_order(curve), ladder(size, 1)
+    keys = jnp.concatenate([places[:length] + k * top for k, length in enumerate(_prefix_sizes(size).tolist())])
+    order = take(curve, lax.sort(keys, is_stable=False) & (top - 1)).reshape(-1, _LEAF)
     leaves = _Leaves(take(points, order).mT, order, take(priority, order), take(stretch, order))
     real = (leaves.priority < size)[:, None]
     extremes = [jnp.where(real, sign * leaves.points, jnp.inf).min(axis=2) for sign in (1, -1)]
@@ -262,8 +271,9 @@ def _search_group(tree: Tree, needed: Array, width: int, asked: _Asked) -> Neare
     # Branches are judged by the box around the whole group, since there may be very many.
     lower, upper = (extreme(targets, axis=(0, 1))[:, None] for extreme in (jnp.min, jnp.max))
     gaps = _least_square(_gaps(tree.branch_boxes[0], tree.branch_boxes[1], lower, upper)[:, None])
-    sizes, most = np.repeat(sizes := _prefix_sizes(tree.size), sizes // _BRANCH), limit.max()
-    first = best, jnp.where((most <= sizes) & (most > np.where(sizes == _BRANCH, 0, sizes // 2)), gaps, np.inf)
+    sizes, most = _prefix_sizes(tree.size), limit.max()
+    shorter, own = (np.repeat(each, sizes // _BRANCH) for each in (np.insert(sizes[:-1], 0, 0), sizes))
+    first = best, jnp.where((most <= own) & (most > shorter), gaps, np.inf)
     return lax.while_loop(lambda state: state[1].min() < farthest(state[0]).max(), open_branches, first)[0]
 
 

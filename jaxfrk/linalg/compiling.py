@@ -36,7 +36,7 @@ _preparing, _heard = threading.RLock(), threading.local()
 
 class _Key(NamedTuple):
     function: Callable[..., Any]
-    kind: tuple[bool, bool]
+    kind: tuple[bool, bool, bool]
     static: tuple[Any, ...]
     structure: Any
     arrays: tuple[Any, ...]
@@ -70,12 +70,18 @@ class Program:
         static: The names of those that are not arrays.
         light: Whether its arrays are so short that optimising its code would never repay the time.
         crowded: Whether threads run it side by side, so that each should keep its products to one core.
+        in_place: Whether its result may take the memory of its first argument, an array that is not used again.
     """
 
     def __init__(
-        self, function: Callable[..., Any], static: tuple[str, ...] = (), light: bool = False, crowded: bool = False
+        self,
+        function: Callable[..., Any],
+        static: tuple[str, ...] = (),
+        light: bool = False,
+        crowded: bool = False,
+        in_place: bool = False,
     ):
-        self._function, self._static, self._kind = function, static, (light, crowded)
+        self._function, self._static, self._kind = function, static, (light, crowded, in_place)
         self._signature = inspect.signature(function)
         functools.update_wrapper(self, function)
 
@@ -127,8 +133,8 @@ class Program:
     def _compile(self, name: str | None, key: _Key, leaves: list[Any]) -> Compiled:
         flat = self._flat(key.static, key.structure, results := list[Any]())
         with tracing_for(None if any(key.placed) and key.mesh is None else current_device().platform):
-            lowered = (traced := jax.jit(flat).trace(*leaves)).lower()
-        options = compiler_options(sum(map(np.size, leaves)) < _SMALL, *self._kind)
+            lowered = (traced := jax.jit(flat, donate_argnums=(0,) * self._kind[2]).trace(*leaves)).lower()
+        options = compiler_options(sum(map(np.size, leaves)) < _SMALL, *self._kind[:2])
         shapes = [(x.shape, x.dtype, x.weak_type) for x in traced.out_info]
         executable: Future[Any] = Future()
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 _AXIS = "jaxfrk"
+_PIECE = 2**26  # bytes that a process sends at once
 
 
 @contextlib.contextmanager
@@ -83,10 +84,27 @@ def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], state: A
     return jax.lax.while_loop(lambda both: both[0], lambda both: judged(step(both[1])), judged(state))[1]
 
 
+def is_cluster() -> bool:
+    """Say whether the devices that share the work here belong to several processes."""
+    return shard_count() > 1 and jax.sharding.get_mesh().is_multi_process
+
+
+def from_every_process(message: bytes) -> list[bytes]:
+    """Return the messages that the processes of a cluster give here, in the order of the processes."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    with unsharded():
+        lengths = process_allgather(np.array(divmod(len(message), _PIECE), np.int32)) @ np.array([_PIECE, 1])
+        padded = np.frombuffer(message.ljust(max(lengths.max(), 1)), np.uint8)
+        pieces = [process_allgather(padded[start : start + _PIECE]) for start in range(0, len(padded), _PIECE)]
+    return [b"".join(piece[k].tobytes() for piece in pieces)[:length] for k, length in enumerate(lengths)]
+
+
 def least(number: float) -> float:
     """Return the least of the numbers that the processes of a cluster give here, to seven digits."""
-    if shard_count() == 1 or not (mesh := jax.sharding.get_mesh()).is_multi_process:
+    if not is_cluster():
         return number
+    mesh = jax.sharding.get_mesh()
     own, places = np.full(1, number, np.float32), NamedSharding(mesh, PartitionSpec(_AXIS))
     return float(jax.jit(jnp.min)(jax.make_array_from_callback((mesh.size,), places, lambda _: own)))
 

@@ -20,6 +20,7 @@ from jaxfrk.linalg.loops import Loop
 from jaxfrk.linalg.static import Static, static_record
 
 POOLS = 20  # that a place averages, at each level
+_MOST_SHARED = 2**17  # sites
 _AT_ONCE = 128  # points, on a CPU
 
 
@@ -88,8 +89,8 @@ class Level(Static):
 
     @property
     def _padding(self) -> int:
-        """The pools to add so that all levels, and the sites too, share their compiled searches."""
-        return ladder(self.count.sum(), FEWEST_POINTS) - len(self.count)
+        """The pools to add so that all levels, and the sites unless they are many, share their compiled searches."""
+        return ladder(max(min(self.count.sum(), _MOST_SHARED), len(self.count)), FEWEST_POINTS) - len(self.count)
 
 
 @functools.lru_cache(3)

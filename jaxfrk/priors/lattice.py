@@ -15,10 +15,10 @@ import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfrk.linalg.arrays import matmul, namespace
-from jaxfrk.linalg.cosines import cosine_transform
 from jaxfrk.linalg.static import replaced
 from jaxfrk.linalg.symmetric import exponential, traceless
 from jaxfrk.priors.abstract import AbstractPrior, Terms
+from jaxfrk.priors.cosines import cosine_transform
 
 GRAIN_SPREAD = 1.5
 

@@ -177,7 +177,8 @@ def test_the_score_of_settled_stand_ins_is_the_gradient():
     propagation, pieces = given.propagation().with_known_trend(), given._pieces
     propagation = replaced(propagation, sites=replaced(propagation.sites, ridge=np.diag([1e9] * 4 + [0])))
     sweep = propagation.settled(pieces, given.first_stand_ins(propagation), 1e-6)
-    found = measure_sweep(propagation, pieces, sweep, sweep.sites, propagation.blocks, 0).score.gradient
+    _, score, units = measure_sweep(propagation, pieces, sweep, sweep.sites, propagation.blocks, 0)
+    found = score.gradient / units
 
     def moved(step):
         kernel = kernels.Matern(1.5, 0.6 * np.exp(step[0]), 0.25 * np.exp(step[1]))

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
+from jaxfrk.geometry import search
 from jaxfrk.geometry.ordering import curve_order, spread_order
 from jaxfrk.geometry.search import FEWEST_POINTS, Tree, first_distinct, in_turn
 
@@ -41,6 +42,14 @@ def test_the_nearest_points_before_a_limit(kind, n):
     for count, before in (5, limit), (60, limit), (10, None):
         allowed = np.arange(n)[None] < np.minimum(n if before is None else before[:, None], n - 3)
         assert_nearest(tree.nearest(targets, count, before), cdist(targets, points), allowed)
+
+
+def test_a_vast_tree_is_padded_to_less_than_a_power_of_two(monkeypatch):
+    monkeypatch.setattr(search, "_VAST", 4096)
+    points, limit = scattered("clusters", 4500), np.arange(4500, 0, -15, dtype=np.int32)
+    tree, targets = Tree.of(points, np.int32(4500)), points[::15]
+    assert tree.size == 5120
+    assert_nearest(tree.nearest(targets, 10, limit), cdist(targets, points), np.arange(4500)[None] < limit[:, None])
 
 
 def test_points_that_coincide_are_found_across_passes():

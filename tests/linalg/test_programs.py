@@ -190,7 +190,7 @@ def test_other_rows_covariates_and_points_need_no_other_program(options, sizes, 
     used, prepare, compilations = [], Program._prepare, []
     monkeypatch.setattr("jaxfrk.fitting.grain._PROMISED", np.inf)  # trying a grain takes a program of its own
     monkeypatch.setattr("jaxfrk.fitting.weak_rows._WEAK", np.inf)  # and so do wide blocks
-    monkeypatch.setattr("jaxfrk.fitting.propagation._PropagatingClimbs.same_shape", np.inf)  # and a second search
+    monkeypatch.setattr("jaxfrk.fitting.propagation.PropagatingClimbs.same_shape", np.inf)  # and a second search
     monkeypatch.setattr("jaxfrk.fitting.local._clustered", lambda *_: True)  # so that every fit tries a local scale
     monkeypatch.setattr(Program, "_prepare", lambda *given: used.append(found := prepare(*given)) or found)
     for number, rows in enumerate(sizes):

@@ -39,6 +39,7 @@ from jaxfrk.models.shortfall import missed_variance
 from jaxfrk.models.targets import Moments, Points, Regions, Scale, points_of
 
 _CHAINED_SITES, _CHAINED_POINTS = 47, 23  # that a tiled model conditions the error of a new point on
+_MANY_SITES = 2**20  # beyond which the searches make room for the pulls
 _REACH = 0.25  # of the longest side of the box of the sites: half the way to no coverage
 
 
@@ -105,6 +106,10 @@ class ByNeighbours(Conditioned):
         other = type(self)(model, self.data)
         vars(other).update({"sites": self.sites} | ({"search": self.search} if same_search else {}))
         return other
+
+    def forget_search(self) -> None:
+        """Free the memory of the searches. They would be made again if they were needed."""
+        vars(self).pop("search", None)
 
     def noise_variances(self) -> Float[np.ndarray, " sites"]:
         """Return, on the host, that of the white part of ξ plus the error, for the mean at each site by rank."""
@@ -180,6 +185,8 @@ class ByNeighbours(Conditioned):
         arguments = self.covariance, self.sites, self.blocks, self.model.tile
         if self.is_exact or is_tracing(self.model, self.data):
             return whiten(*arguments)[0], None
+        if len(self.data.coords) > _MANY_SITES:
+            self.forget_search()
         return totals_and_pulls(*arguments)
 
     def _solved(self, totals: Totals, guarded: bool) -> Solved:

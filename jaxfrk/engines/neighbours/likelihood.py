@@ -15,12 +15,12 @@ from jaxtyping import Array, Float, Int
 from jaxfrk.engines.neighbours.covariance import Covariance, Rows, gather
 from jaxfrk.engines.neighbours.sites import OrderedSites, Repeats
 from jaxfrk.linalg.arrays import AnyArray, add_at, is_tracing, matmul, namespace
-from jaxfrk.linalg.compiling import program
+from jaxfrk.linalg.compiling import Program
 from jaxfrk.linalg.decompositions import last_inverse_rows
 from jaxfrk.linalg.loops import Loop, chunk_of
 
 FAR_APART = 1024  # sites, at the start of the order
-_BATCHES = 8  # in which all blocks are whitened, so that their weights take little memory
+_BATCHES, _MOST_SITES = 8, 2**16  # all blocks are whitened in batches, so that their weights take little memory
 _ENTRIES_AT_ONCE = 2**16  # ranks in the blocks of one of `in_batches`
 
 
@@ -82,7 +82,7 @@ def totals_and_pulls(
     covariance: Covariance, sites: OrderedSites, blocks: Int[AnyArray, "k m"], tile: int
 ) -> tuple[Totals, Float[np.ndarray, "sites c+1"]]:
     """Return the totals, and for each site D⁻¹V beside the diagonal of D⁻¹. Use it outside any transformation."""
-    size, parts = -(-len(sites.columns) // (_BATCHES * tile)), list[Totals]()
+    size, parts = -(-min(len(sites.columns) // _BATCHES, _MOST_SITES) // tile), list[Totals]()
     pulls = np.zeros((len(sites.columns), sites.columns.shape[1] + 1), sites.columns.dtype)
     for start in range(0, len(blocks), size):
         totals, whitened = whiten(covariance, sites, batch := blocks[start : start + size], tile)
@@ -102,7 +102,7 @@ def _whiten(covariance: Covariance, rows: Rows, columns: Array, blocks: Array, *
     return Totals(*squares, log_det, jnp.sum(ranks >= 0, dtype=each.dtype)), Whitened(weights, whitened)
 
 
-@program(crowded=True)
+@functools.partial(Program, crowded=True, in_place=True)
 def _with_pulls(pulls: Array, blocks: Array, whitened: Whitened) -> Array:
     weights = whitened.weights
     added = jnp.concatenate([matmul(weights.mT, whitened.columns), jnp.sum(weights**2, axis=1)[:, :, None]], axis=2)

@@ -137,6 +137,7 @@ class Neighbourhoods:
     def _tiles(self, tile: int) -> tuple[Any, Any, list[Tree]]:
         """Return the ranks in each tile, its turn, and trees in which a site has the turn of its tile."""
         if tile not in self._tiled:
+            self._tiled.clear()  # trees are large, and no later step goes back to an earlier tile
             xp, size = self._xp, len(self._spaces[0])
             order = xp.arange(size, dtype=np.int32)
             if tile > 1:

@@ -17,7 +17,7 @@ from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.engines.lattices.sums import Summed
 from jaxfrk.engines.neighbours.covariance import Rows, gather
 from jaxfrk.geometry.ordering import scrambled, spread_order
-from jaxfrk.geometry.search import FEWEST_POINTS
+from jaxfrk.geometry.search import padded_count
 from jaxfrk.kernels.abstract import AbstractCombination, Kernel
 from jaxfrk.kernels.parameters import is_float
 from jaxfrk.kernels.periods import PeriodFields
@@ -26,8 +26,8 @@ from jaxfrk.kernels.stationary import Matern, Periodic, SquaredExponential
 from jaxfrk.linalg.arrays import (
     AnyArray,
     add_at,
+    is_traced,
     is_tracing,
-    ladder,
     lengthened,
     namespace,
     product,
@@ -35,6 +35,7 @@ from jaxfrk.linalg.arrays import (
     without_gradient,
 )
 from jaxfrk.linalg.compiling import program
+from jaxfrk.linalg.platforms import current_device
 from jaxfrk.linalg.sharding import shard_count
 from jaxfrk.linalg.static import QuickModule, replaced
 from jaxfrk.models.axes import Axes
@@ -85,12 +86,14 @@ class GivenSites(NamedTuple):
         fine_scale = ones if data.fine_scale_weight is None else data.fine_scale_weight
         coords, fine_scale = (lengthened(xp.asarray(each), size) for each in (coords, fine_scale))
         label = place_labels(model.axes, coords) if model.by_place else xp.arange(size, dtype=np.int32)
-        rows = Rows(model.axes.embed(coords).astype(dtype), fine_scale.astype(dtype), xp.ones(size, dtype), label)
+        rows = Rows(xp.asarray(model.axes.embed(coords), dtype), fine_scale.astype(dtype), xp.ones(size, dtype), label)
         weight = (xp.ones(n) if data.mask is None else data.mask) / (1 if data.std is None else data.std**2)
         trend = trend_columns(data, model.beta)
         measured = xp.column_stack([design(model.basis, data.places, trend[:, :-1], xp), trend[:, -1]])
         site = xp.arange(n, dtype=np.int32) if data.site is None else xp.asarray(data.site, np.int32)
-        return cls(model.axes.without_effects(coords), rows, site, xp.asarray(weight, dtype), measured.astype(dtype))
+        return cls(
+            model.axes.without_effects(coords), rows, site, xp.asarray(weight, dtype), xp.asarray(measured, dtype)
+        )
 
     def order(self, merge: bool) -> tuple[Int[AnyArray, " sites"], Int[AnyArray, " sites"]]:
         """Return what `spread_order` does."""
@@ -105,14 +108,14 @@ class GivenSites(NamedTuple):
 
 
 class OrderedSites(QuickModule):
-    """The sites by their rank in `spread_order`. Outside a transformation they are padded to a power of two.
+    """The sites by their rank in `spread_order`. Outside a transformation they are padded to a `padded_count`.
 
     Attributes:
         columns: Each site's weighted mean of V, which is as in `GivenSites`.
         on_device: The rows and the columns again, which go to the device once and stay there.
         count: The number of sites, which come before those that only pad.
         rank: That of the site of each measurement.
-        measured: V for each measurement.
+        measured: V for each measurement. For Gaussian data with a site for each, it is left empty.
         ridge: What a prior on β adds to the `scatter` of the repeats.
         shared: Whether several measurements may share a site.
     """
@@ -133,8 +136,10 @@ class OrderedSites(QuickModule):
         if is_tracing(model, data):
             given = GivenSites.of(model, data, jnp, len(data.coords))
         else:
-            given = GivenSites.of(model, data, np, ladder(len(data.coords), FEWEST_POINTS))
-        return cls.ranked(given, *given.order(model.by_place), shared=data.site is not None or model.by_place)
+            given = GivenSites.of(model, data, np, padded_count(len(data.coords)))
+        sites = cls.ranked(given, *given.order(model.by_place), shared=data.site is not None or model.by_place)
+        is_needed = sites.shared or model.family is not None
+        return sites if is_needed else replaced(sites, measured=given.measured[:0].copy())
 
     @classmethod
     def ranked(
@@ -173,7 +178,7 @@ class OrderedSites(QuickModule):
         rows = Rows(
             points, 0 * rows.fine_scale, 1 / (noise[1] * total[:, 0]), xp.where(rows.label < 0, -1, _POOL_LABEL)
         )
-        return replaced(self, rows=rows, columns=columns, on_device=_on_device(rows, columns))
+        return replaced(self, **_placed(rows, columns))
 
     def with_known_trend(self, shift: Float[np.ndarray, " p"], first: int) -> Self:
         """Take the trend, whose columns begin at `first`, out of the residual, for a β that has moved by `shift`."""
@@ -183,7 +188,7 @@ class OrderedSites(QuickModule):
             self.columns @ change,
             self.repeats._replace(scatter=change.T @ self.repeats.scatter @ change),
         )
-        return replaced(self, columns=columns, on_device=_on_device(self.rows, columns), repeats=repeats)
+        return replaced(self, **_placed(self.rows, columns), repeats=repeats)
 
     def head(self, size: int) -> tuple[Rows, Float[AnyArray, "size c"]]:
         """Return the first rows and their columns."""
@@ -199,9 +204,8 @@ class OrderedSites(QuickModule):
         log_det = xp.log(precision).sum() - xp.log(xp.where(weight > 0, weight, 1)).sum()
         scatter = product(deviations.T * weight[None, repeated], deviations) + self.ridge
         repeats = Repeats(scatter, log_det, ((weight > 0).sum() - self.count).astype(measured.dtype))
-        rows = self.rows._replace(error=1 / precision)
-        on_device = _on_device(rows, columns)
-        return replaced(self, rows=rows, columns=columns, on_device=on_device, repeats=repeats, measured=measured)
+        placed = _placed(self.rows._replace(error=1 / precision), columns)
+        return replaced(self, **placed, repeats=repeats, measured=measured)
 
 
 def precision_of(model: Any, data: Data) -> np.dtype:
@@ -260,8 +264,12 @@ def place_labels(axes: Axes, coords: Float[AnyArray, "n axes"]) -> Int[AnyArray,
     return labels
 
 
-def _on_device(rows: Rows, columns: AnyArray) -> Any:
-    return (rows, columns) if shard_count() > 1 else jax.device_put((rows, columns))
+def _placed(rows: Rows, columns: AnyArray) -> dict[str, Any]:
+    """Return those fields of `OrderedSites` and their copy `on_device`. On a CPU the two share their memory."""
+    on_device = (rows, columns) if shard_count() > 1 else jax.device_put((rows, columns))
+    if namespace(rows, columns) is np and not is_traced(on_device) and current_device().platform == "cpu":
+        rows, columns = jax.tree.map(np.asarray, on_device)
+    return {"rows": rows, "columns": columns, "on_device": on_device}
 
 
 @program()
@@ -273,5 +281,7 @@ def _dense(basis: AbstractBasis, coords: AnyArray) -> Float[Array, "n r"]:
 def summed_by(group: Any, values: Any, groups: int) -> Any:
     """Add up the rows of each group."""
     if namespace(group, values) is np:
-        return np.column_stack([np.bincount(group, column, groups) for column in values.T]).astype(values.dtype)
+        return np.column_stack([np.bincount(group, column, groups) for column in values.T]).astype(
+            values.dtype, copy=False
+        )
     return add_at(jnp.zeros((groups, values.shape[1]), values.dtype), group, jnp.asarray(values))

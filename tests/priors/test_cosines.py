@@ -4,7 +4,7 @@ import pytest
 import scipy.fft
 from numpy.testing import assert_allclose
 
-from jaxfrk.linalg.cosines import cosine_transform
+from jaxfrk.priors.cosines import cosine_transform
 
 
 @pytest.mark.parametrize("count", [1, 7, 128, 129, 1024, 1031, 60_013])
