@@ -61,10 +61,10 @@ CORRECTED_SCORING = Scoring(_no_past, _scale_by_corrected_curvature)
 
 
 class MLE(AbstractMethod):
-    """Steps from an optax optimiser, shortened until they improve the likelihood.
+    """Steps of Fisher scoring or of an optax optimiser, shortened until they improve the likelihood.
 
     Attributes:
-        optimizer: By default, Fisher scoring with the average information. Any other that needs only
+        optimizer: By default Fisher scoring, which does not use optax. Any of optax's that needs only
             gradients works too, such as `optax.lbfgs(linesearch=None)` or `optax.adam(0.1)`.
     """
 

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -69,6 +68,10 @@ class Level(Static):
 
     def nearest_pools(self, points: Float[AnyArray, "n d"]) -> Int[AnyArray, "n pools"]:
         """Return the pools that each point averages, and one more."""
+        if self._is_for_the_host(points):
+            from scipy.spatial import KDTree  # slow to import
+
+            return KDTree(self.centres).query(points, POOLS + 1)[1]
         tree = self._tree(points.dtype) if is_tracing(points) else _kept_tree(self, points.dtype)
         if not self.grain:
             return tree.nearest(points, POOLS + 1).indices
@@ -77,11 +80,15 @@ class Level(Static):
 
     def weighed(self, points: Float[AnyArray, "n d"], pools: Int[AnyArray, "n pools"]) -> Weighed:
         """Average some pools at each point, with weights that fall to zero at the farthest."""
-        table = np.pad(
-            np.column_stack([self.centres, self.count, self.size, self.ceiling]), [(0, self._padding), (0, 0)]
-        )
-        shared = table.astype(points.dtype), np.asarray(self.reach, points.dtype)
+        table = np.column_stack([self.centres, self.count, self.size, self.ceiling]).astype(points.dtype)
+        if self._is_for_the_host(points):
+            return _weighed(table, self.reach, points, pools)
+        shared = np.pad(table, [(0, self._padding), (0, 0)]), np.asarray(self.reach, points.dtype)
         return _weigh(shared, (points, pools), _AT_ONCE)[1]
+
+    def _is_for_the_host(self, points: AnyArray) -> bool:
+        """The pools of few rows cost less than a program does, and a batch of small fits may have many such scales."""
+        return not self.grain and self.count.sum() <= FEWEST_POINTS and not is_tracing(points)
 
     def _tree(self, dtype: np.dtype) -> Tree:
         centres = np.pad(self.centres.astype(dtype), [(0, self._padding), (0, 0)])
@@ -101,13 +108,18 @@ def _kept_tree(level: Level, dtype: np.dtype) -> Tree:
 
 @Loop
 def _weigh(table: Array, reach: Array, items: tuple[Array, Array]) -> tuple[None, Weighed]:
-    points, (*centres, count, size, ceiling) = items[0], (take(column, jnp.maximum(items[1], 0)) for column in table.T)
+    return None, _weighed(table, reach, *items)
+
+
+def _weighed(table: AnyArray, reach: Any, points: AnyArray, pools: AnyArray) -> Weighed:
+    xp = namespace(table)
+    *centres, count, size, ceiling = ((np.take if xp is np else take)(x, xp.maximum(pools, 0)) for x in table.T)
     squares = sum((centre - axis[:, None]) ** 2 for centre, axis in zip(centres, points.T, strict=True))
-    distance = jnp.sqrt(squares / reach**2 + 1e-12)
+    distance = xp.sqrt(squares / reach**2 + 1e-12)
     plain = 1.001 - distance / distance.max(axis=1, keepdims=True)
-    faded = plain * jnp.exp(-(distance**2))
-    sums = (jnp.sum(weight * values, axis=1) for weight, values in ((faded, count), (faded, size), (plain, ceiling)))
-    return None, Weighed(next(sums), next(sums), next(sums) / plain.sum(axis=1), faded)
+    faded = plain * xp.exp(-(distance**2))
+    sums = (xp.sum(weight * values, axis=1) for weight, values in ((faded, count), (faded, size), (plain, ceiling)))
+    return Weighed(next(sums), next(sums), next(sums) / plain.sum(axis=1), faded)
 
 
 @static_record
