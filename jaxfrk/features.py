@@ -26,6 +26,7 @@ class Feature(enum.Enum):
     FAMILY = "a family other than the Gaussian"
     HURDLE = "a hurdle"
     EFFECTS = "s(), field() or (1 | group) in the formula"
+    OFFSET = "offset() in the formula"
     STD = "`std`"
     WEIGHTS = "`weights`"
     SUMS = "aggregate='sum'"
@@ -40,6 +41,7 @@ class Feature(enum.Enum):
     NEIGHBOURS = "`neighbours`"
     KERNEL = "`kernel`"
     MANY_AXES = "more than three coordinates"
+    DEPTH = "a depth beside the sphere"
     PRIOR = "`prior`"
     UNSTRUCTURED = "an unstructured prior"
     EP = "method='ep'"
@@ -60,16 +62,30 @@ def present(marks: Mapping[Feature, object]) -> Features:
 
 
 class Scope(NamedTuple):
-    """The features that a model or a method supports, and the words for refusing another."""
+    """The features that a model or a method supports, and the words for refusing another.
+
+    Attributes:
+        reasons: For some of those that it lacks, why, and what to use. The `remedy` serves for the others.
+    """
 
     subject: str
     features: Features
     remedy: str
+    reasons: tuple[tuple[Feature, str], ...] = ()
 
     @classmethod
     def all_but(cls, subject: str, *lacking: Feature, remedy: str = "Leave that out.") -> Self:
         """Support every feature but these."""
         return cls(subject, frozenset(Feature) - set(lacking), remedy)
+
+    @classmethod
+    def without(cls, subject: str, reasons: Mapping[Feature, str]) -> Self:
+        """Support every feature but those that have a reason."""
+        return cls(subject, frozenset(Feature) - set(reasons), "", tuple(reasons.items()))
+
+    def called(self, subject: str) -> Self:
+        """Return the same scope under another name."""
+        return self._replace(subject=subject)
 
     def allows(self, asked: Features) -> bool:
         """Say whether all of these are supported."""
@@ -78,4 +94,5 @@ class Scope(NamedTuple):
     def check(self, asked: Features) -> None:
         """Raise for the first that is not."""
         for feature in filter((asked - self.features).__contains__, Feature):
-            raise JaxfrkError(f"{self.subject} does not work with {feature.value}. {self.remedy}")
+            reason = dict(self.reasons).get(feature, self.remedy)
+            raise JaxfrkError(f"{self.subject} does not work with {feature.value}. {reason}")

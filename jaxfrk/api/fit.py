@@ -14,7 +14,6 @@ from jaxfrk.encoding.baus import BAUs
 from jaxfrk.encoding.columns import Tables, read_datasets
 from jaxfrk.encoding.datasets import Error
 from jaxfrk.encoding.drivers import Varying
-from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.frame import Coords, Manifold
 from jaxfrk.encoding.groups import TrainingGroups
 from jaxfrk.encoding.streams import Chunks, as_chunks, encode_stream
@@ -84,9 +83,11 @@ def fit(  # type: ignore[misc]
 
     Args:
         formula: The response and the trend, such as `"np.log(zinc) ~ np.sqrt(dist)"`. Its left side is
-            the scale of the predictions. `s(x)` is a smooth, `(1 | group)` a random intercept, and `field(x)` a
-            coefficient that varies over the map. A list or dict of formulas fits several variables together. `data`,
-            `std`, `aggregate` and the options of the family may then be dicts by variable.
+            the scale of the predictions. `s(x)`, `s(x, z)` and `s(x, by=g)` are smooths; `(1 | g)`, `(x | g)` and
+            `(1 | a / b)` are random effects; `field(x)` is a coefficient that varies over the map; and `offset(x)` is
+            a known part of the latent value. With several data sets, `dataset` is a factor that names them. A list or
+            dict of formulas fits several variables together. `data`, `std`, `aggregate` and the options of the family
+            may then be dicts by variable.
         data: A DataFrame, a GeoDataFrame or a dict of columns; or a list or dict of frames, each a data set
             with its own error. Also the path of a file that `read_table` opens, or a function that returns an
             iterator of frames, to stream. Incomplete rows are left out, with a warning.
@@ -118,8 +119,8 @@ def fit(  # type: ignore[misc]
             asks for expectation propagation, the default at points, and `"laplace"` for Laplace's method on a basis.
             Others are `"em"`, `"nuts"`, `"adaptive"` for a basis that the data select, and an `MLE`, `EM`, `NUTS` or
             `Adaptive` object.
-        manifold: `"line"`, `"plane"`, `"sphere"` for longitude and latitude in degrees, or an object. The
-            default is the sphere for a GeoDataFrame in degrees, and otherwise follows the number of coordinates.
+        manifold: `"line"`, `"plane"`, `"sphere"` for longitude and latitude in degrees and any depth, or an object.
+            The default is the sphere for a GeoDataFrame in degrees, and otherwise follows the number of coordinates.
         baus: The cells on which the process is defined. A table of cells is read as `BAUs(table)`.
         basis: A name, such as `"bisquare"`, `"mra"` or `"none"`, or an object, in place of the default basis.
         prior: A name, such as `"car"`, or an object with starting values, in place of the default prior.
@@ -162,8 +163,7 @@ def fit(  # type: ignore[misc]
             source = encode_stream(chunks, reading, report)
             problem = pose(source.training, dataclasses.replace(choices, neighbours=0))
             return fit_of(inspected(solve_stream(problem, source, report)))
-        groups = parse(formula)[1].groups if isinstance(formula, str) else []
-        tables = joined_parts(read_datasets(data, [*groups, *[by] * isinstance(by, str)], codes))  # type: ignore[list-item]
+        tables = joined_parts(read_datasets(data, [*reading.groups, *[by] * isinstance(by, str)], codes))  # type: ignore[list-item]
         if by is None:
             return fit_of(inspected(solve(posed(encode(tables, reading), choices, tables, reading, report), report)))
 

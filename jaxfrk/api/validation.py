@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ import scipy.linalg
 
 from jaxfrk.api.fit import fit
 from jaxfrk.encoding.baus import BAUs
-from jaxfrk.encoding.columns import Table, as_table, rows
+from jaxfrk.encoding.columns import Table, as_table, check_choice, rows
 from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.frame import Coords, Frame
-from jaxfrk.encoding.training import Measurement, Reading, encode
+from jaxfrk.encoding.training import Measurement, Reading, encode, name_formulas
 from jaxfrk.errors import JaxfrkError, holding_warnings, warn
 from jaxfrk.fitting.devices import on_devices
 from jaxfrk.geometry.sites import label_sites
@@ -42,11 +43,12 @@ class Validation:
 
 @computing()
 def cross_validate(
-    formula: str,
+    formula: str | Sequence[str] | Mapping[str, str],
     data: Table,
     coords: Coords = None,
     *,
     folds: int = 5,
+    variable: str | None = None,
     blocks: float | str | None = None,
     level: float = 0.95,
     seed: int = 0,
@@ -55,18 +57,23 @@ def cross_validate(
     """Predict each row from a fit that has not seen it. The fits run as one batch.
 
     Args:
-        formula: As in `fit`, but one.
+        formula: As in `fit`.
         data: As in `fit`, but one table.
         coords: As in `fit`.
         folds: The number of fits.
+        variable: Of several, the one that is left out and scored, while the others stay known. By default all are left
+            out together, and the results have the variable as their first level.
         blocks: The width of square blocks that are left out whole, which tests the filling of gaps that wide.
             `"auto"` gives about five for each fold. By default single rows are left out, at random.
         level: That of the intervals.
         seed: That of the folds, and of `fit`.
         options: Others of `fit`.
     """
-    if not isinstance(formula, str) or options.get("by") is not None:
-        raise JaxfrkError("Cross-validation takes one formula, and no `by`.")
+    if options.pop("by", None) is not None:
+        raise JaxfrkError("Cross-validation takes no `by`. Call it for each group.")
+    formulas = {None: formula} if isinstance(formula, str) else dict[Any, str](name_formulas(formula))
+    if variable is not None and variable not in formulas:
+        check_choice("variable", variable, [name for name in formulas if name is not None])
     if not (isinstance(folds, numbers.Integral) and folds > 1 and isinstance(seed, numbers.Integral) and seed >= 0):
         raise JaxfrkError(f"`folds` must be an integer above 1, and `seed` not negative; got {folds!r} and {seed!r}.")
     table, reading = _read(formula, data, coords, options)
@@ -81,40 +88,55 @@ def cross_validate(
             f"Without {rows(table.index[needed])} a term of the trend is unknown, as at a rare level. Every fit keeps"
             " such rows, and they get no prediction and no score."
         )
-    training = pd.concat([table[(fold != k) | needed].assign(**{_FOLD: f"fold {k}"}) for k in range(folds)])
-    options.pop("by", None)
+    hidden = None if variable is None else parse(formulas[variable])[0].columns
+    training = pd.concat(
+        _without(table, (fold == k) & ~needed, hidden).assign(**{_FOLD: f"fold {k}"}) for k in range(folds)
+    )
     fits = fit(formula, training, coords, by=_FOLD, seed=seed, **options)
     for name, problem in fits.status.problem[fits.status.problem != ""].items():
         raise JaxfrkError(f"Without {name}, the model cannot be fitted. {problem}")
-    held_out = table.assign(**{_FOLD: [f"fold {k}" for k in fold]})[~needed]
-    found = fits._held_out(held_out, level, devices=options.get("devices"))
-    whole = found.set_axis(np.flatnonzero(~needed)).reindex(range(len(table))).set_axis(table.index)
-    return Validation(summarised(found, level), whole.assign(fold=fold))
+    held_out, results = table.assign(**{_FOLD: [f"fold {k}" for k in fold]}), dict[Any, Validation]()
+    for name in formulas if variable is None else [variable]:
+        own, which = ~needed, {} if name is None else {"variable": name}
+        own &= name is None or table[parse(formulas[name])[0].columns].notna().all(axis=1).to_numpy()
+        found = fits._held_out(held_out[own], level, devices=options.get("devices"), **which)
+        whole = found.set_axis(np.flatnonzero(own)).reindex(range(len(table))).set_axis(table.index)
+        results[name] = Validation(summarised(found, level), whole.assign(fold=fold))
+    if len(results) == 1:
+        return results[variable]
+    scores = pd.concat({name: each.scores for name, each in results.items()})
+    return Validation(scores, pd.concat({name: each.predictions for name, each in results.items()}))
 
 
-def _read(formula: str, data: Table, coords: Coords, options: dict[str, Any]) -> tuple[pd.DataFrame, Reading]:
+def _without(table: pd.DataFrame, marked: np.ndarray, columns: list[str] | None) -> pd.DataFrame:
+    """Leave out some rows, or just some of their columns."""
+    return table[~marked] if columns is None else table.assign(**{name: table[name].mask(marked) for name in columns})
+
+
+def _read(formula: Any, data: Table, coords: Coords, options: dict[str, Any]) -> tuple[pd.DataFrame, Reading]:
     """Return the table and how to read it. Totals and codes for "missing" are taken out once, for all the folds."""
     measurement = Measurement(**{name: options[name] for name in Measurement._fields if name in options})
     baus, manifold, codes = options.get("baus"), options.get("manifold"), read_missing(options.get("missing", "auto"))
     baus = baus if baus is None or isinstance(baus, BAUs) else BAUs(baus, coords, manifold=manifold)
     reading = Reading(formula, coords, manifold, measurement, options.get("time"), baus, codes=codes)
     with on_devices(options.get("devices")):
-        table = joined_parts({0: without_totals(as_table(data, parse(formula)[1].groups, codes))})[0]
+        table = joined_parts({0: without_totals(as_table(data, reading.groups, codes))})[0]
     return reading.without_codes(table), reading
 
 
 def _needed_by_every_fit(table: pd.DataFrame, reading: Reading, fold: np.ndarray) -> np.ndarray:
     """Mark the rows whose trend the other folds do not determine, such as those of a level that lies in one fold."""
     needed = np.zeros(len(table), bool)
-    if not parse(reading.formula)[1].fixed:
+    if not any(parse(each)[1].fixed for each in reading.formulas):
         return needed
     with holding_warnings():  # the fits give them
-        ((encoding, sample, _),) = encode({0: table}, reading).responses
-    place = encoding.places(len(table)).to_numpy()
-    trend = sample.covariates[np.argsort(~sample.at_point, kind="stable")][place] * (place >= 0)[:, None]
-    for k in range(fold.max() + 1):
-        unknown = scipy.linalg.null_space(np.linalg.qr(trend[fold != k], mode="r"), 1e-9)
-        needed |= (fold == k) & (np.linalg.norm(trend @ unknown, axis=1) > 1e-6 * np.linalg.norm(trend, axis=1))
+        responses = encode({0: table.reset_index(drop=True)}, reading).responses
+    for encoding, sample, _ in responses:
+        place = encoding.places(len(sample.response)).reindex(range(len(table)), fill_value=-1).to_numpy()
+        trend = sample.covariates[np.argsort(~sample.at_point, kind="stable")][place] * (place >= 0)[:, None]
+        for k in range(fold.max() + 1):
+            unknown = scipy.linalg.null_space(np.linalg.qr(trend[fold != k], mode="r"), 1e-9)
+            needed |= (fold == k) & (np.linalg.norm(trend @ unknown, axis=1) > 1e-6 * np.linalg.norm(trend, axis=1))
     return needed
 
 

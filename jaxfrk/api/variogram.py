@@ -99,7 +99,14 @@ def variogram(
     frame = Frame.choose(tables, coords, manifold)
     with jax.enable_x64(True):
         sample = learn(evaluate(formula, tables, describe_datasets(tables, None, "mean"), frame, None))[1]
-    return _binned(sample.anchors, residuals(sample.response, sample.covariates), frame.manifold, lags, cutoff, robust)
+    return _binned(
+        sample.anchors,
+        residuals(sample.less_offset(sample.response), sample.covariates),
+        frame.manifold,
+        lags,
+        cutoff,
+        robust,
+    )
 
 
 def of_fit(fit: Fit) -> Variogram:
@@ -111,7 +118,7 @@ def of_fit(fit: Fit) -> Variogram:
         or data.coords.shape[1] > len(frame.coords)
     ):
         raise JaxfrkError("This takes Gaussian points of one variable and time. Use `jaxfrk.variogram` on a table.")
-    return _binned(data.places, residuals(data.response, data.covariates), frame.manifold, 15, None, True)
+    return _binned(data.places, residuals(data.less_offset, data.covariates), frame.manifold, 15, None, True)
 
 
 def _binned(

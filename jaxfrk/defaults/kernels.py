@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfrk.engines.neighbours.exact import ALL_SITES
 from jaxfrk.errors import JaxfrkError, explaining
-from jaxfrk.geometry.manifolds import Euclidean
+from jaxfrk.geometry.manifolds import Euclidean, Sphere
 from jaxfrk.geometry.sites import evenly_chosen, label_sites, strays
 from jaxfrk.kernels.abstract import AbstractCombination, Kernel, Sum, covariances_with
 from jaxfrk.kernels.checks import check_kernel
@@ -51,7 +51,7 @@ def starting_kernels(
     """
     if isinstance(given, Kernel):
         return _own_starts(_with_numbered_axes(given, columns, points.shape[1]), points, variance)
-    few, all_units = len(points) <= ALL_SITES, _units(points, axes.timed, axes.manifold.spherical)
+    few, all_units = len(points) <= ALL_SITES, _units(points, axes)
     if given is not None:
         return [_matern(KERNELS[given], points, units, axes, variance) for units in all_units]
     breadth = np.ptp(points[~strays(points, Euclidean())], axis=0) if few else 0 * points[0]
@@ -86,7 +86,10 @@ def period_kernels(
     in_space = given, places, replaced(axes, timed=False), columns, variance / 2
     pairs = zip(starting_kernels(*in_space, 1), starting_kernels(*in_space, count), strict=True)
     odds = np.zeros(()) if kind == "ar1" else None
-    return [PeriodFields(_times(each, 1 / walked), lasting, odds, kind, float(times[0])) for each, lasting in pairs]
+    return [
+        PeriodFields(with_variance_times(each, 1 / walked), lasting, odds, kind, float(times[0]))
+        for each, lasting in pairs
+    ]
 
 
 def _ranges(gap: float, count: int, longest: float = 0.0) -> np.ndarray:
@@ -98,7 +101,7 @@ def _ranges(gap: float, count: int, longest: float = 0.0) -> np.ndarray:
 def _matern(smoothness: float, points: np.ndarray, units: np.ndarray, axes: Axes, variance: float) -> Kernel:
     """On a map it has one range. With a time or further coordinates it has one for each axis."""
     ranges = math.sqrt(2 * smoothness) * _ranges(_gap(points / units[None], _GAP_RANK), 1) * units
-    on_a_map = not axes.timed and (axes.manifold.spherical or len(units) <= 2)
+    on_a_map = not axes.timed and len(units) <= _map_axes(axes)
     return Matern(smoothness, variance, ranges.max() if on_a_map else ranges)
 
 
@@ -114,15 +117,20 @@ def _own_starts(kernel: Kernel, points: np.ndarray, variance: float) -> list[Ker
         )
     ratio = variance / covariances_with(kernel, points[0], points[:: 1 + len(points) // 256])[0]
     return (
-        [kernel] if not 0 < ratio < math.inf or 1 / _OFF_SCALE < ratio < _OFF_SCALE else [_times(kernel, ratio), kernel]
+        [kernel]
+        if not 0 < ratio < math.inf or 1 / _OFF_SCALE < ratio < _OFF_SCALE
+        else [with_variance_times(kernel, ratio), kernel]
     )
 
 
-def _times(kernel: Any, factor: float) -> Kernel:
+def with_variance_times(kernel: Any, factor: float) -> Kernel:
     """Multiply a kernel's variance, wherever it has a `log_variance`."""
     if isinstance(kernel, AbstractCombination):
         each = factor if isinstance(kernel, Sum) else factor ** (1 / len(kernel.parts))
-        return replaced(kernel, parts=tuple(_times(part, each) for part in kernel.parts))
+        return replaced(kernel, parts=tuple(with_variance_times(part, each) for part in kernel.parts))
+    if isinstance(kernel, PeriodFields):
+        changing, lasting = (with_variance_times(part, factor) for part in (kernel.changing, kernel.lasting))
+        return replaced(kernel, changing=changing, lasting=lasting)
     if not is_float(getattr(kernel, "log_variance", None)):
         return kernel
     return replaced(kernel, log_variance=np.asarray(kernel.log_variance + math.log(factor)))
@@ -149,11 +157,15 @@ def _with_numbered_axes(kernel: Kernel, columns: Sequence[str], count: int) -> K
     return numbered(kernel)
 
 
-def _units(points: np.ndarray, timed: bool, spherical: bool) -> list[np.ndarray]:
-    """Return the unit of each axis: one for all of space; its own extent; and for the last, one that evens the gaps."""
+def _units(points: np.ndarray, axes: Axes) -> list[np.ndarray]:
+    """Return the unit of each axis: one for all of space; its own extent; and for the last, one that evens the gaps.
+
+    On the sphere, only the axes of the map share the first.
+    """
+    timed, spherical = axes.timed, axes.manifold.spherical
     extent = np.ptp(np.quantile(points, [0.05, 0.95], axis=0), axis=0) / 3
     extent, space = np.where(extent > 0, extent, np.ptp(points, axis=0)), slice(-1 if timed else None)
-    alike = np.where(extent > 0, extent, 1)
+    alike, space = np.where(extent > 0, extent, 1), slice(_map_axes(axes)) if spherical else space
     alike[space] = extent[space].max() or 1
     found = [alike] if spherical else [alike, np.where(extent > 1e-9 * alike, extent, alike)]
     places, layers = points[label_sites(points[:, :-1])[0], :-1] if len(alike) > 1 else points, np.unique(points[:, -1])
@@ -162,6 +174,11 @@ def _units(points: np.ndarray, timed: bool, spherical: bool) -> list[np.ndarray]
         step = np.median(np.diff(layers)) / ((_gap(places / alike[None, :-1], 1) + 1e-4) * crowd)
         found += [np.append(alike[:-1], step)] * (len(points) > 5 * len(layers))
     return [x for k, x in enumerate(found) if all(np.ptp(np.log(x / y)) > math.log(_UNLIKE) for y in found[:k])]
+
+
+def _map_axes(axes: Axes) -> int:
+    """Return how many axes a longitude and a latitude have become."""
+    return 2 + isinstance(axes.manifold, Sphere)
 
 
 def _gap(points: np.ndarray, rank: int) -> float:

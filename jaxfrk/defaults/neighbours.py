@@ -8,6 +8,7 @@ import numpy as np
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.empty import Empty
 from jaxfrk.basis.tensor import Tensor
+from jaxfrk.defaults.deformations import starting_deformation, varied
 from jaxfrk.defaults.effects import has_few_levels
 from jaxfrk.defaults.geography import Geography
 from jaxfrk.defaults.kernels import period_kernels, starting_kernels
@@ -15,22 +16,25 @@ from jaxfrk.defaults.memory import check_basis
 from jaxfrk.defaults.periods import check_periods
 from jaxfrk.defaults.priors import named_prior
 from jaxfrk.defaults.problem import Choices, Problem
-from jaxfrk.defaults.spatial import NOISE_SHARE, has_repeats, spatial_basis, starting_values
+from jaxfrk.defaults.spatial import NOISE_SHARE, has_repeats, rough_values, spatial_basis, starting_values
+from jaxfrk.encoding.frame import Frame
 from jaxfrk.encoding.sample import Sample
-from jaxfrk.encoding.training import Training
+from jaxfrk.encoding.training import Response, Training
 from jaxfrk.engines.neighbours.exact import ALL_SITES
 from jaxfrk.engines.neighbours.model import Vecchia
 from jaxfrk.engines.neighbours.propagation import HALO, HALO_TILE
-from jaxfrk.errors import explaining
+from jaxfrk.errors import JaxfrkError, explaining
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.binomial import Binomial
 from jaxfrk.features import Feature, Features, present
 from jaxfrk.geometry.manifolds import Sphere, Stereographic
 from jaxfrk.geometry.sites import label_sites
+from jaxfrk.inference.sampling.nuts import NUTS
+from jaxfrk.kernels.abstract import Kernel
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.axes import Axes
+from jaxfrk.models.data import Data
 from jaxfrk.models.noise import Noise
-from jaxfrk.models.trend_prior import rough_latent
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.priors.serial import KINDS
 
@@ -49,48 +53,83 @@ def of_engine(choices: Choices, asked: Features) -> Features:
     return asked | present({Feature.LAPLACE: is_laplace})
 
 
-def wants_neighbours(training: Training | None, choices: Choices, asked: Features) -> bool:
-    """Say whether they are asked for, or else whether they can serve and no option concerns a basis."""
-    if asked & {Feature.NEIGHBOURS, Feature.KERNEL, Feature.EP}:
-        return True
-    plain = (choices.basis is None or isinstance(choices.basis, Empty)) and choices.prior is None
-    if not (plain and choices.resolution == 1 and choices.neighbours == "auto"):
-        return False
-    if not Vecchia.scope.allows(of_engine(choices, asked)):
-        return False
+def names_neighbours(asked: Features) -> bool:
+    """Say whether an option asks for this engine."""
+    return bool(asked & {Feature.NEIGHBOURS, Feature.KERNEL, Feature.EP})
+
+
+def names_a_basis(choices: Choices) -> bool:
+    """Say whether an option asks for one."""
+    has_basis = not (choices.basis in (None, "none") or isinstance(choices.basis, Empty))
+    return has_basis or choices.prior is not None or choices.resolution != 1 or choices.neighbours == 0
+
+
+def prefers_lattices(training: Training | None, choices: Choices, asked: Features) -> bool:
+    """Say whether they are the better choice, where either engine could serve."""
     if Feature.DYNAMICS in asked and not asked & {Feature.FAMILY, Feature.CENSORED}:
-        return False
-    return training is None or Feature.MANY_AXES in asked or has_few_levels(training)
+        return True
+    if isinstance(method := choices.method, NUTS) and (method.whitening or set(method.priors) - {"beta"}):
+        return True  # such options speak of a basis and its prior
+    return training is not None and not has_few_levels(training)
 
 
 def neighbour_model(training: Training, choices: Choices) -> Problem:
     """Complete the model, with one rival for each further starting kernel."""
-    (encoding, sample, family), frame = training.responses[0], training.frame
-    data, manifold, periodic = sample.data(None), frame.manifold, choices.dynamics in KINDS
-    beta, variance, noise, family = starting_values(sample, data, family)
-    noise = noise if family is None else _noise_of_family(sample, family, noise, variance)
-    smooth, coords = _smooth(training, choices, variance / 2), np.asarray(data.coords)
-    if isinstance(manifold, Sphere):  # a map, if one can show the region, has axes that mean east and north
-        manifold = Stereographic.around(coords[:, :2], manifold.radius) or manifold
-    time_unit = 1.0 if frame.clock is None or choices.kernel is None or periodic else float(frame.clock.step)
-    axes = Axes(manifold, frame.clock is not None, time_unit=time_unit)
-    points, names = axes.embed(coords), (*frame.coords, *frame.time)
+    (encoding, sample, _), periodic = training.responses[0], choices.dynamics in KINDS
+    data = sample.data(None)
+    axes = axes_for(training.frame, choices, np.asarray(data.coords))
+    beta, variance, noise, family = starting_point(training.responses[0], data, axes)
+    smooth = _smooth(training, choices, variance / 2)
     variance /= 1 if smooth is None else 2
-    if family is not None and family.dispersed:
-        places = points if data.site is None else points[data.site]
-        variance *= _share_of_field(sample, family, beta, places[:, :-1] if axes.timed else places)
-    scales = None if family is None else _FAMILY_SCALES
-    if periodic:
-        check_periods(sample, choices.dynamics)
-        kernels = period_kernels(choices.kernel, points, axes, frame.coords, variance, scales, choices.dynamics)
-    else:
-        kernels = starting_kernels(choices.kernel, points, axes, names, variance, scales)
-    options: Any = {"family": family, "smooth": smooth} | _block_sizes(choices, coords, family is not None or periodic)
-    first, *rivals = (replaced(Vecchia(kernel, noise, beta, **options), axes=axes) for kernel in kernels)
+    points, scales = axes.embed(np.asarray(data.coords)), None if family is None else _FAMILY_SCALES
+    kernels = kernels_for(sample, points, axes, training.frame, choices, variance, scales)
+    options: Any = {"family": family, "smooth": smooth} | _block_sizes(
+        choices, data.coords, family is not None or periodic
+    )
+    fields: dict[str, Any] = {"axes": axes, "deformation": starting_deformation(training, choices, axes)}
+    if data.source is not None:
+        data, fields["by_place"] = sample.with_sites_by_dataset().data(None), True
+    kernels = [varied(kernel, fields["deformation"], points.shape[1]) for kernel in kernels]
+    first, *rivals = (replaced(Vecchia(kernel, noise, beta, **options), **fields) for kernel in kernels)
     return Problem(first, data, [encoding], choices, rivals=rivals)
 
 
-def _block_sizes(choices: Choices, coords: np.ndarray, wide: bool) -> dict[str, int]:
+def axes_for(frame: Frame, choices: Choices, coords: np.ndarray) -> Axes:
+    """Say how a kernel sees the places and any times of some sites."""
+    manifold = frame.manifold
+    if isinstance(manifold, Sphere):  # a map, if one can show the region, has axes that mean east and north
+        manifold = Stereographic.around(coords[:, :2], manifold.radius) or manifold
+    in_steps = frame.clock is None or choices.kernel is None or choices.dynamics in KINDS
+    return Axes(manifold, frame.clock is not None, time_unit=1.0 if in_steps else float(frame.clock.step))  # type: ignore[union-attr]
+
+
+def starting_point(response: Response, data: Data, axes: Axes) -> tuple[np.ndarray, float, Noise, Family | None]:
+    """Return β, the variance of the field, the noise and the family."""
+    beta, variance, noise, family = starting_values(sample := response.sample, data, response.family)
+    if family is None:
+        if data.source is not None and data.site is None and data.std is None:  # nothing tells ξ from the errors
+            noise = Noise(error=2 * np.exp(np.asarray(noise.log_error)))
+        return beta, variance, noise, None
+    if sample.source.min() < 0 <= sample.source.max():
+        raise JaxfrkError("With a family or censored values, give `std` for all the data sets or for none.")
+    noise = _noise_of_family(sample, family, noise, variance)
+    if family.dispersed:
+        places = axes.embed(np.asarray(data.places))
+        variance *= _share_of_field(sample, family, beta, places[:, :-1] if axes.timed else places)
+    return beta, variance, noise, family
+
+
+def kernels_for(
+    sample: Sample, points: np.ndarray, axes: Axes, frame: Frame, choices: Choices, variance: float, scales: int | None
+) -> list[Kernel]:
+    """Return the kernel to start from and any rivals, for these distinct points of a sample."""
+    if choices.dynamics not in KINDS:
+        return starting_kernels(choices.kernel, points, axes, (*frame.coords, *frame.time), variance, scales)
+    check_periods(sample, choices.dynamics)
+    return period_kernels(choices.kernel, points, axes, frame.coords, variance, scales, choices.dynamics)
+
+
+def _block_sizes(choices: Choices, coords: Any, wide: bool) -> dict[str, int]:
     """Choose the tile and its neighbours. They are `wide` where a row tells little, or has two fields to tell of."""
     if choices.neighbours != "auto":
         return {"tile": 1, "neighbours": int(choices.neighbours)}
@@ -108,7 +147,7 @@ def _share_of_field(sample: Sample, family: Family, beta: np.ndarray, places: np
     """
     from scipy.spatial import KDTree  # slow to import
 
-    residuals = rough_latent(family, sample.response, np.asarray(sample.size)) - sample.covariates @ beta
+    residuals = rough_values(sample, family) - sample.covariates @ beta
     if not (variance := residuals.var()):
         return 1.0
     probes, residuals = np.lexsort(places.T)[:: -(-len(places) // _MOST_PAIRS)], residuals - residuals.mean()
@@ -128,8 +167,10 @@ def _noise_of_family(sample: Sample, family: Family, noise: Noise, variance: flo
 def _smooth(training: Training, choices: Choices, variance: float) -> tuple[AbstractBasis, AbstractPrior] | None:
     """Return a small basis and its prior, if either is asked for. With a time, its field lasts."""
     basis, prior, sample, frame = choices.basis, choices.prior, training.responses[0].sample, training.frame
-    if basis == "none" or isinstance(basis, Empty) or (basis is None and prior is None and choices.resolution == 1):
+    if isinstance(basis, Empty) or not names_a_basis(choices):
         return None
+    if Feature.DEPTH in training.features:
+        raise JaxfrkError("A basis cannot have a depth beside the sphere. Leave `basis`, `prior` and `resolution` out.")
     sites = sample.coords[:, : len(frame.coords)]
     sites = sites[label_sites(sites)[0]]
     geography = dataclasses.replace(Geography.of(sites, sites, None, frame.manifold), budget=_MOST_FUNCTIONS)

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxfrk.basis.empty import Empty
+from jaxfrk.defaults.cokriging import cokriging_model
 from jaxfrk.defaults.constant import constant_model
 from jaxfrk.defaults.effects import with_effects
-from jaxfrk.defaults.neighbours import neighbour_model, of_engine, wants_neighbours
+from jaxfrk.defaults.neighbours import names_a_basis, names_neighbours, neighbour_model, of_engine, prefers_lattices
 from jaxfrk.defaults.periods import period_model
 from jaxfrk.defaults.problem import Choices, Problem
 from jaxfrk.defaults.spacetime import space_time_model
@@ -30,56 +31,102 @@ _RANGES = 1e-16, 1e11  # of a response whose variances, and their derivatives, f
 _COARSEST = 1e-4  # rounding that float32 may cause, as a share of a column's range
 
 
-class _Form(NamedTuple):
+class Form(NamedTuple):
+    """What builds one kind of model, and the features that it supports."""
+
     build: Callable[[Training, Choices], Problem]
     scope: Scope
 
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether it is on the engine for points."""
+        return self.build in (neighbour_model, cokriging_model)
 
-_SPATIAL = Scope.all_but("One formula without `time`", Feature.CONDITIONAL, Feature.DYNAMICS)
-_JOINT = Scope.all_but(
-    "A fit of several formulas", *NONSTATIONARY, Feature.TIME, Feature.DYNAMICS, Feature.HURDLE, Feature.EFFECTS
-)
-_TIMED = Scope.all_but("One formula with `time`", *NONSTATIONARY, Feature.CONDITIONAL)
-_EFFECTS = Scope.all_but(
-    "A formula with s(), field() or (1 | group)", Feature.WARP, Feature.PREDICTIVE_PROCESS, Feature.UNSTRUCTURED
-)
-_WITH_KERNEL = Vecchia.scope._replace(subject="A `kernel`", remedy="Leave one of them out.")
-_WITH_EP = Vecchia.scope._replace(subject="method='ep'", remedy="Leave one of them out.")
-# The first of these features that is asked for decides.
-_FORMS = {
-    Feature.VARIABLES: _Form(joint_model, _JOINT),
-    Feature.TIME: _Form(space_time_model, _TIMED),
-    Feature.ADAPTIVE: _Form(global_model, _SPATIAL),
+
+_ON_POINTS = "Only the engine for points has that, so leave out `basis`, `resolution` and whatever else needs lattices."
+_WITHOUT_POINTS = dict.fromkeys((Feature.MANY_AXES, Feature.DEPTH), _ON_POINTS)
+_SEVERAL_ONLY = {Feature.CONDITIONAL: "It relates several variables, so give a list of formulas."}
+_TIME_ONLY = {Feature.DYNAMICS: "It relates periods, so name their column as `time`."}
+_ONE_ONLY = {
+    **dict.fromkeys(NONSTATIONARY, "It is learnt for one field. Fit one variable, with the others as covariates."),
+    Feature.HURDLE: "A hurdle is two fits of its own. Use 'tweedie', or make presence and amount two variables.",
 }
+_SPATIAL = Form(spatial_model, Scope.without("One formula without `time`", _SEVERAL_ONLY | _TIME_ONLY))
+_TIMED = Scope.without(
+    "A basis with `time`",
+    _SEVERAL_ONLY
+    | dict.fromkeys((Feature.WARP, Feature.VARYING), _ON_POINTS)
+    | dict.fromkeys(
+        (Feature.BARRIER, Feature.ADAPTIVE), "It shapes one map. Pass the periods as `by`, for a map each."
+    ),
+)
+_JOINT = Scope.without(
+    "A fit of several formulas on a basis",
+    _ONE_ONLY | dict.fromkeys((Feature.TIME, Feature.DYNAMICS, Feature.EFFECTS), _ON_POINTS),
+)
+_COKRIGING = Scope.without(
+    "A fit of several formulas",
+    _ONE_ONLY
+    | {Feature.NUTS: "Only a basis is sampled for several. Leave `method` out, or whatever needs neighbours."},
+)
+_EFFECTS = Scope.without(
+    "A formula with s(), field() or (1 | group)",
+    dict.fromkeys(
+        (Feature.PREDICTIVE_PROCESS, Feature.UNSTRUCTURED), "That is fitted alone. Use the default in its place."
+    ),
+)
+_EFFECTS_ON_A_BASIS = Scope.without("A formula with s(), field() or (1 | group) on a basis", {Feature.WARP: _ON_POINTS})
+_WITH_KERNEL = Vecchia.scope.called("A `kernel`")
+_WITH_EP = Vecchia.scope.called("method='ep'")
 
 
-def choose_form(choices: Choices, asked: Features, training: Training | None = None) -> _Form:
+def choose_form(choices: Choices, asked: Features, training: Training | None = None) -> Form:
     """Return the form that serves these features, or raise if it or the method cannot."""
     asked |= choices.features
-    form = next((form for feature, form in _FORMS.items() if feature in asked), _Form(spatial_model, _SPATIAL))
-    if form.build is space_time_model and choices.dynamics in KINDS:
-        form = _Form(period_model, _TIMED)
     if Feature.EFFECTS in asked:
         _EFFECTS.check(asked)
-    if wants_neighbours(training, choices, asked):
-        named = _WITH_EP if Feature.EP in asked else Vecchia.scope
-        form, asked = (
-            _Form(neighbour_model, named if choices.kernel is None else _WITH_KERNEL),
-            of_engine(choices, asked),
-        )
-    elif asked & {Feature.FAMILY, Feature.CENSORED} and asked & {Feature.STD, Feature.WEIGHTS}:
-        raise JaxfrkError(
-            "With a family or censored values, `std` and `weights` need the engine for points: one variable at points,"
-            " with no `basis`, `resolution`, `method` or other option that asks for lattices. Leave one of them out."
-        )
-    elif Feature.MANY_AXES in asked:
-        raise JaxfrkError(
-            "More than three coordinates need the engine for points: one variable, with no `basis`, `prior`,"
-            " `resolution` or other option that asks for lattices. Leave that out, or make the others covariates."
-        )
-    form.scope.check(asked)
     if choices.method is not None:
         choices.method.scope.check(asked)
+    if names_neighbours(asked):
+        return _on_points(choices, asked)
+    refusals, forms = list[JaxfrkError](), list[Form]()
+    for choose in (_on_basis,) if names_a_basis(choices) else (_on_points, _on_basis):
+        try:
+            forms.append(choose(choices, asked))
+        except JaxfrkError as error:
+            refusals.append(error)
+    if not forms:
+        raise refusals[-1 if len(refusals) == 1 or not Vecchia.scope.allows(of_engine(choices, asked)) else 0]
+    return forms[-1 if len(forms) > 1 and prefers_lattices(training, choices, asked) else 0]
+
+
+def _on_points(choices: Choices, asked: Features) -> Form:
+    engine = _WITH_KERNEL if Feature.KERNEL in asked else _WITH_EP if Feature.EP in asked else Vecchia.scope
+    if Feature.VARIABLES in asked:
+        form = Form(cokriging_model, _COKRIGING)
+    else:
+        form = Form(neighbour_model, Scope.without("One formula", _SEVERAL_ONLY))
+    for scope in engine, form.scope:
+        scope.check(of_engine(choices, asked))
+    return form
+
+
+def _on_basis(choices: Choices, asked: Features) -> Form:
+    if Feature.VARIABLES in asked:
+        form = Form(joint_model, _JOINT)
+    elif Feature.TIME in asked:
+        form = Form(period_model if choices.dynamics in KINDS else space_time_model, _TIMED)
+    else:
+        form = _SPATIAL._replace(build=global_model) if Feature.ADAPTIVE in asked else _SPATIAL
+    form.scope.check(asked)
+    Scope.without("A basis", _WITHOUT_POINTS).check(asked)
+    if Feature.EFFECTS in asked:
+        _EFFECTS_ON_A_BASIS.check(asked)
+    if asked & {Feature.FAMILY, Feature.CENSORED}:
+        errors = dict.fromkeys((Feature.STD, Feature.WEIGHTS), _ON_POINTS)
+        Scope.without("A family or censored values on a basis", errors).check(asked)
+    if Feature.FOOTPRINTS in asked:
+        Scope.without("A fit of polygons", {Feature.WARP: "A warp moves points. Pass `varying` instead."}).check(asked)
     return form
 
 
@@ -88,11 +135,13 @@ def pose(training: Training, choices: Choices) -> Problem:
     form, (_, sample, family) = choose_form(choices, training.features, training), training.responses[0]
     for each in training.responses:
         if each.family is not None:
-            each.family.scope.check(choices.features)
+            each.family.scope.check(choices.features | (training.features & {Feature.OFFSET}))
     if isinstance(choices.basis, Empty):  # that of another fit's default, which stands for this one's
         choices = dataclasses.replace(choices, basis=None)
     with jax.enable_x64(True):
-        if sample.constant(family) is not None:
+        if training.names:
+            problem = form.build(training, choices)
+        elif sample.constant(family) is not None:
             problem = constant_model(training, choices)
         elif isinstance(family, Hurdle):
             presence, amount = (pose(part, choices) for part in split_hurdle(training))

@@ -52,8 +52,6 @@ def spatial_model(training: Training, choices: Choices) -> Problem:
     fine = resolution * detail(sample, family)
     if isinstance(basis, AbstractBasis) and resolution != 1:
         raise JaxfrkError("`resolution` sizes an automatic basis. Leave it out when `basis` is an object.")
-    if warp is not None and not sample.at_point.all():
-        raise JaxfrkError("A warp needs measurements at points. With polygons, pass `varying` instead.")
     if not (family or prior or warp or drivers.columns or drivers.whole) and sample.at_point.all():
         geography = dataclasses.replace(geography, plain=True)
 
@@ -137,7 +135,7 @@ def _least_squares(covariates: np.ndarray, response: np.ndarray) -> tuple[np.nda
 def _gaussian_start(sample: Sample, data: Data) -> tuple[np.ndarray, float, Noise]:
     """Return β, the variance of the field, and the noise."""
     totals = sample.totals
-    beta, variance = _least_squares(sample.covariates / totals[:, None], sample.response / totals)
+    beta, variance = _least_squares(sample.covariates / totals[:, None], sample.less_offset(sample.response) / totals)
     if (known := sample.source[sample.dataset] < 0).all():
         variance = max(variance - float(np.median((sample.std / totals) ** 2)), NOISE_SHARE * variance)
     nugget = NOISE_SHARE * variance
@@ -152,7 +150,7 @@ def _gaussian_start(sample: Sample, data: Data) -> tuple[np.ndarray, float, Nois
 
 def _latent_start(sample: Sample, family: Family) -> tuple[np.ndarray, float, Noise]:
     """Do the same on the link scale. There is a ξ where the data can tell it from the family's own scatter."""
-    rough = rough_latent(family, sample.response, np.asarray(sample.size))
+    rough = rough_values(sample, family)
     beta, variance = _least_squares(sample.covariates, rough)
     variance = max(variance, 1e-3 * rough.var()) or 1e-2
     telling = (
@@ -161,6 +159,13 @@ def _latent_start(sample: Sample, family: Family) -> tuple[np.ndarray, float, No
         else _events(sample, family) > _FEWEST_EVENTS
     )
     return beta, variance, Noise(fine_scale=NOISE_SHARE * variance if telling else None)
+
+
+def rough_values(sample: Sample, family: Family | None) -> np.ndarray:
+    """Return a rough latent value for each row, less any offset."""
+    return sample.less_offset(
+        sample.response if family is None else rough_latent(family, sample.response, np.asarray(sample.size))
+    )
 
 
 def has_repeats(sample: Sample) -> bool:

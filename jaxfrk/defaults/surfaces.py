@@ -46,12 +46,13 @@ def varied(
         basis, geography = warped.basis, geography.filling(np.array(warped.lower), np.array(warped.upper))
     if (centres := basis.centres()) is None:
         raise JaxfrkError("`varying` and `barrier` need functions with centres. Leave `basis` out.")
-    centres, designs = np.asarray(centres), {}
+    centres, designs, embed = np.asarray(centres), {}, basis.manifold.embed
     for quantity, names in drivers.columns.items():
-        columns = [_spread_out(*drivers.samples[name], centres, basis) for name in names]
-        waves = (
-            [] if names else [_waves(basis.manifold.embed(centres), basis.manifold.embed(geography.sites), geography)]
-        )
+        columns = [
+            spread_out(embed(points), values, embed(centres))
+            for points, values in map(drivers.samples.__getitem__, names)
+        ]
+        waves = [] if names else [_waves(embed(centres), embed(geography.sites), geography.count)]
         designs[quantity] = np.column_stack(columns + waves), tuple(names)
     if drivers.whole:
         if not (isinstance(prior, Lattice) and isinstance(unwrapped(basis), Splines)):
@@ -66,27 +67,31 @@ def varied(
     return VaryingVariance(prior, *designs["variance"]) if "variance" in designs else prior
 
 
-def _spread_out(points: np.ndarray, values: np.ndarray, centres: np.ndarray, basis: AbstractBasis) -> np.ndarray:
+def spread_out(points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Interpolate by inverse squared distances."""
     from scipy.spatial import KDTree  # slow to import
 
-    embed = basis.manifold.embed
-    distance, nearest = KDTree(embed(points)).query(embed(centres), min(_NEIGHBOURS, len(points)))
+    distance, nearest = KDTree(points).query(targets, min(_NEIGHBOURS, len(points)))
     weights = (distance / distance[:, -1:] + 1e-6) ** -2
     return np.sum(weights * values[nearest], axis=1) / weights.sum(axis=1)
 
 
-def _waves(centres: np.ndarray, sites: np.ndarray, geography: Geography) -> np.ndarray:
-    """Return the longest cosines on the box of the sites, scaled so that their random sum is a smooth surface."""
-    number, d = int(np.clip(geography.count // _SITES_PER_WAVE, *_WAVES)), sites.shape[1]
-    sides = np.maximum(np.ptp(sites, axis=0), 1e-9 * np.ptp(sites, axis=0).max())
+def longest_cosines(sides: np.ndarray, sites: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the orders of as many cosines on a box as its sites inform, and amplitudes that make their sum smooth."""
+    number, d = int(np.clip(sites // _SITES_PER_WAVE, *_WAVES)), len(sides)
     orders = np.indices([number + 1] * d).reshape(d, -1).T[1:]
     squares = np.sum((orders * sides.max() / sides) ** 2, axis=1)
     chosen = np.argsort(squares, kind="stable")[:number]
-    unit = np.clip((centres - sites.min(axis=0)) / sides, 0, 1)
-    waves = math.prod(np.cos(np.pi * np.outer(unit[:, axis], orders[chosen, axis])) for axis in range(d))
     variances = (4 + squares[chosen]) ** (-(1 + d) / 2)
-    return waves * _SPREAD * np.sqrt(2.0 ** np.count_nonzero(orders[chosen], axis=1) * variances / variances.sum())
+    shares = 2.0 ** np.count_nonzero(orders[chosen], axis=1) * variances / variances.sum()
+    return orders[chosen], _SPREAD * np.sqrt(shares)
+
+
+def _waves(centres: np.ndarray, sites: np.ndarray, count: int) -> np.ndarray:
+    """Return those cosines, on the box of the sites, at the centres."""
+    sides = np.maximum(np.ptp(sites, axis=0), 1e-9 * np.ptp(sites, axis=0).max())
+    (orders, amplitudes), unit = longest_cosines(sides, count), np.clip((centres - sites.min(axis=0)) / sides, 0, 1)
+    return amplitudes * math.prod(np.cos(np.pi * np.outer(unit[:, k], orders[:, k])) for k in range(len(sides)))
 
 
 def _links(barrier: shapely.Geometry, centres: np.ndarray, prior: Lattice, geography: Geography) -> np.ndarray:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxfrk.errors import JaxfrkError
 
 Error: TypeAlias = str | float | None
 AGGREGATES = ["mean", "sum"]
+NAME = "dataset"  # the factor that tells several data sets apart, in a formula
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +84,11 @@ def describe_datasets(
                 f"`std` must be a column's name, a number that is not negative or 'variogram'; got {error!r}."
             )
     return found
+
+
+def with_name(table: pd.DataFrame, name: str | int, needed: Collection[str]) -> pd.DataFrame:
+    """Add the column that names a data set, if it is among those `needed` and the table has none of its own."""
+    return table.assign(**{NAME: str(name)}) if NAME in needed and NAME not in table.columns else table
 
 
 def source_of(datasets: Sequence[Dataset]) -> NDArray[np.int32]:

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from jaxfrk.encoding.baus import BAUs
 from jaxfrk.encoding.censoring import SIDE, with_limits
 from jaxfrk.encoding.columns import OpenLevels, Table, as_table, rows, select, typed
-from jaxfrk.encoding.datasets import Dataset
+from jaxfrk.encoding.datasets import Dataset, source_of, with_name
 from jaxfrk.encoding.families import check_sizes
-from jaxfrk.encoding.formulas.effects import held_within, inputs_of
+from jaxfrk.encoding.formulas.effects import held_within, inputs_of, with_inputs
 from jaxfrk.encoding.formulas.formula import Memory, mentions, parse
 from jaxfrk.encoding.frame import matched
 from jaxfrk.encoding.support import Support, incomplete, outside
@@ -21,11 +21,13 @@ from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.families.abstract import Family
 from jaxfrk.geometry.sites import hash_sites
 from jaxfrk.io.missing import Codes, Sign, without_codes
+from jaxfrk.linalg.arrays import resized
 from jaxfrk.models.axes import Axes
 from jaxfrk.models.data import Data
 
 SPAN = 0.01, 0.5, 0.99
 _CURVES = re.compile(r"bs\(|cr\(|poly\(.*\[(?!1\])\d+\]$")  # splines warn themselves; a polynomial's line speaks for it
+_LEAST_STD = 1e-6  # of the usual one, in an update
 _MOSTLY_COVERED = 0.85  # of a polygon, by cells; their ragged edge may miss the rest
 
 
@@ -46,6 +48,7 @@ class NewRows(NamedTuple):
     coords: NDArray[np.floating]
     covariates: NDArray[np.floating]
     fine_scale_weight: NDArray[np.floating]
+    offset: NDArray[np.floating]
 
     @classmethod
     def of(cls, data: Data, size: NDArray[np.floating]) -> "NewRows":
@@ -57,9 +60,8 @@ class NewRows(NamedTuple):
             entries = [np.concatenate(both) for both in zip(entries, added, strict=True)]
         row, site, weight, covariates = entries
         fine = np.ones(len(row)) if data.fine_scale_weight is None else np.asarray(data.fine_scale_weight)[site]
-        return cls(
-            pd.RangeIndex(n), np.ones(n, bool), None, size, row, weight, np.asarray(data.coords)[site], covariates, fine
-        )
+        coords, offset = np.asarray(data.coords)[site], np.zeros(n) if data.offset is None else np.asarray(data.offset)
+        return cls(pd.RangeIndex(n), np.ones(n, bool), None, size, row, weight, coords, covariates, fine, offset[row])
 
     @property
     def number(self) -> int:
@@ -93,11 +95,16 @@ class NewRows(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
-    """One of several: its number, its factor on the variance of ξ, and its `source` as in `Data`."""
+    """One of several: its number, its factor on the variance of ξ, and its `source` as in `Data`.
+
+    Attributes:
+        inputs: The most coordinates that the effects of any variable have. Zeros fill up those of the others.
+    """
 
     number: int
     fine_scale_weight: float
     source: int
+    inputs: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +119,7 @@ class Encoding:
         rows: For each row of the training tables, the `place` of its measurement among those of this variable, or −1.
             None if both are numbered alike from 0.
         spans: The quantiles at `SPAN` of each numeric column of the trend; for the codes of a factor, a list of all.
-        members: The levels of each random intercept, by its column.
+        members: The levels of each random effect, by its `group`.
         ends: With a link other than the identity, the least and the largest value of each smooth's covariate.
         censored: The column that marks censored values.
         exposures: For the presences of a hurdle, which ignore them, that of each measurement.
@@ -143,15 +150,16 @@ class Encoding:
     @property
     def axes(self) -> Axes:
         """What the columns of the encoded coordinates hold."""
-        frame, effects = self.support.frame, parse(self.formula)[1].effects
-        return Axes(frame.manifold, frame.clock is not None, self.variable is not None, len(effects))
+        frame, own = self.support.frame, sum(each.width for each in parse(self.formula)[1].effects)
+        inputs = own if self.variable is None else self.variable.inputs
+        return Axes(frame.manifold, frame.clock is not None, self.variable is not None, inputs)
 
     @property
     def factors(self) -> dict[str, list[str]]:
         """The `levels`, with those of the columns that only name groups."""
         members, numeric = self.members or {}, {name for each in self.datasets for name in each.columns}
         groups = (name for name in parse(self.formula)[1].groups if name not in numeric)
-        return self.levels | {name: OpenLevels(members[name]) for name in groups}
+        return self.levels | {name: OpenLevels(members.get(name, ())) for name in groups}
 
     def places(self, count: int) -> pd.Series:
         """Return the places of `rows`, for a fit of this many measurements."""
@@ -164,12 +172,14 @@ class Encoding:
         times = times if clock is None or times is None else np.union1d(times, clock.own_times([table]))
         return dataclasses.replace(self, rows=places.to_frame("place"), times=times)
 
-    def read(self, new: Table) -> pd.DataFrame:
-        """Read new rows, under the names and in the units of the fit."""
+    def read(self, new: Table, like: Dataset | None = None) -> pd.DataFrame:
+        """Read new rows, under the names and in the units of the fit. They are `like` a data set, or else the first."""
         (left, right), frame = parse(self.formula), self.support.frame
         others = [*left.columns, *(name for each in self.datasets for name in each.columns)]
         needed = [name for name in right.columns if name not in self.support.borrowed]
-        table = matched(as_table(new, self.factors, self.codes), frame, needed, [*others, *frame.time])
+        table = as_table(new, self.factors, self.codes)
+        table = with_name(table, (like or self.datasets[0]).name, needed) if len(self.datasets) > 1 else table
+        table = matched(table, frame, needed, [*others, *frame.time])
         return without_codes(table, self.signs, self.codes, self.extremes)
 
     @property
@@ -201,11 +211,12 @@ class Encoding:
         )
         return np.where(table[SIDE] != 0 if SIDE in table.columns else False, np.nan, self.observed(table))
 
-    def complete(self, new: Table) -> pd.DataFrame:
-        """Read further measurements, and leave out with a warning those that lack a value."""
-        (left, right), support, table = parse(self.formula), self.support, self.read_measured(self.read(new))
+    def complete(self, new: Table, place: int = 0) -> pd.DataFrame:
+        """Read further measurements of the data set at a `place`. Those that lack a value get a warning instead."""
+        (left, right), support = parse(self.formula), self.support
+        table = self.read_measured(self.read(new, self.datasets[place]))
         own = [name for name in right.columns if name not in support.borrowed]
-        used = select(table, [*left.columns, *self.datasets[0].columns, *own])
+        used = select(table, [*left.columns, *self.datasets[place].columns, *own])
         lacking, description = incomplete(used.isna(), support.frame.read(table).missing)
         if lacking.all():
             raise JaxfrkError("The new data has no complete row.")
@@ -213,17 +224,23 @@ class Encoding:
             warn(f"{description}. The update leaves {'it' if lacking.sum() == 1 else 'them'} out.")
         return table[~lacking]
 
-    def measurements(self, table: pd.DataFrame) -> Data:
-        """Encode complete Gaussian measurements at points, like those of the first data set."""
-        new = self.encode(table, like := self.datasets[0], False, None)
+    def measurements(self, table: pd.DataFrame, place: int = 0) -> Data:
+        """Encode complete Gaussian measurements at points, like those of the data set at a `place`."""
+        new, trend = self.encode(table, like := self.datasets[place], True, False, None), parse(self.formula)[1]
         if not (new.at_points and new.complete.all()):
             raise JaxfrkError("Further measurements must be at points, each in one period and within any BAUs.")
-        for name, levels in (self.members or {}).items():
-            place = [each.text for each in parse(self.formula)[1].effects][::-1].index(f"(1 | {name})")
-            if np.any(new.coords[:, -1 - place] >= len(levels)):
-                raise JaxfrkError(f"Further measurements have a new level of {name!r}. Fit again with all the rows.")
+        for effect, inputs in with_inputs(trend.effects, self.axes.inputs_of_effects(new.coords)):
+            if effect.groups and np.any(inputs[:, 0] >= len((self.members or {})[effect.group])):
+                raise JaxfrkError(
+                    f"Further measurements have a new level of {effect.group!r}. Fit again with all the rows."
+                )
         std = np.full(new.number, like.squared_std**0.5) if new.std is None else new.std
-        return Data(new.coords, self.observed(table), new.covariates, std)
+        std, source = np.maximum(std, _LEAST_STD * like.squared_std**0.5), np.full(new.number, self.source(place))
+        return Data(new.coords, self.observed(table), new.covariates, std, source=source, offset=new.offset)
+
+    def source(self, place: int) -> np.int32:
+        """Return that of the data set at a `place`, as in `Data`."""
+        return source_of(self.datasets)[place] if self.variable is None else np.int32(self.variable.source)
 
     def check_range(self, matrix: np.ndarray, index: pd.Index) -> None:
         """Warn of new values of the trend's columns that lie further outside their training range than it is wide."""
@@ -243,18 +260,24 @@ class Encoding:
                 )
 
     def encode(
-        self, new: Table | None, like: Dataset | None, summed: bool | None, family: Family | None, whole: bool = False
+        self,
+        new: Table | None,
+        like: Dataset,
+        measured: bool,
+        summed: bool | None,
+        family: Family | None,
+        whole: bool = False,
     ) -> NewRows:
         """Encode rows to predict, or else the BAUs.
 
-        New measurements are `like` a data set, whose column of errors is read if it is there. With `summed` None,
-        the rows that have an area are sums. A `family` is summed on the scale of its mean. If the rows make a
-        `whole`, none may be left out.
+        They are `like` a data set. If they are to be `measured`, its column of errors is read if it is there. With
+        `summed` None, the rows that have an area are sums. A `family` is summed on the scale of its mean. If the rows
+        make a `whole`, none may be left out.
         """
         trend, support = parse(self.formula)[1], self.support
-        table = support.every_cell() if new is None else self.read(new)
-        places, std = support.frame.read(table), like.column if like and like.column in table.columns else None
-        if (size := like.size if like else None) is not None and size not in table.columns:
+        table = with_name(support.every_cell(), like.name, trend.columns) if new is None else self.read(new, like)
+        places, std = support.frame.read(table), like.column if measured and like.column in table.columns else None
+        if (size := like.size if measured else None) is not None and size not in table.columns:
             raise JaxfrkError(f"A new measurement needs its {size!r}. Add that column, or predict the target 'mean'.")
         names = [name for name in trend.columns if name not in support.borrowed] + [
             name for name in (std, size) if name
@@ -288,20 +311,24 @@ class Encoding:
         matrix = held_within(self.ends or {}, matrix, self.trend.names)
         sums = (places.areal | isinstance(support.cells, BAUs)) & (summed is not False)
         sizes = np.where(sums, np.bincount(cover.row, cover.area, len(table)), 1)[complete]
-        if trend.effects:
-            inputs = inputs_of(trend.effects, self.members or {}, entries, matrix, self.trend.names)
-            cover = cover._replace(coords=np.column_stack([cover.coords, inputs]))
+        inputs, offset = np.zeros((len(entries), 0)), None
+        if len(entries):
+            offset = trend.offset(values := trend.inputs(entries, matrix, self.trend))
+            inputs = inputs_of(trend.effects, self.members or {}, entries, values) if trend.effects else inputs
         if (own := self.variable) is not None:
             coords = np.column_stack([cover.coords, np.full(len(cover.row), own.number)])
             cover = cover._replace(coords=coords, fine_scale_weight=own.fine_scale_weight * cover.fine_scale_weight)
+        if width := self.axes.effects:
+            cover = cover._replace(coords=np.column_stack([cover.coords, resized(inputs, width)]))
         return NewRows(
             index=table.index,
             complete=complete,
-            std=None if like is None or std is None else like.std(columns[std][complete]),
+            std=None if std is None else like.std(columns[std][complete]),
             size=sizes * (1 if size is None or family is None else check_sizes(columns[size][complete], family)),
             row=(complete.cumsum() - 1)[cover.row],
             weight=cover.weights(sums & (family is None)),
             coords=cover.coords,
             covariates=matrix @ self.whitening,
             fine_scale_weight=cover.fine_scale_weight,
+            offset=np.zeros(len(cover.row)) if offset is None else offset,
         )

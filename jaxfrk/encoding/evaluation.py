@@ -38,7 +38,8 @@ class Evaluated(NamedTuple):
         cover: The entries, whose `row` counts the complete rows.
         entry_columns: The numeric columns of the trend, at each entry.
         trend: Its design matrix, at each entry.
-        inputs: The coordinate of each effect, at each entry.
+        inputs: The coordinates of the effects, at each entry.
+        offset: The sum of the formula's offsets, at each entry.
         sites: The first entry at each site, and the site of each entry.
     """
 
@@ -56,6 +57,7 @@ class Evaluated(NamedTuple):
     entry_columns: dict[str, np.ndarray]
     trend: NDArray[np.floating]
     inputs: NDArray[np.floating] | None
+    offset: NDArray[np.floating] | None
     sites: tuple[NDArray[np.integer], NDArray[np.integer]]
 
     def column(self, name: str) -> pd.Series:
@@ -67,7 +69,7 @@ class Evaluated(NamedTuple):
         """Whether all the rows are complete points, each of which would be worked out alike without the others."""
         encoding, cells = self.encoding, self.encoding.support.cells
         learns = encoding.trend.transforms or encoding.response.transforms or encoding.support.frame.clock
-        is_plain = self.inputs is None and self.censored is None and not self.lacking.any()
+        is_plain = self.inputs is None and self.offset is None and self.censored is None and not self.lacking.any()
         return is_plain and not learns and isinstance(cells, Continuum) and cells.origin is None
 
     def only(self, chosen: NDArray[np.integer]) -> Self:
@@ -143,8 +145,9 @@ def evaluate(
     if response.shape[1] != 1:
         raise JaxfrkError(f"The left side of the formula gives {response.shape[1]} columns. Use one numeric response.")
     (by_entry, memory), members, inputs = right.learn(entries), find_members(right.effects, entries), None
+    values = right.inputs(entries, by_entry, memory, learns=True)
     if right.effects:
-        check_inputs(right.effects, inputs := inputs_of(right.effects, members, entries, by_entry, memory.names))
+        check_inputs(right.effects, inputs := inputs_of(right.effects, members, entries, values))
         first, site = label_sites(np.column_stack([cover.coords, inputs]))
     levels = {name: list(entries[name].cat.categories) for name in levels if name not in right.groups}
     memories, unwhitened = (memory, response_memory), np.eye(by_entry.shape[1])
@@ -163,6 +166,7 @@ def evaluate(
         entry_columns={name: entries[name].to_numpy(float) for name in right.fixed if name not in levels},
         trend=by_entry,
         inputs=inputs,
+        offset=right.offset(values),
         sites=(first, site),
     )
 

@@ -105,7 +105,7 @@ def _resolve(manifold: Manifold, default: AbstractManifold, axes: int) -> Abstra
     if not isinstance(manifold, AbstractManifold):
         check_choice("manifold", manifold, _AXES)
     name = manifold if isinstance(manifold, str) else "sphere" if manifold.spherical else None
-    if name is not None and _AXES[name] != axes:
+    if name is not None and _AXES[name] != axes and not (name == "sphere" and axes > 2):
         raise JaxfrkError(f"The {name} has {_AXES[name]} coordinates, but `coords` names {axes}.")
     if isinstance(manifold, AbstractManifold):
         return manifold

@@ -87,6 +87,7 @@ def _sample(rows: Evaluated, family: Family | None) -> tuple[Sample, NDArray[np.
         source=source_of(encoding.datasets),
         censored=rows.censored,
         inputs=None if rows.inputs is None else rows.inputs[first],
+        offset=_offset(rows, shares, family),
     )
     if family is None:
         return sample, mixing
@@ -96,6 +97,19 @@ def _sample(rows: Evaluated, family: Family | None) -> tuple[Sample, NDArray[np.
     check_response(family, sample.response, size, encoding.response.names[0], rows.labels)
     distinct = np.unique(cover.row.astype(np.int64) * len(first) + site, return_index=True)[1]
     return replaced(sample, size=size, entry_covariates=rows.trend[distinct] @ mixing), mixing
+
+
+def _offset(rows: Evaluated, shares: np.ndarray, family: Family | None) -> np.ndarray | None:
+    """Return that of each measurement."""
+    if rows.offset is None:
+        return None
+    found = np.bincount(row := rows.cover.row, shares * rows.offset)
+    if family is not None and not (even := np.isclose(found[row], rows.offset)).all():
+        raise JaxfrkError(
+            f"With a family, an offset must be the same all over a polygon, and it varies in"
+            f" {name_rows(rows.labels[np.unique(row[~even])])}. For a population in each cell, pass `exposure`."
+        )
+    return found
 
 
 def _span(values: np.ndarray, name: str, memory: Memory) -> np.ndarray | list[float]:
@@ -128,7 +142,9 @@ def _prepared(sample: Sample, rows: Evaluated, family: Family | None) -> tuple[S
         counts = with_half_events(sample.response, sample.scale, sample.covariates, isinstance(family, Binomial))
         return dataclasses.replace(sample, response=counts), datasets
     if family is None:
-        check_variation(sample.response / sample.scale, sample.covariates / sample.scale[:, None], name)
+        check_variation(
+            sample.less_offset(sample.response) / sample.scale, sample.covariates / sample.scale[:, None], name
+        )
     else:
         check_events(family, sample.response, sample.scale, name)
         check_variation(sample.response / sample.scale, sample.covariates, name)
@@ -146,7 +162,7 @@ def _with_errors(sample: Sample, rows: Evaluated) -> tuple[Sample, list[Dataset]
         if each.error == "estimated" and each.column is not None:
             each = dataclasses.replace(each, unit_weight=abs(float(np.median(rows.columns[each.column][member]))))
         if each.error == "variogram":
-            errors = residuals(sample.response[member], sample.covariates[member])
+            errors = residuals(sample.less_offset(sample.response)[member], sample.covariates[member])
             manifold = frame.manifold if frame.clock is None else Extended.apart(frame.manifold, sample.anchors)
             std[member] = np.sqrt(intercept(sample.anchors[member], errors, manifold))
         else:

@@ -30,8 +30,8 @@ class Sample:
         size: For a family, each row's trials or exposure, times its area if it is a sum. C then holds averages.
         entry_covariates: For a family, the trend at each non-zero of C.
         member: For each complete row of the tables, the row here that stands for it.
-        censored: As in `Data`.
-        inputs: At each site, the coordinate of each effect in the formula. Sites may differ in these alone.
+        censored: With `offset`, as in `Data`.
+        inputs: At each site, the coordinates of the effects in the formula. Sites may differ in these alone.
         carrying: For amounts that can be zero, the share of the rows that in effect carries their total.
     """
 
@@ -50,6 +50,7 @@ class Sample:
     censored: NDArray[np.integer] | None = None
     inputs: NDArray[np.floating] | None = None
     carrying: float | None = None
+    offset: NDArray[np.floating] | None = None
 
     @property
     def at_point(self) -> NDArray[np.bool_]:
@@ -66,9 +67,15 @@ class Sample:
         """What multiplies the process in each row's mean."""
         return self.totals if self.size is None else self.size
 
+    def less_offset(self, values: NDArray[np.floating]) -> NDArray[np.floating]:
+        """Take any offset from a latent value of each row."""
+        return values if self.offset is None else values - self.offset
+
     def constant(self, family: Family | None) -> float | None:
         """Return the one value of the process, if nothing scatters about it. Counts do, unless they are at a bound."""
         values = self.response / self.scale
+        if self.offset is not None:
+            return None
         if family is not None and family.counts and values[0] not in (0, 1 if isinstance(family, Binomial) else 0):
             return None
         return float(values[0]) if is_constant(values) else None
@@ -90,7 +97,7 @@ class Sample:
 
     def taken(self, chosen: NDArray[np.bool_]) -> "Sample":
         """Keep some rows, and all the sites."""
-        names = ["weights", "anchors", "response", "covariates", "std", "dataset", "size", "censored"]
+        names = ["weights", "anchors", "response", "covariates", "std", "dataset", "size", "censored", "offset"]
         entries = None if self.entry_covariates is None else self.entry_covariates[chosen[self.weights.tocoo().row]]
         kept = {name: values[chosen] for name in names if (values := getattr(self, name)) is not None}
         return dataclasses.replace(self, **kept, entry_covariates=entries, member=None)
@@ -102,12 +109,23 @@ class Sample:
         sites = {name: getattr(self, name)[first] for name in ("coords", "fine_scale_weight")}
         return dataclasses.replace(self, **sites, weights=weights.sorted_indices(), entry_covariates=None, inputs=None)
 
+    def with_sites_by_dataset(self) -> "Sample":
+        """Give each data set of points its own copy of the sites that it shares with another."""
+        shared = self.weights.indices
+        first, site = label_sites(np.column_stack([shared, self.dataset]))
+        weights = scipy.sparse.csr_array((np.ones(len(site)), (np.arange(len(site)), site)))
+        names = "coords", "fine_scale_weight", "inputs"
+        sites = {name: values[shared[first]] for name in names if (values := getattr(self, name)) is not None}
+        return dataclasses.replace(self, **sites, weights=weights)
+
     def averaged(self) -> "Sample":
         """Replace the points of one data set at one site by their mean, which has a smaller error."""
         site = np.where(self.at_point, self.weights.indices[self.weights.indptr[:-1]], -1 - np.arange(len(self.std)))
         first, group = label_sites(np.column_stack([site, self.dataset]))
         mean = scipy.sparse.csr_array((1 / np.bincount(group)[group], (group, np.arange(len(group)))))
-        means = {name: mean @ getattr(self, name) for name in ("response", "covariates")}
+        means = {
+            name: mean @ x for name in ("response", "covariates", "offset") if (x := getattr(self, name)) is not None
+        }
         firsts = {name: getattr(self, name)[first] for name in ("weights", "anchors", "dataset")}
         member = group if self.member is None else group[self.member]
         return dataclasses.replace(self, **means, **firsts, std=np.sqrt(mean.power(2) @ self.std**2), member=member)
@@ -145,4 +163,5 @@ class Sample:
             size=None if self.size is None or np.all(self.size == 1) else self.size[order],
             footprint_covariates=varying,
             censored=None if self.censored is None or not self.censored.any() else self.censored[order],
+            offset=None if self.offset is None else self.offset[order],
         )

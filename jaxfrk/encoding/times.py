@@ -199,6 +199,7 @@ class Clock:
             and np.abs(times - times[0] - origin - step * steps).max() < _JITTER * step
         ):
             before = np.floor((np.nanmin(start) - times[0] - origin) / step + 1 - _JITTER)
+            origin = round(origin / step, 9) * step  # so that exact times keep their first
             return cls(column, kind, float(times[0] + origin + min(before, 0) * step), float(step), True)
         step = min(np.ptp(times) / (len(times) - 1), np.min((end - start)[end > start], initial=np.inf))
         return cls(column, kind, float(np.nanmin(start)), float(max(step, np.ptp(times) / _MOST_STEPS)), False)

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxfrk.encoding.baus import BAUs
 from jaxfrk.encoding.censoring import SIDE, with_limits
 from jaxfrk.encoding.columns import select
-from jaxfrk.encoding.datasets import Dataset, describe_datasets, for_each
+from jaxfrk.encoding.datasets import Dataset, describe_datasets, for_each, with_name
 from jaxfrk.encoding.drivers import Drivers, Varying
 from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.encoding.evaluation import Evaluated, evaluate
@@ -77,6 +77,11 @@ class Reading:
         """The one formula, or that of each variable."""
         return [each for each in jax.tree.leaves(self.formula) if isinstance(each, str)]
 
+    @property
+    def groups(self) -> list[str]:
+        """The columns that only name the levels of random effects."""
+        return [name for each in self.formulas for name in parse(each)[1].groups]
+
     def without_codes(self, table: pd.DataFrame, weakest: Sign = Sign.ROUNDNESS) -> pd.DataFrame:
         """Return a table with NaN for the codes for "missing" in the columns that a fit reads.
 
@@ -120,6 +125,7 @@ class Reading:
                 Feature.GEOMETRY: self.coords is None,
                 Feature.MANY_AXES: isinstance(self.coords, list | tuple) and len(self.coords) > 3,
                 Feature.EFFECTS: any(parse(each)[1].effects for each in self.formulas),
+                Feature.OFFSET: any(parse(each)[1].offsets for each in self.formulas),
                 Feature.CENSORED: self.measurement.censored is not None,
             }
         )
@@ -160,6 +166,7 @@ class Response(NamedTuple):
                 Feature.OWN_METRIC: isinstance(frame.manifold, Metric),
                 Feature.FOOTPRINTS: not sample.at_point.all(),
                 Feature.MANY_AXES: len(frame.coords) > 3,
+                Feature.DEPTH: frame.manifold.spherical and len(frame.coords) > 2,
                 Feature.DATASETS: len(sample.source) > 1,
                 Feature.FINE_SCALE_WEIGHTS: np.any(sample.fine_scale_weight != 1),
                 Feature.IRREGULAR: frame.clock and (not frame.clock.regular or np.any(sample.coords[:, -1] % 1)),
@@ -203,7 +210,7 @@ def encode(tables: Mapping[Any, pd.DataFrame], reading: Reading, may_be_constant
     )
     frame = Frame.choose(owners, reading.coords, reading.manifold, cells, reading.implied)
     frame = dataclasses.replace(frame, clock=_clock(reading.time, tables, baus))
-    formulas = _name_formulas(reading.formula) if Feature.VARIABLES in reading.features else {}
+    formulas = name_formulas(reading.formula) if Feature.VARIABLES in reading.features else {}
     with jax.enable_x64(True):
         if formulas:
             responses = tuple(_variables(formulas, tables, frame, baus, reading.measurement))
@@ -234,6 +241,8 @@ def evaluated(
 ) -> tuple[Evaluated, Family | None]:
     """Check how one response was measured, and return its rows and its family."""
     tables = {name: with_limits(table, formula, given.censored, True) for name, table in tables.items()}
+    if len(tables) > 1:
+        tables = {name: with_name(table, name, parse(formula)[1].columns) for name, table in tables.items()}
     if censored := any(SIDE in table.columns for table in tables.values()):
         tables = {name: table if SIDE in table.columns else table.assign(**{SIDE: 0}) for name, table in tables.items()}
         given = given._replace(family=Normal(None)) if given.family == "gaussian" else given
@@ -288,7 +297,7 @@ def _with_sizes(
     return datasets, baus._weighted(size) if baus is not None and in_cells else baus
 
 
-def _name_formulas(formulas: Sequence[str] | Mapping[str, str]) -> dict[str, str]:
+def name_formulas(formulas: Sequence[str] | Mapping[str, str]) -> dict[str, str]:
     """Name each variable by its key, or else by the column on its left side."""
     if isinstance(formulas, Mapping):
         named = {str(name): formula for name, formula in formulas.items()}

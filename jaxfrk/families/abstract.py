@@ -57,6 +57,11 @@ class Family(eqx.Module):
         return Scope.all_but(f"The family {type(self).__name__}", *lacking)
 
     @property
+    def takes_errors(self) -> bool:
+        """Whether its rows may have a `std`."""
+        return Feature.STD in self.scope.features
+
+    @property
     def by_scoring(self) -> bool:
         """Whether `scoring_weights` are not the observed ones."""
         return False

@@ -27,7 +27,7 @@ class Hurdle(Family):
     def scope(self) -> Scope:
         return Scope(
             "A hurdle",
-            self.amount.scope.features - {Feature.SUMS, Feature.WEIGHTS},
+            self.amount.scope.features - {Feature.SUMS, Feature.WEIGHTS, Feature.OFFSET},
             "Leave that out, or use 'tweedie'.",
         )
 

@@ -5,7 +5,7 @@ tilted distribution. The Gaussian measurement that would give the same mean and 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.links import BENT_LINKS
-from jaxfrk.linalg.arrays import AnyArray
+from jaxfrk.families.mixed import Mixed
+from jaxfrk.linalg.arrays import AnyArray, namespace
 from jaxfrk.linalg.loops import Loop
 
 _NODES, _REACH = 40, 6.0  # of the quadrature, and the standard deviations of the cavity that it covers on each side
@@ -52,12 +53,35 @@ class Matched(NamedTuple):
 
 def match(family: Family, rows: Observations, mean: Float[AnyArray, " n"], variance: Float[AnyArray, " n"]) -> Matched:
     """Find the stand-in of each row, given the mean and the variance of its cavity."""
-    return _match((family,), (rows, mean, variance), _chunk(rows))[1]
+    if not isinstance(family, Mixed):
+        return _match((family,), (rows, mean, variance), _chunk(rows))[1]
+    parts = [match(own, some, mean[numbers], variance[numbers]) for own, numbers, some in _by_variable(family, rows)]
+    xp, ends = namespace(parts), np.cumsum([part.by_family.shape[1] for part in parts])
+    for k, part in enumerate(parts):
+        padding = [(0, 0), (ends[k] - part.by_family.shape[1], ends[-1] - ends[k])]
+        parts[k] = part._replace(by_family=xp.pad(part.by_family, padding))
+    places = np.argsort(np.argsort(family.rows.array, kind="stable"))
+    return jax.tree.map(lambda *each: xp.concatenate(each)[places], *parts)
 
 
 def prepare_match(family: Family, rows: Observations) -> None:
     """Begin to compile what `match` will need."""
-    _match.prepare((family,), (rows, rows.response, rows.response), _chunk(rows))
+    for own, _, some in _by_variable(family, rows) if isinstance(family, Mixed) else [(family, None, rows)]:
+        _match.prepare((own,), (some, some.response, some.response), _chunk(some))
+
+
+def _by_variable(family: Mixed, rows: Observations) -> Iterator[tuple[Family, np.ndarray, Observations]]:
+    """Yield the family of each variable, the numbers of its rows, and those rows."""
+    for k, own in enumerate(family.families):
+        numbers = np.flatnonzero(family.rows.array == k)
+        some = Observations._make(None if column is None else column[numbers] for column in rows)
+        yield (
+            own,
+            numbers,
+            some._replace(
+                error=some.error if own.takes_errors else None, censored=None if own.counts else some.censored
+            ),
+        )
 
 
 def _chunk(rows: Observations) -> int:

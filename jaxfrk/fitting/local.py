@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.linalg
 
 from jaxfrk.basis.effects.additive import places_in
 from jaxfrk.encoding.frame import Frame
@@ -18,9 +19,13 @@ from jaxfrk.geometry.ordering import inverse_order
 from jaxfrk.geometry.search import FEWEST_POINTS
 from jaxfrk.geometry.sites import label_sites, typical_spacing
 from jaxfrk.inference.loop import Estimate
+from jaxfrk.kernels.abstract import Kernel
 from jaxfrk.kernels.scales import Scales
+from jaxfrk.kernels.variables import AbstractVariables, JointKernel
+from jaxfrk.kernels.varying import Varying
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
+from jaxfrk.models.axes import Axes
 from jaxfrk.models.data import Data
 from jaxfrk.models.left_out import LeftOut
 from jaxfrk.models.local import POOLS, Level, LocalScale
@@ -34,6 +39,7 @@ _REACH = 3  # times the distance within which nine rows in ten have their pools
 _GRAIN = 0.4  # times that within which one row in ten has them: about the gap between pools
 _NEEDED = 5.0, 0.01  # the gain in log-likelihood, in all and for each row
 _STEPS = 12
+_APART = 10  # times the extent of the sites, between two variables
 
 
 def with_local_scale(estimate: Estimate, data: Data, frame: Frame) -> Estimate:
@@ -166,15 +172,29 @@ def _regressed(features: np.ndarray, squares: np.ndarray, share: np.ndarray) -> 
 
 
 def _metric(model: AbstractModel, coords: np.ndarray, frame: Frame) -> tuple[AbstractManifold, np.ndarray]:
-    """Return that of the field's slopes if the model has one. Otherwise a step in time counts as one between places."""
-    if isinstance(model, Vecchia) and isinstance(scales := model.kernel, Scales) and scales.axes is None:
-        metrics, units = np.asarray(scales.metrics(), float), np.asarray(scales.units, float)
-        gram = np.einsum("k,kij,kjl->il", np.exp(scales.log_variance - np.max(scales.log_variance)), metrics, metrics)
-        return model.axes.manifold, np.linalg.cholesky(gram).T / units[None]
-    manifold = frame.manifold
+    """Return the metric in which pools are near. Several variables lie far apart, so that each has its own pools."""
+    kernel = model.kernel if isinstance(model, Vecchia) else None
+    manifold = model.axes.manifold if isinstance(model, Vecchia) else frame.manifold
+    if not isinstance(kernel, AbstractVariables):
+        return _metric_of_places(kernel.kernel if isinstance(kernel, Varying) else kernel, manifold, coords, frame)
+    own = kernel.kernel if isinstance(kernel, JointKernel) else kernel.fields()[0]
+    manifold, metric = _metric_of_places(own, manifold, coords[:, :-1], frame)
+    extent = np.ptp(Axes(manifold).embed(coords[:, :-1]) @ metric.T, axis=0).sum()
+    return manifold, scipy.linalg.block_diag(metric, _APART * extent)
+
+
+def _metric_of_places(
+    kernel: Kernel | None, own: AbstractManifold, coords: np.ndarray, frame: Frame
+) -> tuple[AbstractManifold, np.ndarray]:
+    """Return that of the field's slopes if a kernel has one. Otherwise a step in time counts as one between places."""
+    if isinstance(kernel, Scales) and kernel.axes is None:
+        metrics, units = np.asarray(kernel.metrics(), float), np.asarray(kernel.units, float)
+        gram = np.einsum("k,kij,kjl->il", np.exp(kernel.log_variance - np.max(kernel.log_variance)), metrics, metrics)
+        return own, np.linalg.cholesky(gram).T / units[None]
+    manifold, embed = frame.manifold, Axes(frame.manifold).embed
     if frame.clock is None:
-        return manifold, np.eye(manifold.embed(coords[:1]).shape[1])
-    places, times = manifold.embed(coords[label_sites(coords[:, :-1])[0], :-1]), np.unique(coords[:, -1])
+        return manifold, np.eye(embed(coords[:1]).shape[1])
+    places, times = embed(coords[label_sites(coords[:, :-1])[0], :-1]), np.unique(coords[:, -1])
     crowd = max(len(places) * len(times) / len(coords), 1) ** (1 / (coords.shape[1] - 1))
     gap = typical_spacing(places, coords.shape[1] - 1) * crowd
     return manifold, np.diag([*np.full(places.shape[1], 1 / gap), 1 / np.median(np.diff(times))])

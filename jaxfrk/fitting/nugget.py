@@ -53,7 +53,7 @@ def divide_nugget(estimate: Estimate, data: Data, manifold: AbstractManifold) ->
         manifold = Extended.apart(manifold, sites)
     if judge(model) == _VARIOGRAM:
         trend = np.asarray(data.covariates) @ model.beta
-        unresolved = nugget - intercept(sites, np.asarray(data.response - trend), manifold)
+        unresolved = nugget - intercept(sites, np.asarray(data.less_offset - trend), manifold)
     else:
         unresolved = _unresolved(model)
     return replaced(estimate, model=replaced(model, noise=_divided(nugget, unresolved)), names=names)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -80,8 +80,8 @@ class Outcome:
 
     @property
     def steps(self) -> np.ndarray:
-        """The coordinate of each site that follows its place: its time, or the number of its variable."""
-        return self.axes.time_or_variable(np.asarray(self.data.coords))
+        """The time of each site."""
+        return self.axes.time(np.asarray(self.data.coords))
 
     @property
     def anchors(self) -> np.ndarray:
@@ -122,23 +122,32 @@ class Groups(NamedTuple):
     outcomes: dict[str, Outcome | str]
 
 
-def term_names(basis: Additive, encoding: Encoding) -> list[str]:
+def term_names(basis: Additive, encodings: Sequence[Encoding]) -> list[str]:
     """Name the terms of a sum."""
-    effects, first = [each.text for each in parse(encoding.formula)[1].effects], basis.parts[0].basis
-    fields = ["changing field", "lasting field"] if isinstance(first, Periods) else ["resolution"]
+    effects = [name for name, _ in _effects(encodings)]
+    fields = ["changing field", "lasting field"] if isinstance(basis.parts[0].basis, Periods) else ["resolution"]
     return [*fields, *["places"] * (len(basis.parts) - len(fields) - len(effects)), *effects]
 
 
-def resolution_names(basis: AbstractBasis, encoding: Encoding, name: str = "resolution") -> list[str]:
+def resolution_names(basis: AbstractBasis, encodings: Sequence[Encoding], name: str = "resolution") -> list[str]:
     """Name the resolutions of any basis."""
-    parts = (
-        zip(term_names(basis, encoding), basis.parts, strict=True) if isinstance(basis, Additive) else [(name, basis)]
-    )
+    is_sum, named = isinstance(basis, Additive), dict(_effects(encodings))
+    parts = zip(term_names(basis, encodings), basis.parts, strict=True) if is_sum else [(name, basis)]  # type: ignore[arg-type, attr-defined]
     return [
-        f"{own} {level}" if own == name or len(part.sizes) > 1 else own
+        f"{own}, {named[own][k]}" if named.get(own) else f"{own} {k + 1}" if own == name or len(part.sizes) > 1 else own
         for own, part in parts
-        for level in range(1, len(part.sizes) + 1)
+        for k in range(len(part.sizes))
     ]
+
+
+def _effects(encodings: Sequence[Encoding]) -> Iterator[tuple[str, list[str]]]:
+    """Name each effect, and its parts if it has several."""
+    for encoding in encodings:
+        owner = "" if encoding.variable is None else f"{encoding.datasets[0].name}, "
+        for effect in parse(encoding.formula)[1].effects:
+            parts = [str(level).removesuffix(".0") for level in encoding.trend.levels.get(effect.by or "", ())]
+            parts += ["intercept"] * effect.intercept + list(effect.covariates) if effect.groups else []
+            yield owner + effect.text, parts * (len(parts) > 1)
 
 
 def _labelled(names: Sequence[str], problem: Problem) -> tuple[str, ...]:
@@ -150,12 +159,17 @@ def _labelled(names: Sequence[str], problem: Problem) -> tuple[str, ...]:
         variable, level = divmod(int(match[1]) - 1, len(model.basis.space.sizes))
         return f"{variables[variable]}, resolution {level + 1}"
 
+    def part(match: re.Match[str]) -> str:
+        effect = next(name for name in parts if match[0].startswith(f"{name}, "))
+        return match[0].removesuffix(f"part {match[3]}") + parts[effect][int(match[3]) - 1]
+
     names = [
         re.sub(r"^error variance (\d+)", lambda match: f"error variance: {estimated[int(match[1])]}", x) for x in names
     ]
     if isinstance(model.basis, Additive):
-        levels = resolution_names(model.basis, encodings[0])
+        levels, parts = resolution_names(model.basis, encodings), dict(_effects(encodings))
         names = [re.sub(r"^resolution (\d+)", lambda match: levels[int(match[1]) - 1], name) for name in names]
+        names = [re.sub(r"^(.*\)), (.*: correlation with )part (\d+)$", part, name) for name in names]
     if variables:
         names = [re.sub(r"^resolution (\d+)", resolution, name) for name in names]
         names = [re.sub(r"\bvariable (\d+)", lambda match: variables[int(match[1]) - 1], name) for name in names]

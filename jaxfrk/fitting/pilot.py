@@ -30,7 +30,7 @@ def window(model: Model, data: Data) -> tuple[Model, Data] | None:
     cells = np.maximum((data.places - basis.origin) // basis.spacing, 0).astype(int)
     corners, tile = np.unique(cells // _CELLS @ [2**20, 1], return_inverse=True)
     order, counts = np.lexsort(cells.T), np.bincount(tile)
-    residuals = np.asarray(data.response - (0 if data.covariates is None else data.covariates @ model.beta))
+    residuals = np.asarray(data.less_offset - (0 if data.covariates is None else data.covariates @ model.beta))
     roughness = np.bincount(tile[order][1:], np.diff(residuals[order]) ** 2, len(counts)) / counts
     typical = np.average(roughness, weights=counts)
     chosen = np.argmin(np.where(counts >= np.median(counts), np.abs(roughness - typical), np.inf))

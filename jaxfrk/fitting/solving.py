@@ -2,7 +2,7 @@
 
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,12 +18,14 @@ from jaxfrk.engines.lattices.sums import Summed
 from jaxfrk.engines.neighbours.covariance import jitter_of
 from jaxfrk.errors import JaxfrkError, explaining, warn
 from jaxfrk.fitting import pilot
+from jaxfrk.fitting.deformation import estimate_deformed
 from jaxfrk.fitting.grain import LEAD, with_grain
 from jaxfrk.fitting.local import with_local_scale
 from jaxfrk.fitting.neighbours import estimate_by_sample
 from jaxfrk.fitting.nugget import better_start, divide_bumps, divide_draws, divide_nugget
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.fitting.propagation import estimate_by_propagation
+from jaxfrk.fitting.variables import estimate_variables
 from jaxfrk.inference.checkpoints import working_on
 from jaxfrk.inference.estimate import default_method, estimate_in_stages
 from jaxfrk.inference.loop import AbstractMethod, Estimate, Status, unpadded
@@ -99,7 +101,7 @@ def concluded(problem: Problem, best: Estimate) -> Outcome:
 
 def optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
     """Estimate the parameters, with the range of a predictive process and any warp."""
-    method, choices = ascent_of(problem), problem.choices
+    choices = problem.choices
 
     def run(model: Model, data: Data) -> Estimate:
         if isinstance(model.basis, AbstractKriged):
@@ -110,15 +112,24 @@ def optimise(problem: Problem, report: Callable[[str], None]) -> Estimate:
 
     with explaining("The model cannot be fitted."):
         if problem.model.correlated:
-            starts, progress = [problem.model, *problem.rivals], _progress(report)
-            if problem.model.family is None:
-                found = estimate_by_sample(starts, problem.data, method, choices.neighbours == "auto", progress)
-            else:
-                found = estimate_by_propagation(starts, problem.data, method, progress)
-            return completed(problem, found)
+            return completed(problem, _with_neighbours(problem, report))
         if choices.warp is None:
             return rotated(problem, run(problem.model, problem.data), report)
         return _with_warp(problem.model, problem.data, run, choices.seed, report)
+
+
+def _with_neighbours(problem: Problem, report: Callable[[str], None]) -> Estimate:
+    method, model, starts = ascent_of(problem), problem.model, [problem.model, *problem.rivals]
+
+    def run(starts: Sequence[Any], data: Data) -> Estimate:
+        if model.family is not None:
+            return estimate_by_propagation(starts, data, method, _progress(report))
+        may_widen = problem.choices.neighbours == "auto" and not problem.names
+        return estimate_by_sample(starts, data, method, may_widen, _progress(report))
+
+    if model.deformation is not None:
+        return estimate_deformed(starts, problem.data, run, report)
+    return estimate_variables(starts, problem.data, run) if problem.names else run(starts, problem.data)
 
 
 def completed(problem: Problem, found: Estimate) -> Estimate:
@@ -126,9 +137,9 @@ def completed(problem: Problem, found: Estimate) -> Estimate:
     if found.status == Status.NOT_FINITE:
         return found
     if isinstance(problem.choices.kernel, Kernel):
-        points = found.model.axes.embed(np.asarray(problem.data.coords))
+        points = found.model.inputs(np.asarray(problem.data.coords))
         check_kernel(found.model.kernel, points, "at the fitted parameters")
-    if not problem.choices.wide:
+    if not (problem.choices.wide or problem.names):
         _check_rounding(found, problem.data)
     return with_local_scale(found, problem.data, problem.frame)
 
@@ -136,7 +147,7 @@ def completed(problem: Problem, found: Estimate) -> Estimate:
 def _check_rounding(found: Estimate, data: Data) -> None:
     """Warn if what keeps float32's factorisations stable is a fair part of the error of predicting a row."""
     kernel, left_out = found.model.kernel, found.left_out
-    point = found.model.axes.embed(np.asarray(data.coords[:1]))
+    point = found.model.inputs(np.asarray(data.coords[:1]))
     variance = kernel.variances().sum() if isinstance(kernel, Scales) else covariances_with(kernel, point[0], point)[0]
     if jitter_of(np.float32) * variance > _MOST_ROUNDING * np.nanmedian(left_out.variance + left_out.error):
         warn(

@@ -59,12 +59,12 @@ class Trial(NamedTuple):
         whitened: Whitened,
     ) -> Self:
         """Judge blocks by what `whiten` has returned for them."""
-        xp, tile, (fine_scale, error) = namespace(whitened), whitened.weights.shape[1], covariance.noise
+        xp, tile = namespace(whitened), whitened.weights.shape[1]
         ranks = blocks[:, -tile:]
         late = ranks >= ranks.max() // 2  # where the sites of a block are about as dense as they ever get
         variance = xp.where(late, xp.diagonal(whitened.weights[:, :, -tile:], 0, 1, 2), np.nan) ** -2
-        noise = gather(fine_scale * sites.rows.fine_scale + error * sites.rows.error, ranks)
-        solved = solve_trend(prior, totals.with_repeats(sites.repeats, error, 0), False)
+        noise = gather(covariance.nuggets(sites.rows), ranks)
+        solved = solve_trend(prior, totals.with_repeats(sites.repeats, covariance, 0), False)
         pooled = xp.nan_to_num(noise / xp.maximum(variance - noise, 1e-6 * variance))
         return cls(solved.at_posterior, xp.nanmedian(xp.where(late, pooled, np.nan)))
 
@@ -89,7 +89,12 @@ def widened(given: ByNeighbours, blocks: Int[np.ndarray, "k m"], trial: Trial) -
     if not trial.is_weak:
         return model
     one_metric = isinstance(model.kernel, Scales) and not np.ptp(model.kernel.search, axis=0).any()
-    if one_metric and not given.is_exact and given.covariance.noise[0] <= _SHARED * np.median(given.noise_variances()):
+    if (
+        one_metric
+        and given.can_pool
+        and not given.is_exact
+        and given.covariance.noise[0] <= _SHARED * np.median(given.noise_variances())
+    ):
         while trial.pooled > _VERY_WEAK and given.sites.count // (2 * pool) >= _FEWEST_POOLS:
             trial = Trial.of(given, blocks, pool := 2 * pool)
     return replaced(model, **WIDE, pool=pool)

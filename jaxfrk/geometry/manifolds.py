@@ -154,10 +154,14 @@ def coordinates(vectors: NDArray[np.floating]) -> NDArray[np.floating]:
 
 
 def canonical(points: NDArray[np.floating], west: float = -180.0) -> NDArray[np.floating]:
-    """Give each place on the sphere one pair of numbers, to nine decimals, with its longitude east of `west`."""
+    """Give each place on the sphere one pair of numbers, to nine decimals, with its longitude east of `west`.
+
+    Any further coordinates, such as a depth, stay as they are.
+    """
     latitude = points[..., 1].round(9)
     longitude = ((points[..., 0].round(9) - west) % 360 + west).round(9)
-    return np.stack([np.where(np.abs(latitude) == 90, 0 * longitude, longitude), latitude], axis=-1) + 0.0
+    pairs = np.stack([np.where(np.abs(latitude) == 90, 0 * longitude, longitude), latitude], axis=-1)
+    return np.concatenate([pairs, points[..., 2:]], axis=-1) + 0.0
 
 
 def western_edge(points: NDArray[np.floating]) -> float:

@@ -181,14 +181,14 @@ def _measure(
 def _without_particulars(start: Vecchia, sites: OrderedSites, blocks: AnyArray, slack: Any) -> VecchiaObjective:
     """Return the objective without whatever would tell programs apart for nothing, such as the data."""
     dtype, c, r = sites.columns.dtype, sites.columns.shape[1], start.basis.size
-    parameters = len(start.kernel.flat().values) + 2 + sum(map(np.size, jax.tree.leaves(start.family)))
+    parameters = sum(map(np.size, jax.tree.leaves((Covariance.of(start.kernel, start.noise, dtype), start.family))))
     objective = objective_class(start)(blocks, replaced(start, beta=np.zeros(c - r - 1)), sites, 1.0, slack)
     kernel = replaced(start.kernel, manifold=Euclidean()) if isinstance(start.kernel, Scales) else start.kernel
     zero, posterior = np.zeros((), dtype), _blank(objective).posterior
     solved = Solved(posterior, zero, zero, posterior.beta_covariance, zero)
     return replaced(
         objective,
-        start=replaced(objective.start, axes=Axes(), neighbours=1, tile=1, by_place=False),
+        start=replaced(objective.start, axes=Axes(), neighbours=1, tile=1, by_place=False, deformation=None),
         kernel=replaced(objective.kernel, start=FlatKernel.of(kernel)),
         sites=None,
         blocks=Measured(

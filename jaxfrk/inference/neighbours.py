@@ -15,8 +15,8 @@ from jaxfrk.engines.neighbours.score import Score, score
 from jaxfrk.engines.neighbours.sites import OrderedSites
 from jaxfrk.engines.neighbours.trend import Solved, second_moments, solve_trend
 from jaxfrk.inference.objective import AbstractObjective, Evaluation
+from jaxfrk.kernels.abstract import has_part
 from jaxfrk.kernels.parameters import Parameters
-from jaxfrk.kernels.periods import PeriodFields
 from jaxfrk.kernels.scales import Scales
 from jaxfrk.linalg.arrays import AnyArray, einsum, matmul, namespace
 from jaxfrk.linalg.decompositions import inverse_cholesky
@@ -50,14 +50,14 @@ def measure_blocks(
     restricted: Any,
 ) -> Measured:
     """Whiten the blocks, solve for the coefficients, and with those find the gradient."""
-    totals, repeats, error = whiten(covariance, sites, blocks, tile)[0], sites.repeats, covariance.noise[1]
-    xp, share = namespace(totals, restricted), totals.count / sites.count.astype(error.dtype)
-    solved = solve_trend(prior, totals.with_repeats(repeats, error, share), False)
+    totals, repeats, errors = whiten(covariance, sites, blocks, tile)[0], sites.repeats, covariance.noise[1:]
+    xp, share = namespace(totals, restricted), totals.count / sites.count.astype(errors.dtype)
+    solved = solve_trend(prior, totals.with_repeats(repeats, covariance, share), False)
     moments = second_moments(solved.posterior, restricted)
     gradient, information = score(covariance, sites, blocks, tile, moments)
-    of_error = np.eye(len(gradient), dtype=error.dtype)[-1]
-    gradient += of_error * share * (xp.sum(moments * repeats.scatter) / error - repeats.count) / 2
-    information += np.diag(of_error) * share * repeats.count / 2
+    others, squares = (len(gradient) - len(errors), 0), xp.sum(moments[None] * repeats.scatter, axis=(1, 2))
+    gradient += xp.pad(share * (squares / errors - repeats.count) / 2, others)
+    information += xp.diag(xp.pad(share * repeats.count / 2, others))
     return Measured(solved, Score(gradient, information), covariance.units)
 
 
@@ -85,7 +85,8 @@ class VecchiaObjective(AbstractObjective):
     def __init__(self, plan: Any, start: Vecchia, data: Data | OrderedSites, penalty: Any, slack: Any = 1.0):
         self.sites = OrderedSites.of(start, data) if isinstance(data, Data) else data
         self.start, self.kernel, self.blocks = replaced(start, kernel=None), Parameters(start.kernel), plan
-        others = [_NOISE_SPREAD for _ in jax.tree.leaves(start.noise)], start.family and start.family.spread()
+        of_noise = [np.full(np.shape(leaf), _NOISE_SPREAD) for leaf in jax.tree.leaves(start.noise)]
+        others = of_noise, start.family and start.family.spread()
         spreads, dtype = jax.tree.leaves((self.kernel.spread, others, start.prior.spread())), self.sites.columns.dtype
         xp = namespace(penalty, spreads)
         self.spread = xp.concatenate([xp.ravel(each) for each in spreads]).astype(dtype)
@@ -117,16 +118,14 @@ class VecchiaObjective(AbstractObjective):
     def unnamed(self) -> np.ndarray:
         """Mark one of the two weights behind each smoothness of `Scales`."""
         weights = np.array([name == "logit_smoothness" for name in self.kernel.names], bool)
-        kernel = self.kernel.start.kernel()
-        default = isinstance(kernel.changing if isinstance(kernel, PeriodFields) else kernel, Scales)
-        return weights & (weights.cumsum() % 2 == 1) & default
+        return weights & (weights.cumsum() % 2 == 1) & has_part(self.kernel.start.kernel(), Scales)
 
     def concluded(self, x: Float[Array, " k"], best: Evaluation) -> tuple[Any, Any, Array | bool]:
         model, posterior = self.model(x), best.posterior
         if not isinstance(self.blocks, Measured) and len(self.sites.columns) > FAR_APART:
             covariance = Covariance.of(model.kernel, model.noise, x.dtype)
             totals = whiten(covariance, self.sites, self.blocks, model.tile)[0]
-            totals = totals.with_repeats(self.sites.repeats, covariance.noise[1])
+            totals = totals.with_repeats(self.sites.repeats, covariance)
             posterior = solve_trend(model.prior, totals, True).around(model.beta).posterior
         return replaced(model, beta=posterior.beta), posterior, True
 

@@ -9,7 +9,7 @@ Stretching by the factor e^t around a site multiplies the variance of the field'
 gives t the information 2ν² for each degree of freedom that the field has at the site.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -30,7 +30,7 @@ from jaxfrk.inference.checkpoints import Checkpoint
 from jaxfrk.inference.estimate import objective_class
 from jaxfrk.inference.loop import slope_at
 from jaxfrk.inference.objective import AbstractPlannedObjective, Pull
-from jaxfrk.linalg.arrays import einsum, like, matmul
+from jaxfrk.linalg.arrays import einsum, like, matmul, namespace, product
 from jaxfrk.linalg.compiling import Program, program
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import replaced
@@ -112,23 +112,41 @@ class _Ascent(eqx.Module):
         slope = slope_at(objective, state.x, here)
         inner = _INNER_RATE * newton_step(slope.curvature, slope.gradient)
         x = objective.clip(state.x + inner * _LONGEST_STEP / jnp.maximum(jnp.abs(inner).max(), _LONGEST_STEP))
-        priors = self._priors(state, 1 - jnp.sum(root**2, axis=0) / state.variances, done >= STEPS // 6)
+        sizes, share = [leaf.size for leaf in jax.tree.leaves(self.warped.warp)], 0.2 * (done >= STEPS // 6)
+        informed = 1 - jnp.sum(root**2, axis=0) / state.variances
+        priors = updated_prior(w, state.scales, state.variances, informed, sizes, len(self.cell), share)
         after = _State(w + velocity, velocity, *priors, information, x, objective.warm_start(here))
         finite = jnp.isfinite(here.value + velocity.sum() + x.sum() + information.sum())
         back = state._replace(w=w - state.velocity, velocity=0 * velocity)
         after = jax.tree.map(lambda new, old: jnp.where(finite, new, old).astype(old.dtype), after, back)
         return after, here.log_likelihood
 
-    def _priors(self, state: _State, informed: Array, adapting: Array) -> tuple[Array, Array]:
-        """Move the scale of each leaf, and the variance of each parameter, towards the maximum of the evidence."""
-        sizes = [leaf.size for leaf in jax.tree.leaves(self.warped.warp)]
-        member = np.repeat(np.eye(len(sizes), dtype=informed.dtype), sizes, axis=0)
-        tail, informed = (_ON_A_LINE if len(self.cell) == 1 else _ELSEWHERE)[1], jnp.maximum(informed, 0)
-        squares = matmul(state.w**2 * state.scales / state.variances, member)
-        scales = matmul(member, (squares + _LEAST_SCALE**2) / (matmul(informed, member) + 0.5))
-        variances = (tail * state.scales + state.w**2) / (tail + informed)
-        share = 0.2 * adapting
-        return state.scales * (scales / state.scales) ** share, state.variances * (variances / state.variances) ** share
+
+def first_prior(axes: int) -> float:
+    """Return the variance that each parameter of a warp has at first."""
+    return (_ON_A_LINE if axes == 1 else _ELSEWHERE)[0] ** 2
+
+
+def updated_prior(
+    w: Any, scales: Any, variances: Any, informed: Any, sizes: Sequence[int], axes: int, share: Any
+) -> tuple[Any, Any]:
+    """Move the squared scale of each leaf of a warp, and the variance of each parameter, towards the most evidence.
+
+    Args:
+        w: The parameters.
+        scales: That of each one's leaf.
+        variances: Each one's own, which differs from that as far as the prior has heavy tails.
+        informed: The share of each one's precision that comes from the data.
+        sizes: Those of the leaves.
+        axes: Those of the warp.
+        share: How much of the way to go.
+    """
+    member = np.repeat(np.eye(len(sizes), dtype=informed.dtype), sizes, axis=0)
+    tail, informed = (_ON_A_LINE if axes == 1 else _ELSEWHERE)[1], namespace(informed).maximum(informed, 0)
+    squares = product(w**2 * scales / variances, member)
+    best_scales = product(member, (squares + _LEAST_SCALE**2) / (product(informed, member) + 0.5))
+    best_variances = (tail * scales + w**2) / (tail + informed)
+    return scales * (best_scales / scales) ** share, variances * (best_variances / variances) ** share
 
 
 def by_points(basis: AbstractBasis, plan: Plan, points: Float[Array, "n d"], pull: Pull) -> tuple[Array, Array]:
@@ -169,7 +187,7 @@ def _begin(plan: Plan, warped: Warped, model: Model, data: Data, cell: Array) ->
         plan, model, replaced(data, coords=warped.move_within(jnp.asarray(data.coords))), 1.0
     )
     zeros = 0 * ravel_pytree(warped.warp)[0]
-    variances, x = zeros + (_ON_A_LINE if len(cell) == 1 else _ELSEWHERE)[0] ** 2, 0 * objective.spread
+    variances, x = zeros + first_prior(len(cell)), 0 * objective.spread
     state = _State(zeros, zeros, variances, variances, jnp.diag(zeros), x, objective.warm_start(None))
     return _Ascent(objective, warped, data, cell), state
 

@@ -208,6 +208,11 @@ class Product(AbstractCombination):
         return " * ".join(f"({part.title})" if isinstance(part, Sum) else part.title for part in self.parts)
 
 
+def has_part(kernel: Any, kind: type) -> bool:
+    """Say whether a kernel is of some kind, or is built from one that is."""
+    return any(isinstance(part, kind) for part in jax.tree.leaves(kernel, lambda part: isinstance(part, kind)))
+
+
 def covariances_with(kernel: Kernel, centre: Float[AnyArray, " d"], points: Float[AnyArray, "n d"]) -> np.ndarray:
     """Return, on the host, the covariance of one point with each of some others."""
     padded = np.resize(points, (ladder(len(points), 256), points.shape[1]))

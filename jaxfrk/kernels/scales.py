@@ -91,13 +91,17 @@ class Scales(Kernel):
         blank = _blank(*weights.shape, self.axes)
         return replaced(blank, values=xp.concatenate([powers.ravel(), weights.ravel()]))
 
-    def terms(self) -> dict[str, Kernel]:
+    def each(self) -> list[Self]:
+        """Return each scale as a kernel of its own."""
         per_scale = "log_variance", "logit_smoothness", "log_range", "shape", "search"
-        return {
-            f"scale {k + 1}": replaced(self, **{name: getattr(self, name)[k : k + 1] for name in per_scale})
+        return [
+            replaced(self, **{name: getattr(self, name)[k : k + 1] for name in per_scale})
             for k in range(len(self.log_range))
-            if self.log_variance[k] > self.log_variance.max() + _NEGLIGIBLE
-        }
+        ]
+
+    def terms(self) -> dict[str, Kernel]:
+        least = self.log_variance.max() + _NEGLIGIBLE
+        return {f"scale {k}": scale for k, scale in enumerate(self.each(), 1) if scale.log_variance[0] > least}
 
     @property
     def title(self) -> str:
@@ -135,6 +139,8 @@ class Scales(Kernel):
             shape[:] = 1.5
         if d > 2 and not self.manifold.spherical:
             shape[:, 1] = 1.5  # a depth is often unlike the map
+        if self.manifold.spherical:
+            shape[:, 1 + isinstance(self.manifold, Sphere) : d - 1] = 2.5  # a depth has other units than the map
         if self.timed:
             shape[:, d - 2] = 2.5
         spreads: dict[str, Any] = {"log_variance": 2.5, "logit_smoothness": 2.5, "log_range": 1.5, "shape": shape}

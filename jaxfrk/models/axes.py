@@ -11,13 +11,13 @@ from jaxfrk.linalg.static import Static, static_record
 
 @static_record
 class Axes(Static):
-    """What each column of `coords` holds: first the place, then any time or variable, and last the inputs of effects.
+    """What each column of `coords` holds: first the place, then any time, any variable, and the inputs of effects.
 
     Attributes:
         manifold: Where the places lie.
         timed: Whether a time follows the place.
-        several_variables: Whether the number of a variable does.
-        effects: The number of columns that smooths, random intercepts and varying coefficients read.
+        several_variables: Whether the number of a variable follows those.
+        effects: The number of columns that smooths, random effects and varying coefficients read.
         time_unit: What a time is multiplied by, before a kernel sees it.
     """
 
@@ -36,12 +36,20 @@ class Axes(Static):
         """Return the columns of the place."""
         return coords[:, : coords.shape[1] - self.beside_place]
 
-    def time_or_variable(self, coords: Float[AnyArray, "n columns"]) -> Any:
-        """Return the column that follows the place."""
+    def time(self, coords: Float[AnyArray, "n columns"]) -> Any:
+        """Return the column of times."""
+        return coords[:, -self.beside_place]
+
+    def variable(self, coords: Float[AnyArray, "n columns"]) -> Any:
+        """Return the column that numbers the variables."""
         return coords[:, -1 - self.effects]
 
+    def inputs_of_effects(self, coords: Float[AnyArray, "n columns"]) -> Any:
+        """Return the columns that only effects read."""
+        return coords[:, coords.shape[1] - self.effects :]
+
     def without_effects(self, coords: Float[AnyArray, "n columns"]) -> Any:
-        """Return the columns that the field reads: the place, and any time or variable."""
+        """Return the columns that the field reads: the place, and any time and variable."""
         return coords[:, : coords.shape[1] - self.effects]
 
     def embed(self, coords: Float[AnyArray, "n columns"]) -> Any:
@@ -49,6 +57,6 @@ class Axes(Static):
         place = self.place(coords)
         if self.manifold.spherical:
             place = namespace(coords).concatenate([self.manifold.embed(place[:, :2]), place[:, 2:]], axis=1)
-        if not self.timed:
-            return place
-        return namespace(coords).column_stack([place, self.time_unit * self.time_or_variable(coords)])
+        others = [self.time_unit * self.time(coords)] if self.timed else []
+        others += [self.variable(coords)] if self.several_variables else []
+        return namespace(coords).column_stack([place, *others]) if others else place

@@ -14,7 +14,7 @@ from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.left_out import LeftOut
 from jaxfrk.models.local import LocalScale
-from jaxfrk.models.targets import Moments, Points, Prediction, Regions, Scale
+from jaxfrk.models.targets import Moments, Points, Prediction, Regions, Scale, points_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Conditioned(abc.ABC):
 
     @abc.abstractmethod
     def moments(self, where: Points | Regions) -> Moments:
-        """Return the moments of the process, without any local scale."""
+        """Return the moments of the process, without any offset or local scale."""
 
     @abc.abstractmethod
     def draws(self, where: Points | Regions, key: Array, count: int, scale: Scale, universal: bool) -> AnyArray:
@@ -122,6 +122,10 @@ class Conditioned(abc.ABC):
 
     def _stationary(self, where: Points | Regions, universal: bool) -> Prediction:
         moments, posterior = on_host(self.moments(where)), self.posterior
+        if (offset := points_of(where).offset) is not None:
+            moments = moments._replace(
+                mean=moments.mean + (where.sum(offset) if isinstance(where, Regions) else offset)
+            )
         if universal:
             return moments.universal(posterior.beta_covariance)
         return moments.simple(self.model.beta - posterior.beta)

@@ -11,7 +11,7 @@ from jaxfrk.linalg.arrays import AnyArray, einsum, ladder, lengthened, namespace
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.footprints import Footprints
 
-_BY_ROW = "response", "covariates", "std", "site", "source", "size", "censored"
+_BY_ROW = "response", "covariates", "std", "site", "source", "size", "censored", "offset"
 _BY_SITE = "coords", "fine_scale_weight"
 
 
@@ -39,6 +39,7 @@ class Data(eqx.Module):
         mask: False for the point measurements that only pad the arrays, and count for nothing. See `padded`.
         censored: For a model with a family, −1 where the true value is at most the response, 1 where it is at least
             that, and 0 where it is exact; None if all are.
+        offset: A known part of each measurement's latent value; None for all zeros.
     """
 
     coords: Float[AnyArray, "sites d"]
@@ -53,6 +54,7 @@ class Data(eqx.Module):
     footprint_covariates: Float[AnyArray, "nonzeros p"] | None = None
     mask: Bool[AnyArray, " n"] | None = None
     censored: Int[AnyArray, " n"] | None = None
+    offset: Float[AnyArray, " n"] | None = None
 
     def __check_init__(self) -> None:
         rows, sites = self.response.shape, self.coords.shape[:-1]
@@ -67,6 +69,7 @@ class Data(eqx.Module):
             "source": None if self.source is None else (self.source.shape, rows),
             "size": None if self.size is None else (self.size.shape, rows),
             "censored": None if self.censored is None else (self.censored.shape, rows),
+            "offset": None if self.offset is None else (self.offset.shape, rows),
             "mask": None if self.mask is None else (self.mask.shape, rows),
         }
         for name, both in shapes.items():
@@ -109,13 +112,15 @@ class Data(eqx.Module):
         return replaced(self, **fields | {"site": site})
 
     def joined(self, new: "Data") -> "Data":
-        """Return, on the host, these measurements at points followed by others. Those at one place share a site."""
-        first, site = label_sites(places := np.concatenate([self.places, new.places]))
-        response, covariates, std = (
-            None if getattr(self, name) is None else np.concatenate([getattr(self, name), getattr(new, name)])
-            for name in ("response", "covariates", "std")
-        )
-        return Data(places[first], np.asarray(response), covariates, std, None if len(first) == len(site) else site)
+        """Return, on the host, these measurements at points followed by others.
+
+        Those at one place share a site, if they have the same `source`.
+        """
+        names = (name for name in ("covariates", "std", "source", "offset") if getattr(self, name) is not None)
+        both: dict[str, Any] = {name: np.concatenate([getattr(self, name), getattr(new, name)]) for name in ("response", *names)}
+        places = np.concatenate([self.places, new.places])
+        first, site = label_sites(np.column_stack([places, both["source"]]) if "source" in both else places)
+        return Data(places[first], site=None if len(first) == len(site) else site, **both)
 
     def with_columns(self, count: int) -> Self:
         """Pad the covariates with zeros, or undo that, on the host."""
@@ -131,6 +136,11 @@ class Data(eqx.Module):
     def places(self) -> Any:
         """The coordinates of each measurement at a point."""
         return self.coords if self.site is None else self.coords[self.site]
+
+    @property
+    def less_offset(self) -> Any:
+        """The response, less any offset."""
+        return self.response if self.offset is None else self.response - self.offset
 
     @property
     def periods(self) -> int:
@@ -154,7 +164,7 @@ class Data(eqx.Module):
 
 
 class Working(Data):
-    """Gaussian measurements that stand in for others.
+    """Gaussian measurements that stand in for others, less any offset.
 
     Attributes:
         slopes: Replace the weights of the footprints.
@@ -169,12 +179,12 @@ class Working(Data):
 
 
 def trend_columns(data: Data, beta: Float[AnyArray, " p"]) -> Float[Array, "n p+1"]:
-    """Return [X, Z − Xβ]. Subtracting a good trend first keeps later sums from cancelling."""
+    """Return [X, Z − Xβ], less any offset. Subtracting a good trend first keeps later sums from cancelling."""
     if data.censored is not None:
         raise ValueError("Censored data needs a model with a family. For Gaussian data that is `Normal`.")
-    xp = namespace(data.response, data.covariates, beta)
+    xp = namespace(data.response, data.offset, data.covariates, beta)
     covariates = xp.zeros((len(data.response), 0), beta.dtype) if data.covariates is None else data.covariates
     if covariates.shape[1] != len(beta):
         raise ValueError(f"The data has {covariates.shape[1]} covariates, but the model's beta has {len(beta)} values.")
     trend = covariates @ beta if xp is np else einsum("np,p->n", covariates, beta)
-    return xp.column_stack([covariates, data.response - trend])
+    return xp.column_stack([covariates, data.less_offset - trend])

@@ -6,13 +6,15 @@ from jaxtyping import Array, Float, Int
 
 from jaxfrk.families.abstract import Family
 from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.models.targets import Points, Regions, Scale
+from jaxfrk.models.targets import Points, Regions, Scale, points_of
 
 DRAWS_AT_ONCE = 32
 
 
 def on_scale(family: Family | None, where: Points | Regions, values: Float[Array, "n ..."], scale: Scale) -> Array:
-    """Sum latent values over any regions: as they are, as means, or to the latent value of a measurement."""
+    """Add any offset, and sum over any regions: as latent values, as means, or to the latent value of a measurement."""
+    if (offset := points_of(where).offset) is not None:
+        values = values + jnp.expand_dims(offset, tuple(range(1, values.ndim))).astype(values.dtype)
     total = where.sum if isinstance(where, Regions) else lambda values: values
     if family is None or scale == "latent":
         return total(values)

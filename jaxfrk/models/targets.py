@@ -20,12 +20,14 @@ class Points(eqx.Module):
             Points with one label share their fine-scale variation. None if all are new and distinct.
         fine_scale_weight: The factor v at new sites; None for all ones. With zeros, and no `site`, the
             fine-scale variation counts as the instrument's and the prediction is of x'β + φ'η.
+        offset: A known part of each latent value; None for all zeros.
     """
 
     coords: Float[AnyArray, "n d"]
     covariates: Float[AnyArray, "n p"] | None = None
     site: Int[AnyArray, " n"] | None = None
     fine_scale_weight: Float[AnyArray, " n"] | None = None
+    offset: Float[AnyArray, " n"] | None = None
 
     def design(self, columns: int) -> Float[AnyArray, "n p"]:
         """Return the covariates, or raise if the trend has another number of columns."""

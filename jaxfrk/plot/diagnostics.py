@@ -63,12 +63,14 @@ def _correlations(fit: Fit) -> Figure:
     model, sites, d = fit.model, fit._stored.sites, len(fit.coords)
     kernels, centre = model.kernel.terms() or {"the field": model.kernel}, np.median(fit._stored.data.coords, axis=0)
     centre[:d] = np.median(sites, axis=0)
+    if model.axes.several_variables:
+        model.axes.variable(centre[None])[:] = 0
     figure = Figure(figsize=(4.6 * len(kernels) + 0.6, 4.4), layout="compressed")
     for (name, kernel), axes in zip(kernels.items(), figure.subplots(1, len(kernels), squeeze=False)[0], strict=True):
         half = np.full(d, np.ptp(sites, axis=0).max() / 2)
         for _ in range(2):  # the second time, over a window in which it can be seen
             grid = centre[:d] + np.stack(np.meshgrid(*np.linspace(-half, half, _ACROSS + 1).T), -1).reshape(-1, d)
-            points = model.axes.embed(np.r_[centre[None], np.column_stack([grid, np.tile(centre[d:], (len(grid), 1))])])
+            points = model.inputs(np.r_[centre[None], np.column_stack([grid, np.tile(centre[d:], (len(grid), 1))])])
             with fit._stored.precision():
                 covariances = covariances_with(kernel, points[0], points)
             values = covariances[1:] / covariances[0]

@@ -15,7 +15,7 @@ from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.semivariance import Lags, binned, near_pairs
 from jaxfrk.io.systems import east_first, is_north_first
 from jaxfrk.plot.layers import draw_values, one_fit, one_part
-from jaxfrk.results.effects import changes, intercepts
+from jaxfrk.results.effects import changes, random_effects
 from jaxfrk.results.field import fields, nugget
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.hurdle import HurdleFit
@@ -62,14 +62,14 @@ def residuals(fit: Fit, *, variable: str | None = None) -> Figure:
 def effects(fit: Fit, *, variable: str | None = None) -> Figure:
     """Draw how the trend changes with each covariate, with a 95% band, while the others keep their typical values.
 
-    Those are the median and the first level. The trend includes any smooths, and random intercepts get a panel each.
+    Those are the median and the first level. The trend includes any smooths, and random effects get a panel each.
     With a family the effects are on the link scale. Of a hurdle the `variable` is `"presence"`, or else `"amount"`.
     """
     fit, variable = (one_part(fit, variable), None) if isinstance(fit, HurdleFit) else (fit, variable)
     stored = one_fit(fit)._stored
     encoding = stored.encodings[_number(fit, variable)]
-    trend, groups = parse(encoding.formula)[1], list(encoding.members or {})
-    if not trend.columns:
+    trend, groups = parse(encoding.formula)[1], random_effects(stored, encoding)
+    if not (trend.fixed or groups):
         raise JaxfrkError("The formula has no covariates, so there is no effect to draw.")
     if (spans := encoding.spans) is None:
         raise JaxfrkError("The model file does not hold the ranges of the covariates. Repeat the fit.")
@@ -80,7 +80,7 @@ def effects(fit: Fit, *, variable: str | None = None) -> Figure:
     values: Any
     for place, name in enumerate([*typical, *groups], 1):
         if place > len(typical):
-            found = intercepts(stored, name).sort_values("mean")
+            found = groups[name].sort_values("mean")
             values, mean, variance = list(found.index), found["mean"].to_numpy(), found.sd.to_numpy() ** 2
         else:
             values = levels[name] if name in levels else np.linspace(spans[name][0], spans[name][2], 100)
@@ -108,7 +108,7 @@ def directions(fit: Fit) -> Figure:
         raise JaxfrkError(
             "This takes Gaussian points of one variable and time, with no effects. Use `jaxfrk.variogram` on a table."
         )
-    points, values = stored.anchors, np.asarray(data.response - data.covariates @ fit.model.beta)
+    points, values = stored.anchors, np.asarray(data.less_offset - data.covariates @ fit.model.beta)
     with stored.precision():
         field, floor = next(fields(stored))[1], nugget(stored)
         extent, eye = field.extent(min(d, 2)), np.eye(d)

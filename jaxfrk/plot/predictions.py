@@ -50,7 +50,7 @@ def maps(
     if isinstance(fit, JointFit):
         fit = fit._one(variable or fit.variables[0])
     if fit._stored.encoding.variable is not None:
-        own = fit._stored.steps == fit._stored.encoding.variable.number
+        own = fit._stored.axes.variable(np.asarray(fit._stored.data.coords)) == fit._stored.encoding.variable.number
     if len(fit.coords) > 2:
         raise JaxfrkError("A picture needs one or two coordinates, and the fit has more.")
     table = _rows(fit, new, size or (200 if fit.time is None else 100), times)

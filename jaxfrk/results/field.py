@@ -101,7 +101,7 @@ def fields(outcome: Outcome) -> Iterator[tuple[str, Field]]:
     sides = np.ptp(sites, axis=0)
     centre = sites[(np.abs(sites - np.median(sites, axis=0)) / (sides + 1e-300)).sum(axis=1).argmin()]
     if frame.manifold.spherical:
-        sides = np.full(2, min(np.ptp(frame.manifold.embed(sites), axis=0).max(), 2 * frame.manifold.radius))  # type: ignore[attr-defined]
+        sides[:2] = np.full(2, min(np.ptp(frame.manifold.embed(sites), axis=0).max(), 2 * frame.manifold.radius))  # type: ignore[attr-defined]
     if outcome.axes.timed:
         centre, sides = np.r_[centre, np.median(outcome.steps)], np.r_[sides, np.ptp(outcome.steps)]
     if outcome.variables:
@@ -130,7 +130,7 @@ def _among_effects(outcome: Outcome, centre: np.ndarray) -> Iterator[tuple[str, 
     model = outcome.estimate.model
     if not isinstance(model.basis, Additive):
         return
-    names = term_names(model.basis, outcome.encoding)
+    names = term_names(model.basis, outcome.encodings)
     for name, term, prior in zip(names, model.basis.parts, model.prior.priors, strict=True):
-        if name == "lasting field" or term.factor is not None:
-            yield name if term.factor else name.capitalize(), basis_covariance(term.basis, prior, centre)
+        if name == "lasting field" or (term.factor is not None and term.start == 0):
+            yield name if term.factor else name.capitalize(), basis_covariance(term.basis, prior, centre[: term.stop])

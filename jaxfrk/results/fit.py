@@ -12,7 +12,7 @@ import pandas as pd
 from jaxfrk.defaults.constant import CONSTANT
 from jaxfrk.encoding.baus import BAUs
 from jaxfrk.encoding.columns import Table, check_choice, listing
-from jaxfrk.encoding.datasets import AGGREGATES, source_of
+from jaxfrk.encoding.datasets import AGGREGATES
 from jaxfrk.encoding.encoder import NewRows
 from jaxfrk.engines.lattices.periods import members_with_periods
 from jaxfrk.errors import JaxfrkError
@@ -23,7 +23,6 @@ from jaxfrk.fitting.devices import Devices, on_devices
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.inference.loop import Status
 from jaxfrk.inference.sampling.nuts import complaints
-from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.targets import Points
 from jaxfrk.process import computing
@@ -38,9 +37,9 @@ from jaxfrk.results.residuals import left_out_rows, residual_table
 from jaxfrk.results.scores import PROBABILITIES, scored
 from jaxfrk.results.summary import Summary, summarise
 from jaxfrk.results.totals import Total, joined_rows
+from jaxfrk.results.updates import updated
 
 _FEW_SITES = 1024  # for which index work is quick anywhere, so that plain data serves
-_LEAST_STD = 1e-6  # of the usual one, in an update
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -132,23 +131,16 @@ class Fit(AbstractFit):
         return summarise(self._stored, self.converged, self.aic, self.coefficients, self.parameters)
 
     @computing()
-    def update(self, new: Table) -> "Fit":
-        """Return a dynamic or neighbour model that has also seen these rows. Only the trend is estimated again."""
+    def update(self, new: Table, *, dataset: str | int | None = None) -> "Fit":
+        """Return a dynamic or neighbour model that has also seen these rows. Only the trend is estimated again.
+
+        They belong to the `dataset` with that key or place, by default the first. Of several variables, each takes the
+        rows in which it is measured.
+        """
         if self.model.family is not None:
             raise JaxfrkError("A fit with a family does not work with `update`. Fit again with all the rows.")
         self.model.scope.check(frozenset({Feature.UPDATE}))
-        stored, encoding = self._stored, self._stored.encoding
-        with stored.precision():
-            measured = encoding.measurements(table := encoding.complete(new))
-            least = _LEAST_STD * encoding.datasets[0].squared_std ** 0.5
-            std = None if stored.data.std is None else np.maximum(np.asarray(measured.std), least)
-            updated, log_likelihood = stored.conditioned().with_rows(replaced(measured, std=std))
-        model = replaced(self.model, beta=updated.posterior.beta)
-        estimate = replaced(
-            stored.estimate, model=model, posterior=updated.posterior, log_likelihood=log_likelihood, left_out=None
-        )
-        encoding = encoding.with_rows(len(stored.data.response), table)
-        return Fit(replaced(stored, encoding=encoding, data=updated.data, estimate=estimate))
+        return type(self)(updated(self._stored, self._read(new), self._place_of(dataset)))
 
     @computing()
     def points(self, new: Table) -> Points:
@@ -308,13 +300,13 @@ class Fit(AbstractFit):
                 "A proportion has no sum" if isinstance(family, Beta) else "A binomial observation is already a count"
             )
             raise JaxfrkError(f"{kind}. Leave `aggregate` out.")
-        return self._stored.encoding.encode(new, like if observed else None, summed, family, whole)
+        return self._stored.encoding.encode(new, like, observed, summed, family, whole)
 
     def _predictive(self, rows: NewRows, target: str, smooth: bool, universal: bool, place: int) -> Predictive:
-        stored, datasets, own = self._stored, self._stored.encoding.datasets, self._stored.encoding.variable
+        stored, datasets = self._stored, self._stored.encoding.datasets
         squared_std = np.full(rows.number, datasets[place].squared_std * (target == "observation"))
         squared_std = squared_std if rows.std is None else rows.std**2
-        source = int(source_of(datasets)[place]) if own is None else own.source
+        source = int(stored.encoding.source(place))
         conditioned, ensemble = stored.conditioned(), None if stored.chains is None else stored.chains.ensemble
         with stored.precision():
             conditioned = conditioned.covering(rows.coords) if rows.number else conditioned

@@ -72,7 +72,7 @@ class HurdleFit(Fit):
         """
         return Fit.predict(self if variable is None else self._one(variable), new, target, **options)
 
-    def update(self, new: Table) -> Fit:
+    def update(self, new: Table, *, dataset: str | int | None = None) -> Fit:
         return self._parts.presence.update(new)  # which no model with a family allows
 
     def to_arviz(self, variable: str | None = None) -> Any:

@@ -171,6 +171,5 @@ def _check_bias(outcome: Outcome) -> None:
         others_named = " and ".join(repr(each.name) for each in outcome.encoding.datasets if each.name != name)
         warn(
             f"Data set {name!r} sits {'above' if shift > 0 else 'below'} {others_named} at the same places, as with a"
-            " biased instrument. The fit takes that for error. To estimate it, give the data sets a column that names"
-            " each, and add that column to the formula."
+            " biased instrument. The fit takes that for error. To estimate it, add the term `dataset` to the formula."
         )

@@ -49,7 +49,11 @@ def left_out_rows(outcome: Outcome, chosen: np.ndarray | None = None) -> pd.Data
                     own = (variable == k) & np.isfinite(mean)
                     observed[own] = np.round(observed[own]) if family.counts else observed[own]  # half events
                     latent = Gaussian(mean[own], left_out.variance[chosen][own] + _TAIL)
-                    error = None if data.std is None else np.asarray(data.std, float)[chosen][own] ** 2
+                    error = (
+                        None
+                        if data.std is None or not family.takes_errors
+                        else np.asarray(data.std, float)[chosen][own] ** 2
+                    )
                     found[own] = _of_family(
                         Compound(latent, family, size[own], error), observed[own], side[own], outcome.seed
                     )
@@ -91,9 +95,10 @@ def variable_numbers(outcome: Outcome) -> np.ndarray:
     data = outcome.data
     if not outcome.variables:
         return np.zeros(len(data.response), int)
-    found = np.asarray(data.places)[: data.points, -1]
+    of_site = outcome.axes.variable(np.asarray(data.coords))
+    found = of_site[: data.points] if data.site is None else of_site[data.site]
     if (areal := data.footprints) is not None:
-        found = np.r_[found, np.asarray(data.coords)[areal.site[np.unique(areal.row, return_index=True)[1]], -1]]
+        found = np.r_[found, of_site[areal.site[np.unique(areal.row, return_index=True)[1]]]]
     return found.astype(int)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,8 +14,10 @@ from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.basis.effects.additive import Term
 from jaxfrk.basis.effects.periods import Periods
+from jaxfrk.basis.effects.sheet import Sheet
 from jaxfrk.basis.effects.smooth import Smooth
 from jaxfrk.basis.splines import Splines
+from jaxfrk.basis.stacked import Stacked
 from jaxfrk.basis.tensor import Tensor
 from jaxfrk.basis.tents import Tents
 from jaxfrk.basis.warped import find_warped
@@ -24,6 +27,7 @@ from jaxfrk.encoding.baus import BAUs
 from jaxfrk.encoding.columns import count
 from jaxfrk.encoding.datasets import Dataset
 from jaxfrk.encoding.encoder import Encoding
+from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.frame import Frame
 from jaxfrk.encoding.times import NUMBERS
 from jaxfrk.engines.lattices.sums import Summed
@@ -37,6 +41,7 @@ from jaxfrk.fitting.outcome import Outcome, resolution_names
 from jaxfrk.geometry.manifolds import Sphere
 from jaxfrk.geometry.sites import label_sites
 from jaxfrk.io.systems import east_first, is_north_first, unit_of
+from jaxfrk.kernels.variables import ConditionalKernel
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
 from jaxfrk.models.data import Data
@@ -113,7 +118,7 @@ def _extent(found: Extent, frame: Frame, unit: str) -> str:
         angle = round(90 - found.direction if is_north_first(frame.coords) else found.direction) % 180
         parts[-1] += f" at {angle}° (bearing {(90 - angle) % 180}°), {length(found.range / found.ratio, unit)} across"
         parts.append(f"anisotropy ratio {found.ratio:.1f}")
-    further = [(name, 1.0, unit) for name in frame.coords[2:]]
+    further = [(name, 1.0, "" if frame.manifold.spherical else unit) for name in frame.coords[2:]]
     if (clock := frame.clock) is not None:
         further.append((clock.column, clock.step, "" if clock.kind == NUMBERS else " days"))
     for (name, step, own), value in zip(further, found.further, strict=False):
@@ -155,7 +160,11 @@ def _of_one(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
     frame, basis = encoding.support.frame, model.basis
     where = f"({', '.join(frame.coords)}){' on the sphere' if frame.manifold.spherical else ''}"
     areal = "" if data.footprints is None else f", {data.footprints.count:,} of them over polygons,"
-    places = label_sites(outcome.axes.without_effects(data.coords))[0] if outcome.axes.effects else data.coords
+    places = (
+        label_sites(outcome.axes.without_effects(data.coords))[0]
+        if outcome.axes.effects or data.source is not None
+        else data.coords
+    )
     sites = "from a stream" if isinstance(data, Summed) else f"at {len(places):,} sites"
     facts = {"Formula": encoding.formula, "Data": f"{int(data.count):,} rows{areal} {sites} in {where}"}
     if frame.clock is not None:
@@ -171,28 +180,36 @@ def _of_one(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
     elif cells.origin is not None:
         facts["Cells"] = f"squares of {cells.spacing:.4g}"
     facts |= model.facts
-    facts |= _basis(model.bases, model.solver, encoding) if model.basis.size else {"Basis": "none"}
-    if (warped := find_warped(basis)) is not None:
-        layers = ", ".join(type(layer).__name__ for layer in warped.warp.layers)
-        learnt = any(np.any(leaf) for leaf in jax.tree.leaves(warped.warp))
+    facts |= _basis(model.bases, model.solver, [encoding]) if model.basis.size else {"Basis": "none"}
+    deformation = getattr(model, "deformation", None)
+    if (warp := getattr(deformation or find_warped(basis), "warp", None)) is not None:
+        layers = ", ".join(type(layer).__name__ for layer in warp.layers)
+        learnt = any(np.any(leaf) for leaf in jax.tree.leaves(warp))
         facts["Warp"] = layers if learnt else "the identity, since the data favour no other"
-    if changes := _changes(model.prior):
+    if changes := [each.quantity for each in deformation.factors] if deformation else _changes(model.prior):
         facts["Varying"] = ", ".join(changes)
     return facts, _identification(encoding, model, data)
 
 
 def _of_several(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
-    variables, data = outcome.variables, outcome.data
-    facts = {
-        "Form": "conditional" if isinstance(model.prior, Conditional) else "joint",
-        "Data": f"{len(data.response):,} rows",
-    }
-    for k, (name, encoding) in enumerate(variables.items()):
-        facts[f"  {name} "] = encoding.formula + (
-            "" if model.family is None else f"; {_family(model.family.families[k])}"
-        )
-    note = "Each variable has its own copy of the basis. A nugget that is estimated is counted as error."
-    return facts | _basis({"resolution": model.basis.space}, model.solver, outcome.encoding), note
+    is_conditional = isinstance(model.kernel if model.correlated else model.prior, Conditional | ConditionalKernel)
+    facts = {"Form": "conditional" if is_conditional else "joint", "Data": f"{len(outcome.data.response):,} rows"}
+    for k, (name, encoding) in enumerate(outcome.variables.items()):
+        family = "" if model.family is None else f"; {_family(model.family.families[k])}"
+        facts[f"  {name} "] = encoding.formula + family
+    if (clock := outcome.frame.clock) is not None:
+        facts["Time"] = clock.describe()
+    if not model.correlated:
+        note = "Each variable has its own copy of the basis. A nugget that is estimated is counted as error."
+        return facts | _basis({"resolution": model.basis.space}, model.solver, [outcome.encoding]), note
+    facts |= model.facts | (_basis(model.bases, model.solver, outcome.encodings) if model.basis.size else {})
+    if not np.any(errors := model.kernel.error):
+        return facts, "The nugget is variation that the variables share at one place."
+    share = np.max(errors / np.diagonal(model.kernel.matrices()[-1]))
+    return facts, (
+        f"Without `std` or repeated sites, the nugget includes the error. {share:.0%} of it is counted as error, which"
+        " is all that its correlations allow. Target 'mean' relies on that division; target 'observation' does not."
+    )
 
 
 def _family(family: Family) -> str:
@@ -203,14 +220,17 @@ def _family(family: Family) -> str:
     return f"{type(family).__name__}, {family.link.name} link"
 
 
-def _basis(bases: dict[str, AbstractBasis], solver: str, encoding: Encoding) -> dict[str, str]:
+def _basis(bases: dict[str, AbstractBasis], solver: str, encodings: Sequence[Encoding]) -> dict[str, str]:
     levels = {
         f"  {level}": text
         for name, basis in bases.items()
-        for level, text in zip(resolution_names(basis, encoding, name), _resolutions(basis), strict=True)
+        for level, text in zip(resolution_names(basis, encodings, name), _resolutions(basis), strict=True)
     }
-    for name, members in (encoding.members or {}).items():
-        levels[f"  (1 | {name})"] = count(len(members), "level")
+    for encoding in encodings:
+        owner = "" if encoding.variable is None else f"{encoding.datasets[0].name}, "
+        for effect in (each for each in parse(encoding.formula)[1].effects if each.groups):
+            text = count(len((encoding.members or {})[effect.group]), "level")
+            levels |= {name: text for name in levels if name.startswith(f"  {owner}{effect.text}")}
     return {"Basis": f"{bases['resolution'].size:,} functions, {solver} solver"} | levels
 
 
@@ -229,6 +249,10 @@ def _resolutions(basis: AbstractBasis) -> list[str]:
         return _resolutions(basis.basis)
     if isinstance(basis, Periods):
         return [f"{text}, in each of {len(basis.times):,} periods" for text in _resolutions(basis.space)]
+    if isinstance(basis, Stacked):
+        return _resolutions(basis.space) * basis.variables
+    if isinstance(basis, Sheet):
+        return [f"{len(basis.knots)} knots"]
     if isinstance(basis, Smooth):
         return [f"{len(basis.knots)} knots from {basis.ends[0]:.4g} to {basis.ends[1]:.4g}"]
     if isinstance(basis, AbstractWrapper):

@@ -57,7 +57,7 @@ def joined_rows(
     """Make the cells of each total one region. With a family its weights are `averaged`, and its size is their sum."""
     group, labels = _groups(cells, by, rows.number)
     weight = rows.weight * (_areas(cells, area, rows.number) * (rows.size if averaged else 1))[rows.row]
-    first, entry = label_sites(np.column_stack([rows.coords, rows.covariates, group[rows.row]]))
+    first, entry = label_sites(np.column_stack([rows.coords, rows.covariates, rows.offset, group[rows.row]]))
     order = np.argsort(group[rows.row[first]], kind="stable")
     first, weight = first[order], np.bincount(entry, weight)[order]
     row = group[rows.row[first]]

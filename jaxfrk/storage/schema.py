@@ -19,7 +19,7 @@ from jaxfrk.kernels.abstract import Kernel
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.warping.abstract import AbstractWarp
 
-VERSION = 5
+VERSION = 6
 _FAMILIES = (
     "Beta Binomial BoxCox Gamma Hurdle InverseGaussian LogNormal Mixed NegativeBinomial Normal Poisson StudentT Tweedie"
     " ZeroInflatedNegativeBinomial ZeroInflatedPoisson"
@@ -49,14 +49,22 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Vecchia": {"family": None},
         **{kind: {"log_softness": None} for kind in _FAMILIES},
     },
+    6: {
+        "Term": {"only": None},
+        "Variable": {"inputs": 0},
+        "Vecchia": {"deformation": None},
+        **{kind: {"offset": None} for kind in ("Data", "Working", "Series", "Summed")},
+    },
 }
 # The kind, and then the path of its class within the package and its keys.
 _RECORDS = {
     "Concatenated": "basis.concatenated.Concatenated parts boxes",
     "Additive": "basis.effects.additive.Additive parts boxes apart",
-    "Term": "basis.effects.additive.Term basis start stop factor centre",
+    "Term": "basis.effects.additive.Term basis start stop factor centre only",
     "Levels": "basis.effects.levels.Levels count",
     "Periods": "basis.effects.periods.Periods space times linked",
+    "Sheet": "basis.effects.sheet.Sheet origin scales knots mixing",
+    "Slopes": "basis.effects.slopes.Slopes levels origins intercept",
     "Smooth": "basis.effects.smooth.Smooth ends knots values curvatures",
     "Empty": "basis.empty.Empty",
     "EOF": "basis.eof.EOF mesh table",
@@ -83,7 +91,7 @@ _RECORDS = {
     "Dataset": "encoding.datasets.Dataset name aggregate error column squared_std size unit_weight",
     "Encoding": "encoding.encoder.Encoding formula support datasets levels trend response whitening per_unit variable"
     " rows spans members ends censored exposures extremes codes times",
-    "Variable": "encoding.encoder.Variable number fine_scale_weight source",
+    "Variable": "encoding.encoder.Variable number fine_scale_weight source inputs",
     "Memory": "encoding.formulas.formula.Memory transforms levels names",
     "Frame": "encoding.frame.Frame coords named manifold reference clock",
     "Reference": "encoding.places.Reference name geographic",
@@ -125,17 +133,24 @@ _RECORDS = {
     "MaternKernel": "kernels.stationary.Matern log_variance log_range smoothness axes",
     "PeriodicKernel": "kernels.stationary.Periodic log_variance log_range period axes",
     "SquaredExponentialKernel": "kernels.stationary.SquaredExponential log_variance log_range axes",
+    "JointKernel": "kernels.variables.JointKernel log_nugget error with_nugget kernel log_variance angles"
+    " nugget_angles axes",
+    "ConditionalKernel": "kernels.variables.ConditionalKernel log_nugget error with_nugget kernels slopes units edges"
+    " axes",
+    "VaryingKernel": "kernels.varying.Varying kernel has_sd stretched axes",
+    "Deformation": "models.deformation.Deformation warp factors lower sides",
+    "Factor": "models.deformation.Factor weights maps orders amplitudes quantity names",
     "Axes": "models.axes.Axes manifold timed several_variables effects time_unit",
     "Constant": "linalg.static.Constant array",
     "Data": "models.data.Data coords response covariates std site fine_scale_weight source footprints"
-    " size footprint_covariates mask censored",
+    " size footprint_covariates mask censored offset",
     "Working": "models.data.Working coords response covariates std site fine_scale_weight source"
-    " footprints size footprint_covariates mask censored slopes ridge",
+    " footprints size footprint_covariates mask censored offset slopes ridge",
     "Filtered": "engines.kalman.filtering.Filtered state log_likelihood beta beta_covariance mean covariance",
     "Information": "engines.kalman.filtering.Information precision shift square log_det centre",
     "Dynamic": "engines.kalman.model.Dynamic basis prior propagator noise beta lasting local",
     "Series": "engines.kalman.statespace.Series coords response covariates std site fine_scale_weight"
-    " source footprints size footprint_covariates mask censored schedule",
+    " source footprints size footprint_covariates mask censored offset schedule",
     "Bumps": "engines.lattices.ensemble.Bumps partition knots weights sharpness",
     "Ensemble": "engines.lattices.ensemble.Ensemble parts coefficients field bumps",
     "Footprints": "models.footprints.Footprints row site weight reach boxes",
@@ -144,19 +159,20 @@ _RECORDS = {
     "LocalScale": "models.local.LocalScale manifold origin metric levels slopes",
     "Model": "engines.lattices.model.Model basis prior noise beta family solver local",
     "Vecchia": "engines.neighbours.model.Vecchia kernel noise beta basis prior neighbours tile axes pool"
-    " by_place local family",
+    " by_place local family deformation",
     "Scales": "kernels.scales.Scales log_variance logit_smoothness log_range shape units search manifold timed axes",
     "Noise": "models.noise.Noise log_fine_scale log_error",
     "Areal": "models.posterior.Areal mean gain across own",
     "Posterior": "models.posterior.Posterior beta beta_covariance mean gain covariance areal working",
     "Summed": "engines.lattices.sums.Summed coords response covariates std site fine_scale_weight source"
-    " footprints size footprint_covariates mask censored sums beta scaled",
+    " footprints size footprint_covariates mask censored offset sums beta scaled",
     "Sums": "engines.lattices.sums.Sums gram links cross square log_det rows",
     "CAR": "priors.autoregressive.CAR log_precision logit_correlation edges weights nodes",
     "SAR": "priors.autoregressive.SAR log_precision logit_correlation edges weights nodes",
     "Blocks": "priors.blocks.Blocks priors",
     "Conditional": "priors.conditional.Conditional priors slopes edges scales operators",
     "Coregional": "priors.coregional.Coregional space log_factors slopes scales edges operators",
+    "Covarying": "priors.covarying.Covarying log_variance angles levels",
     "BlockExponential": "priors.exponential.BlockExponential log_variance log_range centres manifold",
     "Independent": "priors.independent.Independent log_variance counts",
     "Lattice": "priors.lattice.Lattice log_variance log_range logit_smoothness anisotropy shapes anisotropy_spread"

@@ -23,13 +23,18 @@ _SPARSEST_TABLE = 5  # places for each pair
 
 
 class Term(AbstractWrapper):
-    """A basis on the coordinates from `start` up to `stop`, times any coordinate `factor` less its `centre`."""
+    """A basis on the coordinates from `start` up to `stop`, times any coordinate `factor` less its `centre`.
+
+    Attributes:
+        only: A coordinate and a value, such as the number of a variable. Where they differ, the term is zero.
+    """
 
     basis: AbstractBasis
     start: int = eqx.field(static=True)
     stop: int = eqx.field(static=True)
     factor: int | None = eqx.field(static=True, default=None)
     centre: Float[AnyArray, ""] | None = None
+    only: tuple[int, int] | None = eqx.field(static=True, default=None)
 
     @property
     def manifold(self) -> AbstractManifold:
@@ -44,7 +49,8 @@ class Term(AbstractWrapper):
         return Shortfall(variance * self._times(point) ** 2, coverage)
 
     def _times(self, point: Array) -> Any:
-        return 1 if self.factor is None or self.centre is None else point[self.factor] - self.centre
+        times = 1 if self.factor is None or self.centre is None else point[self.factor] - self.centre
+        return times if self.only is None else times * (point[self.only[0]] == self.only[1]).astype(point.dtype)
 
 
 class Additive(Concatenated):

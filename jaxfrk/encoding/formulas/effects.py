@@ -1,61 +1,27 @@
-"""The terms of a formula that have random coefficients, and the coordinate that each adds to a site."""
+"""The coordinates that the effects of a formula add to a site."""
 
-import ast
-import contextlib
-import re
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxfrk.encoding.columns import count, labels
-from jaxfrk.encoding.formulas.expressions import Expression
+from jaxfrk.encoding.formulas.terms import Effect
 from jaxfrk.errors import JaxfrkError, warn
 
 SPARE_LEVELS = 16  # at least: coefficients that no row informs, which new levels take
-_KNOTS, _MOST_KNOTS = 20, 100
 _NEAR = 0.05  # of the range of a smooth
-_CALL = re.compile(r"\s*(s|field)\s*\(")
-
-
-class Effect(NamedTuple):
-    """A smooth `s`, a varying coefficient `field`, or a random intercept `group`.
-
-    Attributes:
-        input: The column of the trend that holds its covariate; or the column of the data that names the groups.
-    """
-
-    kind: str
-    input: str
-    knots: int = _KNOTS
-
-    @property
-    def text(self) -> str:
-        """What results call it."""
-        return f"(1 | {self.input})" if self.kind == "group" else f"{self.kind}({self.input})"
-
-
-def read_call(source: str, quoted: Mapping[str, str]) -> tuple[Effect, Expression] | None:
-    """Read `s(x)`, `s(x, k=8)` or `field(x)`, if that is what a factor is. x is checked like any other."""
-    if not _CALL.match(source):
-        return None
-    with contextlib.suppress(SyntaxError, MemoryError, UnicodeError):
-        match ast.parse(source.strip(), mode="eval").body:
-            case ast.Call(ast.Name(kind), [argument], []):
-                return Effect(kind, (inner := Expression(ast.unparse(argument), quoted)).text), inner
-            case ast.Call(ast.Name("s"), [argument], [ast.keyword("k", ast.Constant(int(k)))]) if 3 <= k <= _MOST_KNOTS:
-                return Effect("s", (inner := Expression(ast.unparse(argument), quoted)).text, k), inner
-    raise ValueError(f"s() and field() take one covariate, and s() also a number of knots from k=3 to k={_MOST_KNOTS}")
 
 
 def find_members(effects: Sequence[Effect], entries: pd.DataFrame) -> dict[str, list[str]]:
-    """Return the levels of each column that names groups."""
-    found = {x.input: sorted(set(_names(entries[x.input]))) for x in effects if x.kind == "group"}
-    for name, levels in found.items():
+    """Return the levels of each random effect, by its `group`."""
+    found = {}
+    for effect in (each for each in effects if each.groups):
+        found[effect.group] = levels = sorted(set(_level_names(effect, entries)))
         if len(levels) < 2:
             raise JaxfrkError(
-                f"The random effect (1 | {name}) has only one level, {levels[0]!r}, so it has no variance to estimate."
+                f"The random effect {effect.text} has only one level, {levels[0]!r}, so it has no variance to estimate."
                 " Remove it from the formula."
             )
     return found
@@ -67,38 +33,39 @@ def coefficients_for(levels: int) -> int:
 
 
 def inputs_of(
-    effects: Sequence[Effect],
-    members: Mapping[str, list[str]],
-    entries: pd.DataFrame,
-    matrix: np.ndarray,
-    names: Sequence[str],
+    effects: Sequence[Effect], members: Mapping[str, list[str]], entries: pd.DataFrame, values: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    """Return each effect's coordinate at each entry, given the trend's matrix there and the names of its columns."""
-    found = np.empty((len(entries), len(effects)))
-    for column, effect in zip(found.T, effects, strict=True):
-        if effect.kind == "group":
-            column[:] = _numbers(entries[effect.input], members[effect.input])
-        elif effect.input in names:
-            column[:] = matrix[:, list(names).index(effect.input)]
-        else:
-            raise JaxfrkError(f"{effect.text} needs one column of numbers. For a factor, write (1 | name).")
-    return found
+    """Return the coordinates of all the effects at each entry, given the `values` of their expressions there."""
+    columns = []
+    for effect in effects:
+        columns += [_numbers(_level_names(effect, entries), members[effect.group])] if effect.groups else []
+        columns += [values[text] for text in effect.expressions]
+    return np.column_stack(columns)
+
+
+def with_inputs(effects: Sequence[Effect], inputs: np.ndarray) -> Iterator[tuple[Effect, np.ndarray]]:
+    """Pair each effect with its own columns of those coordinates."""
+    ends = np.cumsum([each.width for each in effects], dtype=int)
+    return ((effect, inputs[:, end - effect.width : end]) for effect, end in zip(effects, ends, strict=True))
 
 
 def check_inputs(effects: Sequence[Effect], inputs: np.ndarray) -> None:
     """Raise if the training values cannot show an effect."""
-    for effect, values in zip(effects, inputs.T, strict=True):
-        if effect.kind == "s" and (distinct := len(np.unique(values))) < 3:
-            raise JaxfrkError(
-                f"The smooth {effect.text} has only {count(distinct, 'distinct value')}, and a curve needs three."
-                f" Write {effect.input} without s(), or leave it out."
-            )
+    for effect, own in with_inputs(effects, inputs):
+        for name, values in zip(effect.covariates, own.T[bool(effect.groups) :], strict=False):
+            if effect.kind == "s" and (distinct := len(np.unique(values))) < 3:
+                raise JaxfrkError(
+                    f"The smooth {effect.text} has only {count(distinct, 'distinct value')} of {name}, and a curve"
+                    f" needs three. Write {name} without s(), or leave it out."
+                )
+            if effect.groups and not np.ptp(values):
+                raise JaxfrkError(f"{effect.text} has no slope to estimate, since {name} never varies. Leave it out.")
 
 
 def find_ends(effects: Sequence[Effect], inputs: np.ndarray) -> dict[str, list[float]]:
-    """Return the least and the largest value of each smooth's covariate."""
-    both = zip(effects, inputs.T, strict=True)
-    return {effect.input: [float(values.min()), float(values.max())] for effect, values in both if effect.kind == "s"}
+    """Return the least and the largest value of each curve's covariate."""
+    both = with_inputs(effects, inputs)
+    return {effect.covariates[0]: [float(own.min()), float(own.max())] for effect, own in both if effect.is_curve}
 
 
 def held_within(ends: Mapping[str, list[float]], matrix: np.ndarray, names: Sequence[str]) -> np.ndarray:
@@ -115,14 +82,20 @@ def held_within(ends: Mapping[str, list[float]], matrix: np.ndarray, names: Sequ
     return matrix
 
 
+def _level_names(effect: Effect, entries: pd.DataFrame) -> pd.Series:
+    return functools.reduce(
+        lambda a, b: a.astype(str) + ":" + b.astype(str).to_numpy(), (_names(entries[x]) for x in effect.groups)
+    )
+
+
 def _names(column: pd.Series) -> pd.Series:
     names = labels(column)
     return names.map({name: name.removesuffix(" 00:00:00") for name in names.dropna().unique()})
 
 
-def _numbers(column: pd.Series, levels: list[str]) -> np.ndarray:
+def _numbers(names: pd.Series, levels: list[str]) -> np.ndarray:
     """Number the known levels from 0, and new ones after them with the commonest first. 7 and '007' are one level."""
-    names, known = _names(column), {name: number for number, name in enumerate(levels)}
+    known = {name: number for number, name in enumerate(levels)}
     new = [name for name in names.value_counts().index if name not in known]
     values = pd.to_numeric(pd.Series([*levels, *new], dtype=object), errors="coerce").tolist()
     by_value = {value: number for number, value in enumerate(values[: len(levels)]) if abs(value) < 2**53}

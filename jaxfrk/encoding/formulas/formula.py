@@ -18,9 +18,16 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 from numpy.typing import NDArray
 
 from jaxfrk.encoding.columns import listing, rows
-from jaxfrk.encoding.formulas.effects import Effect, read_call
 from jaxfrk.encoding.formulas.expressions import Expression, check_levels
-from jaxfrk.errors import JaxfrkError, warn
+from jaxfrk.encoding.formulas.terms import (
+    RANDOM_EFFECT,
+    RANDOM_EFFECT_FORMS,
+    Effect,
+    read_call,
+    read_random_effects,
+    without_repeats,
+)
+from jaxfrk.errors import JaxfrkError, explaining, warn
 
 _EXAMPLE = "Write it like 'temp ~ elevation' or 'temp ~ 1'. A name with spaces needs `backticks`."
 _LONGEST, _MOST_TERMS = 20_000, 100_000  # characters; and terms, before repeats are merged
@@ -40,10 +47,12 @@ class Side:
     """The terms on one side of the tilde.
 
     Attributes:
+        effects: Its terms with random coefficients.
+        offsets: The texts of those whose coefficient is 1.
         fixed: The columns that its matrix reads.
-        quantities: Those of them that it reads as amounts, and not just as the codes of a factor.
-        groups: Those that only its `effects` read.
-        columns: Both.
+        groups: Those that only name the levels of its `effects`.
+        columns: All that it reads.
+        quantities: Those that it reads as amounts, and not just as the codes of a factor.
         ignored: Its parts that look like arithmetic, but change no term.
     """
 
@@ -58,7 +67,8 @@ class Side:
                 raise JaxfrkError(f"{own[0].text} cannot be part of an interaction. Add it to the formula by itself.")
             terms += [] if own else [term]
             found += own
-        self.effects = list({each.text: each for each in found}.values())
+        self.effects = without_repeats([each for each in found if each.kind != "offset"])
+        self.offsets = list(dict.fromkeys(each.covariates[0] for each in found if each.kind == "offset"))
 
         def named(factor: Factor) -> Factor:
             return Factor(expressions[factor.expr].text, eval_method="lookup") if factor.expr in expressions else factor
@@ -67,9 +77,13 @@ class Side:
         used = [expressions[each.expr] for term in terms for each in term.factors if each.expr in expressions]
         self._expressions = {each.text: each for each in used}
         self.fixed = list(dict.fromkeys(name for each in used for name in each.columns))
+        by_text = {each.text: each for each in expressions.values()}
+        self._inputs = {text: (by_text[text], effect) for effect in found for text in effect.expressions}
+        used += [expression for expression, _ in self._inputs.values()]
         self.quantities = [name for each in used if not each.text.startswith("C(") for name in each.columns]
-        self.groups = [each.input for each in self.effects if each.kind == "group" and each.input not in self.fixed]
-        self.columns = self.fixed + self.groups
+        read = dict.fromkeys(name for each in used for name in each.columns)
+        self.groups = list(dict.fromkeys(name for each in self.effects for name in each.groups if name not in read))
+        self.columns = [*read, *self.groups]
         self.ignored: list[str] = []
 
     @property
@@ -108,6 +122,44 @@ class Side:
                 f" {listing(memory.names)}. Give each column the type that it had in the fit."
             )
         return matrix
+
+    def inputs(
+        self,
+        table: pd.DataFrame,
+        matrix: NDArray[np.floating],
+        memory: Memory,
+        learns: bool = False,
+        only: Effect | None = None,
+    ) -> dict[str, NDArray[np.floating]]:
+        """Return the values of the expressions in its effects and offsets, or `only` in one, given its `matrix`.
+
+        A factor gives the number of its level. If it `learns`, the memory gets the state of any further transform.
+        """
+        found, states = {}, memory.transforms if learns else copy.deepcopy(memory.transforms)
+        for text in self._inputs if only is None else only.expressions:
+            expression, effect = self._inputs[text]
+            if text in memory.names:
+                found[text] = matrix[:, memory.names.index(text)]
+                continue
+            with np.errstate(all="ignore"), explaining(f"{effect.text} cannot be evaluated."):
+                values = expression.evaluate(table[expression.columns].reset_index(drop=True), states, learns)
+            values = getattr(values, "__wrapped__", values)
+            if text == effect.by and text in memory.levels:
+                found[text] = pd.Index(memory.levels[text]).get_indexer(np.asarray(values)).astype(float)
+                continue
+            if np.shape(values) != (len(table),) or values.dtype.kind not in "fiub" or text.startswith("C("):
+                raise JaxfrkError(f"{effect.text} needs one column of numbers. For a factor, write (1 | name).")
+            found[text] = np.asarray(values, float)
+            if not (finite := np.isfinite(found[text])).all():
+                raise JaxfrkError(
+                    f"The formula's term {effect.text} is infinite or undefined in {rows(table.index[~finite])}."
+                    " Change the transform, or remove those rows."
+                )
+        return found
+
+    def offset(self, inputs: Mapping[str, NDArray[np.floating]]) -> NDArray[np.floating] | None:
+        """Add up its offsets, given the result of `inputs`."""
+        return np.sum([inputs[text] for text in self.offsets], axis=0) if self.offsets else None
 
     def _plain(self, table: pd.DataFrame) -> tuple[NDArray[np.floating], tuple[str, ...]] | None:
         """Build a matrix of an intercept and finite numeric columns directly, which is many times quicker."""
@@ -192,9 +244,9 @@ def _parse(formula: str, arithmetic: bool = True) -> tuple[Side, Side]:
         isinstance(left, formulaic.SimpleFormula) and isinstance(right, formulaic.SimpleFormula) and len(left) == 1
     ):
         raise JaxfrkError(f"The formula {formula!r} needs one response, a tilde and a trend. {_EXAMPLE}")
-    if (response := Side(left, expressions, effects)).effects:
-        raise JaxfrkError(f"{response.effects[0].text} belongs on the right side of the tilde.")
-    trend = Side(right, expressions, effects)
+    for key in (each.expr for each in left[0].factors if each.expr in effects):
+        raise JaxfrkError(f"{effects[key].text} belongs on the right side of the tilde.")
+    response, trend = Side(left, expressions, effects), Side(right, expressions, effects)
     trend.ignored = _ignored_arithmetic(outline.partition("~")[2], expressions)
     return response, trend
 
@@ -249,30 +301,34 @@ def _outline(formula: str) -> tuple[str, dict[str, Expression], dict[str, Effect
     def keyed(effect: Effect) -> str:
         return effects.setdefault(effect, f"effect_{len(effects)}")
 
-    def intercept(match: re.Match[str]) -> str:
-        column = list(found.values())[int(match[1])]
-        return keyed(Effect("group", column.text)) if column.columns == [column.text] else match[0]
+    def factor(expression: Expression) -> str:
+        if found.setdefault(expression.text, expression).columns != expression.columns:
+            raise ValueError(f"{expression.text} is both a column and an expression")
+        return f"factor_{list(found).index(expression.text)}"
+
+    def call(effect: Effect, read: list[Expression]) -> str:
+        """The trend takes the straight part of a smooth or a varying coefficient."""
+        straight = (" * " if effect.by else " + ").join(map(factor, read))
+        return keyed(effect) if effect.kind == "offset" else f"( {straight} + {keyed(effect)} )"
 
     words, found, effects = [], dict[str, Expression](), dict[Effect, str]()
     for token in tokenize(_QUOTES.sub(lambda match: match[0] if match[1] is None else alias(match[1]), formula)):
         if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
             spelt = token.kind is Token.Kind.PYTHON or token.token in quoted
             source = token.token if spelt else alias(token.token)
-            effect, expression = read_call(source, quoted) or (None, Expression(source, quoted))
-            if found.setdefault(expression.text, expression).columns != expression.columns:
-                raise ValueError(f"{expression.text} is both a column and an expression")
-            word = f"factor_{list(found).index(expression.text)}"
-            words.append(word if effect is None else f"( {word} + {keyed(effect)} )")  # the trend takes a line
+            words.append(call(*own) if (own := read_call(source, quoted)) else factor(Expression(source, quoted)))
         elif token.token == "in":
             words.append("%in%")
         elif re.fullmatch(r"[-+*/:^~|()\[\]]+|[0-9.]+", token.token):
             words.append(token.token)
         else:
             raise ValueError(f"{token.token} is no name, number or operator")
-    outline = re.sub(r"\( 1 \| factor_(\d+) \)", intercept, " ".join(words))
-    if "|" in outline:
-        raise ValueError("the one use of | is a random intercept, such as (1 | vessel), with the name of one column")
     expressions = {f"factor_{place}": each for place, each in enumerate(found.values())}
+    outline = RANDOM_EFFECT.sub(
+        lambda match: f"( {' + '.join(map(keyed, read_random_effects(match, expressions)))} )", " ".join(words)
+    )
+    if "|" in outline:
+        raise ValueError(RANDOM_EFFECT_FORMS)
     return outline, expressions, {key: effect for effect, key in effects.items()}
 
 

@@ -47,7 +47,7 @@ class Dynamic(AbstractStateSpace):
     scope: ClassVar[Scope] = Scope.all_but(
         "A dynamic model",
         *(Feature.NUTS, Feature.FINE_SCALE_WEIGHTS, Feature.FAMILY, Feature.CENSORED),
-        *(Feature.IRREGULAR, Feature.FOOTPRINTS, Feature.DATASETS, Feature.EFFECTS),
+        *(Feature.IRREGULAR, Feature.FOOTPRINTS, Feature.DATASETS, Feature.EFFECTS, Feature.OFFSET),
         remedy="Pass dynamics='descriptive'.",
     )
 

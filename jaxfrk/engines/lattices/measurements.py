@@ -23,6 +23,7 @@ class Measurements(eqx.Module):
 
     Attributes:
         scale: The standard deviation of ξ at each site.
+        offset: That of each entry, if there are any.
     """
 
     family: Family
@@ -35,6 +36,7 @@ class Measurements(eqx.Module):
     scale: Float[Array, " sites"]
     mask: Bool[AnyArray, " n"] | None
     censored: Int[Array, " n"] | None
+    offset: Float[Array, " entries"] | None
     points: int = eqx.field(static=True)
 
     def __init__(self, model: AbstractModel, data: Data, links: Links | None):
@@ -49,7 +51,10 @@ class Measurements(eqx.Module):
         self.covariates = jnp.zeros((n, 0), dtype) if data.covariates is None else jnp.asarray(data.covariates)
         if self.covariates.shape[1] != len(model.beta):
             raise ValueError(f"The data has {self.covariates.shape[1]} covariates, but beta has {len(model.beta)}.")
+        self.offset = None if data.offset is None else jnp.asarray(data.offset, dtype)
         if links is not None:
+            if self.offset is not None:
+                self.offset = jnp.concatenate([self.offset[: data.points], self.offset[data.points + links.row]])
             areal = data.footprint_covariates
             areal = self.covariates[data.points + links.row] if areal is None else areal
             self.site = jnp.concatenate([self.site, links.site])
@@ -59,8 +64,12 @@ class Measurements(eqx.Module):
         self.scale = jnp.sqrt(weight) * (0 if log_variance is None else jnp.exp(log_variance / 2))
 
     def entries(self, field: Float[Array, " sites"]) -> Float[Array, " entries"]:
-        """Add the trend to φ'η + ξ."""
-        return matmul(self.covariates, self.beta) + take(field, self.site)
+        """Add the trend and any offset to φ'η + ξ."""
+        return self.with_offset(matmul(self.covariates, self.beta) + take(field, self.site))
+
+    def with_offset(self, entries: Float[Array, " entries"], sign: int = 1) -> Float[Array, " entries"]:
+        """Add any offset, or with a `sign` of −1 take it away."""
+        return entries if self.offset is None else entries + sign * self.offset
 
     def rows(self, entries: Float[Array, " entries"]) -> Float[Array, " n"]:
         """Return each row's latent value."""

@@ -112,9 +112,9 @@ def _at_entries(plan: Plan, model: AbstractModel, measured: Measurements, poster
     working = posterior.working
     assert working is not None
     points = Points(working.coords[measured.site], measured.covariates, measured.site)
-    return predict_points(plan.pattern, model, working, points, posterior, False).universal(posterior.beta_covariance)[
-        :2
-    ]
+    moments = predict_points(plan.pattern, model, working, points, posterior, False)
+    mean, variance, _ = moments.universal(posterior.beta_covariance)
+    return measured.with_offset(mean), variance
 
 
 @program()
@@ -123,7 +123,9 @@ def row_offsets(plan: Plan, model: AbstractModel, data: Data, posterior: Posteri
     assert posterior.working is not None
     measured = Measurements(model, data, plan.links)
     mean = _at_entries(plan, model, measured, posterior)[0]
-    return measured.rows(mean) - measured.combine(posterior.working.slopes, mean[:, None])[:, 0]
+    return (
+        measured.rows(mean) - measured.combine(posterior.working.slopes, measured.with_offset(mean, -1)[:, None])[:, 0]
+    )
 
 
 def _advance(plan: Plan, model: AbstractModel, data: Data, state: _State) -> _State:
@@ -167,7 +169,7 @@ def _working(
         common = measured.average(normal_mean(family.to_mean, mean[points:], jnp.minimum(shared, 1e30), _NODES))
         rows = rows.at[points:].add(family.to_latent(whole) - family.to_latent(common))
     shift, weight = measured.stand_in(rows, row_variance)
-    linear = measured.combine(slopes, jnp.column_stack([measured.covariates, mean]))
+    linear = measured.combine(slopes, jnp.column_stack([measured.covariates, measured.with_offset(mean, -1)]))
     return Working(
         coords=data.coords,
         response=linear[:, -1] + shift,

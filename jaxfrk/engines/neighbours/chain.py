@@ -81,7 +81,7 @@ def regressed_errors(
     near, order = xp.asarray(near), xp.asarray(order)
     blocks = xp.column_stack([near[order], xp.where(index < 0, -1, first + order[index]), first + order])
     padding = np.zeros(0 if xp is jnp else ladder(n, FEWEST_POINTS) - n, int)
-    rows = Rows._make(xp.concatenate([a, b, b[padding]]) for a, b in zip(sites, new, strict=True))
+    rows = jax.tree.map(lambda a, b: xp.concatenate([a, b, b[padding]]), sites, new)
     weights = _regress((covariance, rows), blocks, chunk_of(blocks.shape[1] ** 2), kept=earlier + 1)[1]
     return Errors(order, index, -weights[:, :-1] / weights[:, -1:], 1 / weights[:, -1])
 

@@ -24,6 +24,7 @@ from jaxfrk.engines.neighbours.neighbourhoods import Neighbourhoods
 from jaxfrk.engines.neighbours.sites import OrderedSites, centred, design, place_labels, precision_of
 from jaxfrk.engines.neighbours.trend import Solved, solve_trend
 from jaxfrk.families.abstract import Family
+from jaxfrk.kernels.abstract import has_part
 from jaxfrk.kernels.periods import PeriodFields
 from jaxfrk.linalg.arrays import AnyArray, is_traced, is_tracing, matmul, namespace, on_host, product
 from jaxfrk.linalg.compiling import program
@@ -101,6 +102,12 @@ class ByNeighbours(Conditioned):
         """
         return len(self.data.coords) <= exact.ALL_SITES and (self.model.by_place or not self.model.basis.size)
 
+    @property
+    def can_pool(self) -> bool:
+        """Whether near sites can be replaced by their mean, which across periods, variables or data sets is void."""
+        is_mixed = self.model.axes.several_variables or np.ndim(self.model.noise.log_error)
+        return not (is_mixed or has_part(self.model.kernel, PeriodFields))
+
     def with_model(self, model: Any, same_search: bool = False) -> Self:
         """Return the same sites under other parameters, but for β. The `same_search` spares sorting them again."""
         other = type(self)(model, self.data)
@@ -113,8 +120,7 @@ class ByNeighbours(Conditioned):
 
     def noise_variances(self) -> Float[np.ndarray, " sites"]:
         """Return, on the host, that of the white part of ξ plus the error, for the mean at each site by rank."""
-        rows, (fine_scale, error) = self.sites.rows, self.covariance.noise
-        return np.asarray(fine_scale * rows.fine_scale + error * rows.error)[: self.sites.count]
+        return np.asarray(self.covariance.nuggets(self.sites.rows))[: self.sites.count]
 
     def solved_in_batches(self) -> Solved:
         """Return what `solved` is, without the pulls that leaving out would need."""
@@ -161,7 +167,8 @@ class ByNeighbours(Conditioned):
             solved = self._solved(exact.totals_of(self.sites, pulls), False)
         else:
             solved, pulls = self.solved, self._totals_and_pulls[1]
-        return left_out(self.data, self.sites, float(self.covariance.noise[1]), pulls, solved, self.model.beta)
+        errors = np.asarray(self.covariance.noise[1:], float)[0 if self.sites.rows.source is None else self.data.source]
+        return left_out(self.data, self.sites, errors, pulls, solved, self.model.beta)
 
     def coverage(self, coords: Float[AnyArray, "n columns"]) -> Float[AnyArray, " n"]:
         """Return 1 for a point within the box of the sites in space, and less beyond."""
@@ -190,7 +197,7 @@ class ByNeighbours(Conditioned):
         return totals_and_pulls(*arguments)
 
     def _solved(self, totals: Totals, guarded: bool) -> Solved:
-        totals = totals.with_repeats(self.sites.repeats, self.covariance.noise[1])
+        totals = totals.with_repeats(self.sites.repeats, self.covariance)
         return solve_trend(self.model.prior, totals, guarded).around(self.model.beta)
 
     def new_rows(self, points: Points) -> Rows:
@@ -201,7 +208,8 @@ class ByNeighbours(Conditioned):
         fine_scale = np.ones(n) if points.fine_scale_weight is None else points.fine_scale_weight
         label = len(self.data.coords) + np.arange(n) if points.site is None else points.site
         label = place_labels(model.axes, coords) if model.by_place else label.astype(np.int32)
-        return Rows(model.axes.embed(coords).astype(dtype), fine_scale.astype(dtype), np.zeros(n, dtype), label)
+        source = np.zeros(n, np.int32) if np.ndim(model.noise.log_error) else None
+        return Rows(model.inputs(coords).astype(dtype), fine_scale.astype(dtype), np.zeros(n, dtype), label, source)
 
     @property
     def kriging(self) -> Self:
@@ -252,8 +260,7 @@ class ByNeighbours(Conditioned):
         if model.tile > 1 and model.neighbours < len(self.data.coords) - 1:
             # Each point has a block of its own here, so a few pools stand for the many sites around a cell.
             count, earlier, pool = _CHAINED_SITES, _CHAINED_POINTS, max(count // (2 * _CHAINED_SITES), 1) * model.pool
-        # The mean of sites from several periods would belong to none of them.
-        sites, among = self._pooled(1 if isinstance(model.kernel, PeriodFields) else pool)
+        sites, among = self._pooled(pool if self.can_pool else 1)
         near = self.search.around(targets, count, among)
         return chain_errors(self.covariance, sites.rows, near, new, targets, earlier, group)
 
@@ -274,7 +281,7 @@ class ByNeighbours(Conditioned):
         """Return the variance of the basis's part of the field, where the basis does not reach."""
         if not self.model.basis.size:
             return np.zeros(len(points.coords), precision_of(self.model, self.data))
-        missed = _missed(replaced(self.model, kernel=None, axes=None), points.coords)
+        missed = _missed(replaced(self.model, kernel=None, axes=None, deformation=None), points.coords)
         return missed if is_traced(missed) else np.asarray(missed)
 
 

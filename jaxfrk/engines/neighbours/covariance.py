@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfrk.kernels.abstract import Kernel
 from jaxfrk.kernels.parameters import FlatKernel
+from jaxfrk.kernels.variables import Paired
 from jaxfrk.linalg.arrays import AnyArray, namespace, take, without_gradient
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.noise import Noise
@@ -23,17 +24,19 @@ class Rows(NamedTuple):
         fine_scale: The factor on the variance of the white part of ξ, which equal labels share.
         error: The factor on the variance of the error.
         label: −1 in an entry that only pads.
+        source: Which of several variances of the error that is, if there are several.
     """
 
     points: Float[AnyArray, "*n d"]
     fine_scale: Float[AnyArray, " *n"]
     error: Float[AnyArray, " *n"]
     label: Int[AnyArray, " *n"]
+    source: Int[AnyArray, " *n"] | None = None
 
     def at(self, indices: Int[AnyArray, "*k"]) -> "Rows":
         """Gather some rows. An index of −1 gives one that only pads."""
         xp = namespace(self, indices)
-        gathered = Rows._make(gather(array, indices) for array in self)
+        gathered = jax.tree.map(lambda array: gather(array, indices), self)
         return gathered._replace(label=xp.where(indices < 0, -1, gathered.label))
 
 
@@ -48,19 +51,20 @@ class Covariance(NamedTuple):
     """A kernel and the noise, in the form that compiled programs take.
 
     Attributes:
-        noise: The variances of the white part of ξ, and of the error.
+        noise: The variances of the white part of ξ, and of the error. Several errors end with a 1, for the known ones.
     """
 
     kernel: FlatKernel
-    noise: Float[AnyArray, " 2"]
+    noise: Float[AnyArray, " 1+sources"]
 
     @classmethod
     def of(cls, kernel: Kernel, noise: Noise, dtype: Any) -> Self:
         """Convert a model's parameters."""
         flat, xp = kernel.flat(), namespace(noise)
         pairs = (noise.log_fine_scale, 0), (noise.log_error, 1)
-        variances = xp.stack([xp.asarray(absent if log is None else xp.exp(log), dtype) for log, absent in pairs])
-        return cls(replaced(flat, values=flat.values.astype(dtype)), variances)
+        pairs += ((None, 1),) * np.ndim(noise.log_error)  # type: ignore[arg-type]
+        variances = [xp.ravel(xp.asarray(absent if log is None else xp.exp(log), dtype)) for log, absent in pairs]
+        return cls(replaced(flat, values=flat.values.astype(dtype)), xp.concatenate(variances))
 
     def within(self, block: Rows) -> Float[Array, "m m"]:
         """Return the covariance of ξ + ε in one block. Entries that pad are independent, with a variance of 1."""
@@ -84,8 +88,15 @@ class Covariance(NamedTuple):
 
     def variances(self, rows: Rows) -> Float[Array, " m"]:
         """Return the variance of ξ at each row."""
-        field = jax.vmap(self.kernel.kernel())(rows.points, rows.points)
-        return field.astype(self.noise.dtype) + self.noise[0] * rows.fine_scale
+        return jax.vmap(functools.partial(_of_pair, self.kernel.kernel(), self.noise))(rows, rows)
+
+    def errors(self, rows: Rows) -> Any:
+        """Return the variance of the error at each row."""
+        return _error(self.noise, rows)
+
+    def nuggets(self, rows: Rows) -> Any:
+        """Return that of the white part of ξ plus the error."""
+        return self.noise[0] * rows.fine_scale + self.errors(rows)
 
     @property
     def jitter(self) -> float:
@@ -106,7 +117,7 @@ class Covariance(NamedTuple):
     def _by_entry(self, block: Rows, parameter_axis: int | None, floats: Any, noise: Any) -> Float[Array, "m m"]:
         def entry(floats: Any, noise: Any, row: Rows, other: Rows, on_diagonal: Array) -> Array:
             value = _of_pair(self.kernel.kernel(floats), noise, row, other)
-            value = jnp.where(on_diagonal, value * (1 + self.jitter) + noise[1] * row.error, value)
+            value = jnp.where(on_diagonal, value * (1 + self.jitter) + _error(noise, row), value)
             return jnp.where((row.label >= 0) & (other.label >= 0), value, on_diagonal)
 
         shared = parameter_axis, parameter_axis
@@ -125,7 +136,16 @@ def _transposed(rows: Rows) -> Rows:
     return rows._replace(points=rows.points.T)
 
 
+def _error(noise: Any, rows: Rows) -> Any:
+    if rows.source is None:
+        return noise[1] * rows.error
+    xp = namespace(noise, rows)
+    return sum(variance * xp.where(rows.source == k, rows.error, 0) for k, variance in enumerate(noise[1:]))
+
+
 def _of_pair(kernel: Any, noise: Any, row: Rows, other: Rows) -> Float[Array, ""]:
     if (field := jnp.asarray(kernel(row.points, other.points))).ndim:
         raise ValueError(f"A kernel must return one number for two points, not an array of shape {field.shape}.")
+    if isinstance(kernel, Paired):
+        field += kernel.nugget(row.points, other.points) * jnp.minimum(row.fine_scale, other.fine_scale)
     return field.astype(row.points.dtype) + jnp.where(row.label == other.label, noise[0] * row.fine_scale, 0)

@@ -86,7 +86,7 @@ def _upper_factor(covariance: Covariance, sites: OrderedSites) -> np.ndarray:
     """Return the upper Cholesky factor of the covariance of the sites, or NaN if it has none."""
     rows = sites.head(int(sites.count))[0]
     lower, variances = _in_squares(covariance, rows, rows, True)
-    np.fill_diagonal(lower, variances * (1 + covariance.jitter) + covariance.noise[1] * rows.error)
+    np.fill_diagonal(lower, variances * (1 + covariance.jitter) + covariance.errors(rows))
     factor, failed = scipy.linalg.lapack.dpotrf(lower.T, overwrite_a=True)
     return factor * np.nan if failed else factor
 

@@ -55,6 +55,16 @@ def krige(
     return Kriged._make(array.reshape(members.size, *array.shape[2:])[places] for array in kriged)
 
 
+def variances_of(covariance: Covariance, rows: Rows) -> Any:
+    """Return the variance of ξ at each row, before any data."""
+    return _variances((covariance,), rows, chunk_of(len(covariance.kernel.values)))[1]
+
+
+@Loop
+def _variances(covariance: Covariance, rows: Rows) -> tuple[None, Array]:
+    return None, covariance.variances(rows)
+
+
 def _grouped(cell: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cut the points of each cell into groups of one size.
 

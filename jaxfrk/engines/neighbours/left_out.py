@@ -16,22 +16,23 @@ _ROWS_AT_ONCE = 2**18
 def left_out(
     data: Data,
     sites: OrderedSites,
-    error: float,
+    error: float | np.ndarray,
     pulls: Float[np.ndarray, "sites c+1"],
     solved: Solved,
     start: AnyArray,
 ) -> LeftOut:
     """Carry the pulls of the sites to their measurements, and integrate the basis and the trend out.
 
-    `error` is σ²_ε, and `start` the β from which the last column of the sites is the residual.
+    `error` is σ²_ε, for all the measurements or for each.
+    `start` is the β from which the last column of the sites is the residual.
     """
     ranks, posterior, (r, p) = np.asarray(sites.rank), solved.posterior, solved.posterior.gain.shape
-    is_repeated = np.bincount(ranks) > 1 if sites.repeats.count else None
+    is_repeated = np.bincount(ranks) > 1 if np.any(sites.repeats.count) else None
 
     def of_rows(rows: slice) -> LeftOut:
         pulled, diagonal = pulls[rank := ranks[rows], :-1], pulls[rank, -1]
         squares = np.ones(len(rank)) if data.std is None else np.asarray(data.std[rows], float) ** 2
-        errors = error * squares
+        errors = np.broadcast_to(error, len(ranks))[rows] * squares
         if is_repeated is not None:  # a row at a site that others share has the scatter about their mean too
             share, repeated = np.asarray(sites.rows.error)[rank] / squares, is_repeated[rank]
             scatter = np.asarray(sites.measured[rows] - sites.columns[rank])

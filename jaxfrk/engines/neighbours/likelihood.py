@@ -39,11 +39,12 @@ class Totals(NamedTuple):
     log_det: Any
     count: Any
 
-    def with_repeats(self, repeats: Repeats, error: Any, share: Any = 1) -> Self:
-        """Add a share of the scatter within sites, for this σ²_ε. It is exact, so it counts as far apart too."""
-        scatter = share * repeats.scatter / error
-        log_det = self.log_det + share * (repeats.log_det + repeats.count * namespace(error).log(error))
-        return type(self)(self.square + scatter, self.far_square + scatter, log_det, self.count + share * repeats.count)
+    def with_repeats(self, repeats: Repeats, covariance: Covariance, share: Any = 1) -> Self:
+        """Add a share of the scatter within sites. It is exact, so it counts as far apart too."""
+        errors = covariance.noise[1:]
+        scatter, count = share * (repeats.scatter / errors[:, None, None]).sum(axis=0), share * repeats.count.sum()
+        log_det = self.log_det + share * (repeats.log_det + (repeats.count * namespace(errors).log(errors)).sum())
+        return type(self)(self.square + scatter, self.far_square + scatter, log_det, self.count + count)
 
 
 class Whitened(NamedTuple):

@@ -14,18 +14,19 @@ from jaxfrk.basis.empty import Empty
 from jaxfrk.engines.neighbours.conditioned import ByNeighbours, Ordered
 from jaxfrk.engines.neighbours.with_family import ByPropagation, without_family
 from jaxfrk.families.abstract import Family
-from jaxfrk.features import NONSTATIONARY, Feature, Scope
+from jaxfrk.features import Feature, Scope
 from jaxfrk.geometry.manifolds import AbstractManifold, Euclidean
 from jaxfrk.kernels.abstract import Kernel, covariances_with
 from jaxfrk.kernels.parameters import FlatKernel
 from jaxfrk.kernels.periods import PeriodFields
 from jaxfrk.kernels.scales import Scales
-from jaxfrk.linalg.arrays import ladder, namespace
+from jaxfrk.linalg.arrays import AnyArray, ladder, namespace
 from jaxfrk.linalg.static import Constant, replaced
 from jaxfrk.models.abstract import AbstractModel, Expected
 from jaxfrk.models.axes import Axes
 from jaxfrk.models.conditioned import Conditioned
 from jaxfrk.models.data import Data, Working
+from jaxfrk.models.deformation import Deformation
 from jaxfrk.models.fields import FieldCovariance, basis_covariance
 from jaxfrk.models.local import LocalScale
 from jaxfrk.models.noise import Noise
@@ -48,7 +49,8 @@ class Vecchia(AbstractModel):
         tile: The number of sites in a tile.
         axes: What the columns of the coordinates hold, and so what the kernel sees.
         pool: How many near sites, on average, are replaced by their mean for prediction.
-        by_place: Whether rows that differ only in the inputs of effects count as one site.
+        by_place: Whether sites at one place share their ξ, though their data sets or the inputs of effects differ.
+        deformation: What moves the points before the kernel sees them, and gives each any variance or range.
     """
 
     kernel: Kernel
@@ -63,15 +65,15 @@ class Vecchia(AbstractModel):
     by_place: bool = eqx.field(static=True, default=False, kw_only=True)
     local: LocalScale | None = eqx.field(static=True, default=None, kw_only=True)
     family: Family | None = eqx.field(default=None, kw_only=True)
+    deformation: Deformation | None = eqx.field(default=None, kw_only=True)
     engine: ClassVar[type[Conditioned]] = ByNeighbours
     solver: ClassVar[str] = "dense"  # type: ignore[misc]
     correlated: ClassVar[bool] = True
     scope: ClassVar[Scope] = Scope.all_but(
         "A fine-scale term with `neighbours`",
-        *NONSTATIONARY,
-        *(Feature.LAPLACE, Feature.FOOTPRINTS, Feature.DATASETS, Feature.VARIABLES, Feature.CONDITIONAL),
-        *(Feature.DYNAMICS, Feature.BAUS, Feature.OWN_METRIC, Feature.EM, Feature.NUTS),
-        remedy="Pass neighbours=0 and any basis but 'none', or leave that out.",
+        *(Feature.BARRIER, Feature.ADAPTIVE, Feature.LAPLACE, Feature.FOOTPRINTS),
+        *(Feature.DYNAMICS, Feature.BAUS, Feature.OWN_METRIC, Feature.EM),
+        remedy="That needs a basis, so leave out `neighbours`, `kernel`, basis='none' and method='ep'.",
     )
 
     def __init__(
@@ -109,8 +111,8 @@ class Vecchia(AbstractModel):
         self.axes = replaced(self.axes, timed=isinstance(kernel, Scales) and kernel.timed and kernel.axes is None)
         self.beta = xp.atleast_1d(xp.asarray(() if beta is None else beta)) * 1.0
         self.basis, self.prior = smooth or (Empty(), Independent([], np.ones(0, self.beta.dtype)))
-        if neighbours < 1 or self.basis.size != self.prior.size or np.ndim(noise.log_error):  # type: ignore[arg-type]
-            raise ValueError("It needs at least one neighbour, a prior of the basis's size, and one error variance.")
+        if neighbours < 1 or self.basis.size != self.prior.size:
+            raise ValueError("It needs at least one neighbour, and a prior of the basis's size.")
         if family is not None and not (isinstance(family, Family) and noise.log_error is None):
             raise ValueError("`family` takes an object such as `Poisson()`. It has the error, so give the noise none.")
         self.family = family
@@ -141,6 +143,11 @@ class Vecchia(AbstractModel):
         pools = f"; predictions use means of about {self.pool} sites" * (self.pool > 1)
         return {"Covariance": f"{self.kernel.title}, {self.neighbours} neighbours{tiles}{pools}"}
 
+    def inputs(self, coords: Float[AnyArray, "n columns"]) -> Any:
+        """Return the points that the kernel sees at some coordinates."""
+        points = self.axes.embed(coords)
+        return points if self.deformation is None else self.deformation(points)
+
     def describe(self) -> dict[str, Float[Array, ""]]:
         own = {} if self.family is None else self.family.describe()
         return own | self.noise.describe() | self.kernel.describe() | by_resolution(self.prior)
@@ -161,7 +168,7 @@ class Vecchia(AbstractModel):
     def shapes(self, data: Data, posterior: Posterior) -> Expected:
         if not (0 < self.neighbours <= MOST_NEIGHBOURS and 0 < self.tile == ladder(self.tile, 1) <= MOST_NEIGHBOURS):
             raise ValueError("it has an impossible number of neighbours")
-        r, point = self.basis.size, self.axes.embed(data.coords[:1])
+        r, point = self.basis.size, self.inputs(data.coords[:1])
         self.kernel.search_spaces(point)  # which raises if the kernel does not suit the point
         variance = jax.eval_shape(lambda flat: flat.kernel()(point[0], point[0]), FlatKernel.of(self.kernel))
         shapes: Expected = [(posterior.gain, (r, len(self.beta))), (posterior.covariance, (r, r)), (variance, ())]
@@ -178,7 +185,9 @@ class Vecchia(AbstractModel):
         centre = centre if periods is None else centre[:-1]
 
         def of_kernel(kernel: Kernel) -> Callable[[np.ndarray], np.ndarray]:
-            embed = replaced(self.axes, effects=0, timed=self.axes.timed and periods is None).embed
+            embed = replaced(
+                self, axes=replaced(self.axes, effects=0, timed=self.axes.timed and periods is None)
+            ).inputs
             return lambda coords: covariances_with(kernel, embed(centre[None])[0], embed(coords))
 
         if periods is not None:

@@ -87,7 +87,7 @@ class Propagation(QuickModule):
 
     Attributes:
         sites: Their last column, and their errors, only hold the place of stand-ins.
-        trend: Xβ in each row, for the model's own β.
+        trend: Xβ in each row, for the model's own β, plus any offset.
         counted: 1 for a row, and 0 for one that only pads.
         blocks: Those of the likelihood that the coefficients are solved from, which have tiles of size `tile`.
         known_trend: Whether β stays the model's. Otherwise it is integrated out.
@@ -115,7 +115,7 @@ class Propagation(QuickModule):
         """Pass over the rows once."""
         sites, (precision, pull) = self.sites_with(stand_ins), stand_ins
         totals = total_of_blocks(pieces.covariance, sites, self.blocks, self.tile)
-        totals = totals.with_repeats(sites.repeats, pieces.covariance.noise[1], totals.count / self._count)
+        totals = totals.with_repeats(sites.repeats, pieces.covariance, totals.count / self._count)
         solved = solve_trend(pieces.prior, totals, False)
         posterior = solved.posterior.given_start() if self.known_trend else solved.posterior
         found = cavities(pieces.covariance, sites, precision, self.halos, HALO_TILE, posterior)

@@ -43,7 +43,7 @@ def score(
     most_items = max(len(blocks), min(most * len(blocks), 2 * _FEWEST_PROBES // per_block))
     places = xp.arange(count * repeats if xp is np else most_items)
     repeated = xp.where((places < count * repeats)[:, None], gather(blocks, places // repeats % len(blocks)), -1)
-    items = repeated, _probes(len(places), tile, moments.dtype)
+    items = repeated, probes_for(len(places), tile, moments.dtype)
     totals = _score((covariance, *sites.on_device, moments), items, _chunk(covariance, blocks))[0]
     return Score._make(total / repeats.astype(total.dtype) for total in totals)
 
@@ -51,7 +51,10 @@ def score(
 def prepare_score(covariance: Covariance, sites: OrderedSites, blocks: Int[np.ndarray, "k m"], tile: int) -> None:
     """Begin to compile what `score` will need."""
     dtype, c = sites.columns.dtype, sites.columns.shape[1]
-    shared, items = (covariance, *sites.on_device, np.empty((c, c), dtype)), (blocks, _probes(len(blocks), tile, dtype))
+    shared, items = (
+        (covariance, *sites.on_device, np.empty((c, c), dtype)),
+        (blocks, probes_for(len(blocks), tile, dtype)),
+    )
     _score.prepare(shared, items, _chunk(covariance, blocks))
 
 
@@ -64,7 +67,7 @@ def _probes_per_block(tile: int) -> int:
     return max(tile // _ROWS_PER_PROBE, 1)
 
 
-def _probes(count: int, tile: int, dtype: np.dtype) -> Float[np.ndarray, "count probes tile"]:
+def probes_for(count: int, tile: int, dtype: np.dtype) -> Float[np.ndarray, "count probes tile"]:
     """Return the rows of Hartley's matrix in turn, which are orthogonal. A block's have squares that add up to 1."""
     angles, per_block = 2 * np.pi * np.outer(np.arange(tile), np.arange(tile)) / tile, _probes_per_block(tile)
     hartley = (np.cos(angles) + np.sin(angles)) / np.sqrt(per_block)

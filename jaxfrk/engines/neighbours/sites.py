@@ -23,6 +23,7 @@ from jaxfrk.kernels.parameters import is_float
 from jaxfrk.kernels.periods import PeriodFields
 from jaxfrk.kernels.scales import Scales
 from jaxfrk.kernels.stationary import Matern, Periodic, SquaredExponential
+from jaxfrk.kernels.variables import AbstractVariables
 from jaxfrk.linalg.arrays import (
     AnyArray,
     add_at,
@@ -47,7 +48,7 @@ _BASIS_ROWS = 512  # at which a basis is evaluated at once, on the host
 
 
 class Repeats(NamedTuple):
-    """What measurements add to the likelihood about the means of their sites, if σ²_ε is 1.
+    """What measurements add to the likelihood about the means of their sites, if each source's σ²_ε is 1.
 
     Attributes:
         scatter: Their part of V'D⁻¹V.
@@ -55,9 +56,9 @@ class Repeats(NamedTuple):
         count: The number of measurements, less that of the sites.
     """
 
-    scatter: Float[AnyArray, "c c"]
+    scatter: Float[AnyArray, "sources c c"]
     log_det: Any
-    count: Any
+    count: Float[AnyArray, " sources"]  # type: ignore[assignment]
 
 
 class GivenSites(NamedTuple):
@@ -79,21 +80,23 @@ class GivenSites(NamedTuple):
     @classmethod
     def of(cls, model: Any, data: Data, xp: ModuleType, size: int) -> Self:
         """Convert data for a `Vecchia` model, with NumPy or JAX. Copies of the first site pad it to a `size`."""
-        if not (data.footprints is None and data.source is None and data.size is None) or isinstance(data, Summed):
-            raise ValueError("Neighbours take one set of Gaussian measurements at points, which have not been summed.")
+        if not (data.footprints is None and data.size is None) or isinstance(data, Summed):
+            raise ValueError("Neighbours take Gaussian measurements at points, which have not been summed.")
         n, dtype, ones = len(data.response), precision_of(model, data), np.ones(len(data.coords))
         coords = centred(model, data, data.coords)
         fine_scale = ones if data.fine_scale_weight is None else data.fine_scale_weight
         coords, fine_scale = (lengthened(xp.asarray(each), size) for each in (coords, fine_scale))
         label = place_labels(model.axes, coords) if model.by_place else xp.arange(size, dtype=np.int32)
-        rows = Rows(xp.asarray(model.axes.embed(coords), dtype), fine_scale.astype(dtype), xp.ones(size, dtype), label)
+        site = xp.arange(n, dtype=np.int32) if data.site is None else xp.asarray(data.site, np.int32)
+        source, places = _source_of_sites(model.noise, data, site, size), model.axes.without_effects(coords)
+        places = places if source is None or model.axes.several_variables else xp.column_stack([places, source])
+        rows = Rows(
+            xp.asarray(model.inputs(coords), dtype), fine_scale.astype(dtype), xp.ones(size, dtype), label, source
+        )
         weight = (xp.ones(n) if data.mask is None else data.mask) / (1 if data.std is None else data.std**2)
         trend = trend_columns(data, model.beta)
         measured = xp.column_stack([design(model.basis, data.places, trend[:, :-1], xp), trend[:, -1]])
-        site = xp.arange(n, dtype=np.int32) if data.site is None else xp.asarray(data.site, np.int32)
-        return cls(
-            model.axes.without_effects(coords), rows, site, xp.asarray(weight, dtype), xp.asarray(measured, dtype)
-        )
+        return cls(places, rows, site, xp.asarray(weight, dtype), xp.asarray(measured, dtype))
 
     def order(self, merge: bool) -> tuple[Int[AnyArray, " sites"], Int[AnyArray, " sites"]]:
         """Return what `spread_order` does."""
@@ -118,6 +121,7 @@ class OrderedSites(QuickModule):
         measured: V for each measurement. For Gaussian data with a site for each, it is left empty.
         ridge: What a prior on β adds to the `scatter` of the repeats.
         shared: Whether several measurements may share a site.
+        sources: The number of variances of the error, as in `Covariance`.
     """
 
     rows: Rows
@@ -129,6 +133,7 @@ class OrderedSites(QuickModule):
     measured: Float[AnyArray, "n c"]
     ridge: Float[AnyArray, "c c"]
     shared: bool = eqx.field(static=True)
+    sources: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Any, data: Data) -> Self:
@@ -137,20 +142,28 @@ class OrderedSites(QuickModule):
             given = GivenSites.of(model, data, jnp, len(data.coords))
         else:
             given = GivenSites.of(model, data, np, padded_count(len(data.coords)))
-        sites = cls.ranked(given, *given.order(model.by_place), shared=data.site is not None or model.by_place)
+        sources = 1 if given.rows.source is None else len(model.noise.log_error) + 1
+        sites = cls.ranked(given, *given.order(model.by_place), data.site is not None or model.by_place, sources)
         is_needed = sites.shared or model.family is not None
         return sites if is_needed else replaced(sites, measured=given.measured[:0].copy())
 
     @classmethod
     def ranked(
-        cls, given: GivenSites, order: Int[AnyArray, " sites"], ranks: Int[AnyArray, " sites"], shared: bool = True
+        cls,
+        given: GivenSites,
+        order: Int[AnyArray, " sites"],
+        ranks: Int[AnyArray, " sites"],
+        shared: bool = True,
+        sources: int = 1,
     ) -> Self:
         """Put the sites in an order, as `spread_order` returns it, and reduce the measurements of each."""
         xp, rank, columns = namespace(given), ranks[given.site], given.measured.shape[1]
         used, rows = summed_by(rank, given.weight[:, None], len(order))[:, 0] > 0, given.rows.at(order)
         rows, blank = rows._replace(label=xp.where(used, rows.label, -1)), cast(Any, None)
         ridge = xp.zeros((columns, columns), given.measured.dtype)
-        unreduced = cls(rows, blank, blank, used.sum(dtype=np.int32), blank, rank, given.measured, ridge, shared)
+        unreduced = cls(
+            rows, blank, blank, used.sum(dtype=np.int32), blank, rank, given.measured, ridge, shared, sources
+        )
         return unreduced._reduced(given.measured, given.weight)
 
     def remeasured(self, residual: Float[AnyArray, " n"], weight: Float[AnyArray, " n"]) -> Self:
@@ -202,10 +215,33 @@ class OrderedSites(QuickModule):
         repeated = slice(None if self.shared else 0)
         deviations = measured[repeated] - columns[rank[repeated]]
         log_det = xp.log(precision).sum() - xp.log(xp.where(weight > 0, weight, 1)).sum()
-        scatter = product(deviations.T * weight[None, repeated], deviations) + self.ridge
-        repeats = Repeats(scatter, log_det, ((weight > 0).sum() - self.count).astype(measured.dtype))
+        if (source := self.rows.source) is None:
+            weights, sites = weight[None], xp.reshape(self.count, 1)
+        else:
+            own = source[None] == np.arange(self.sources)[:, None]
+            weights, sites = weight[None] * own[:, rank], xp.sum(own & (self.rows.label >= 0)[None], axis=1)
+        scatter = xp.stack([product(deviations.T * each[None, repeated], deviations) + self.ridge for each in weights])
+        repeats = Repeats(scatter, log_det, ((weights > 0).sum(axis=1) - sites).astype(measured.dtype))
         placed = _placed(self.rows._replace(error=1 / precision), columns)
         return replaced(self, **placed, repeats=repeats, measured=measured)
+
+
+def _source_of_sites(noise: Any, data: Data, site: Any, size: int) -> Any:
+    """Return the `source` of `Rows`."""
+    if not np.ndim(noise.log_error):
+        if data.source is not None and noise.log_error is not None:
+            raise ValueError("The data has a `source`, so give the noise a list of error variances.")
+        return None
+    if data.source is None:
+        raise ValueError("The noise has several error variances. Say which applies where, in the data's `source`.")
+    xp = namespace(site)
+    source = xp.where(data.source < 0, len(noise.log_error), data.source).astype(np.int32)
+    if xp is jnp:
+        return jnp.zeros(size, np.int32).at[site].set(source)
+    (found := np.zeros(size, np.int32))[site] = source
+    if np.any(found[site] != source):
+        raise ValueError("With neighbours, the measurements at a site must have one `source`. List the site for each.")
+    return found
 
 
 def precision_of(model: Any, data: Data) -> np.dtype:
@@ -225,7 +261,7 @@ def centred(model: Any, data: Data, coords: Float[AnyArray, "n columns"]) -> Flo
         return coords
     places = model.axes.place(data.coords)
     is_far = np.abs(places[0]) > _FAR_FROM_ZERO * np.ptp(places, axis=0)
-    if not (is_far.any() and is_same_everywhere(model.kernel)):
+    if not (is_far.any() and model.deformation is None and is_same_everywhere(model.kernel)):
         return coords
     return coords - resized(places[0] * is_far, coords.shape[1])[None]
 
@@ -236,6 +272,8 @@ def is_same_everywhere(kernel: Kernel) -> bool:
         return all(map(is_same_everywhere, kernel.parts))
     if isinstance(kernel, PeriodFields):
         return is_same_everywhere(kernel.changing) and is_same_everywhere(kernel.lasting)
+    if isinstance(kernel, AbstractVariables):
+        return all(map(is_same_everywhere, kernel.fields()))
     return type(kernel) in (Scales, Matern, SquaredExponential, Periodic)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfrk.engines.neighbours.cavities import Cavities
 from jaxfrk.engines.neighbours.conditioned import ByNeighbours
-from jaxfrk.engines.neighbours.kriging import Kriged
+from jaxfrk.engines.neighbours.kriging import Kriged, variances_of
 from jaxfrk.engines.neighbours.propagation import HALO, HALO_TILE, Pieces, Propagation, StandIns, Sweep
 from jaxfrk.engines.neighbours.sites import precision_of
 from jaxfrk.families.tilted import Observations
@@ -60,8 +60,8 @@ class ByPropagation(Conditioned):
 
     @functools.cached_property
     def trend(self) -> Float[AnyArray, " n"]:
-        """Xβ in each row."""
-        return namespace(self.rows).asarray(product(self._covariates, self.model.beta), self.dtype)
+        """Xβ in each row, plus any offset."""
+        return namespace(self.rows).asarray(product(self._covariates, self.model.beta) + self._offset, self.dtype)
 
     def propagation(self, guide: ByNeighbours | None = None, blocks: Any = None) -> Propagation:
         """Return the rows in the halos and the blocks that a `guide` chooses, by default the model itself."""
@@ -75,6 +75,9 @@ class ByPropagation(Conditioned):
     def first_stand_ins(self, propagation: Propagation) -> StandIns:
         """Return those from which the sweeps start."""
         pieces, rows = without_gradient(self._pieces), propagation.sites.rows
+        if self.model.axes.several_variables:
+            variance = variances_of(pieces.covariance, rows)[propagation.sites.rank]
+            return without_gradient(propagation.first(pieces.family, variance))
         if is_tracing(self.model, self.data):
             variance = pieces.covariance.variances(rows.at(jnp.zeros(1, np.int32)))
         else:
@@ -91,7 +94,7 @@ class ByPropagation(Conditioned):
         """Return some stand-ins as Gaussian data, beside the precision of the prior on β."""
         data = self.data
         kept = {name: getattr(data, name) for name in ("covariates", "site", "fine_scale_weight", "mask")}
-        response, std = self.trend + stand_ins.pull / stand_ins.precision, stand_ins.precision**-0.5
+        response, std = self.trend - self._offset + stand_ins.pull / stand_ins.precision, stand_ins.precision**-0.5
         return Working(data.coords, response, std=std, slopes=std[:0], ridge=ridge, **kept)
 
     def solve(self) -> Posterior:
@@ -137,6 +140,10 @@ class ByPropagation(Conditioned):
         """The precision of a weak prior on β, which keeps it finite at a level that has only zeros."""
         metric = trend_metric(self._pieces.family, self.rows.response, self.rows.size, self._covariates, self.data.mask)
         return without_gradient(metric / BETA_SPREAD**2).astype(self.dtype)
+
+    @property
+    def _offset(self) -> Any:
+        return 0 if self.data.offset is None else self.data.offset
 
     @property
     def _covariates(self) -> Float[AnyArray, "n p"]:

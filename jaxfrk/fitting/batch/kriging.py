@@ -28,7 +28,7 @@ def krige_together(fits: Sequence[ByNeighbours], points: Sequence[Points]) -> It
     for batch in batches(kinds, {k: fit.data for k, fit in able.items()}):
         numbers = batch.members
         given = [GivenSites.of(fits[k].model, fits[k].data, np, batch.sites).padded(batch.rows) for k in numbers]
-        new = Rows._make(map(np.concatenate, zip(*(fits[k].new_rows(points[k]) for k in numbers), strict=True)))
+        new = jax.tree.map(lambda *each: np.concatenate(each), *(fits[k].new_rows(points[k]) for k in numbers))
         counts = np.array([len(points[k].coords) for k in numbers])
         owner, places = _in_runs(counts, min(ladder(np.median(counts), _FEWEST_POINTS), _MOST_POINTS))
         run = Runner.of(len(owner), BYTES_PER_ENTRY * batch.sites * (batch.sites + places.shape[1]))

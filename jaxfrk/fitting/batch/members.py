@@ -67,8 +67,10 @@ class Batch(NamedTuple):
 
 
 def can_be_member(model: Any, data: Data) -> bool:
-    """Say whether a model has neighbours and no basis, and so few sites that it predicts from all of them."""
-    if not isinstance(model, Vecchia) or model.basis.size or model.by_place:
+    """Say whether a model has neighbours and nothing more, and so few sites that it predicts from all of them."""
+    if not isinstance(model, Vecchia) or model.basis.size or model.by_place or model.axes.several_variables:
+        return False
+    if model.deformation is not None or data.offset is not None:
         return False
     return len(data.coords) <= ALL_SITES and padded_size(data) > 0
 

@@ -142,9 +142,7 @@ def solved(fitted: Variances, sites: OrderedSites, blocks: Int[Array, "k m"], *,
     """Return the posterior and the likelihood of all the blocks, and what those say of the rows."""
     covariance = fitted.covariance(sites.columns.dtype)
     totals, whitened = whiten(covariance, _whole(sites), blocks, tile)
-    found = solve_trend(
-        _NO_BASIS, totals.with_repeats(sites.repeats, covariance.noise[1]), len(sites.columns) > FAR_APART
-    )
+    found = solve_trend(_NO_BASIS, totals.with_repeats(sites.repeats, covariance), len(sites.columns) > FAR_APART)
     return found, Trial.of_whitened(covariance, _NO_BASIS, sites, blocks, totals, whitened)
 
 
@@ -152,7 +150,7 @@ def pulled(fitted: Variances, sites: OrderedSites) -> tuple[Float[Array, "sites 
     """Return what leaving out each Gaussian row needs, from the covariance of all the sites."""
     covariance = fitted.covariance(sites.columns.dtype)
     pulls = exact.pulls_of_all(covariance, sites.rows, sites.columns)
-    totals = exact.totals_of(sites, pulls).with_repeats(sites.repeats, covariance.noise[1])
+    totals = exact.totals_of(sites, pulls).with_repeats(sites.repeats, covariance)
     return pulls, solve_trend(_NO_BASIS, totals, False)
 
 

@@ -59,6 +59,7 @@ class Adaptive:
         "method='adaptive'",
         *(Feature.WARP, Feature.VARYING, Feature.BARRIER, Feature.PRIOR, Feature.NAMED_BASIS, Feature.FLOAT32),
         *(Feature.CURVED, Feature.FOOTPRINTS, Feature.DATASETS, Feature.STD, Feature.EFFECTS, Feature.CENSORED),
+        Feature.OFFSET,
         remedy="Leave one of them out.",
     )
     needs: ClassVar[Features] = frozenset({Feature.ADAPTIVE})

@@ -33,6 +33,6 @@ def latent(name: str, kernel: Kernel, coords: ArrayLike, *, neighbours: int = 23
         order, index = earlier_points([places / (places.max() + 1e-30)], neighbours)
     n, dtype = len(points), points.dtype
     rows = Rows(points, np.zeros(n, dtype), np.zeros(n, dtype), np.arange(n, dtype=np.int32))
-    no_sites, covariance = Rows._make(array[:0] for array in rows), Covariance.of(kernel, Noise(), dtype)
+    no_sites, covariance = jax.tree.map(lambda array: array[:0], rows), Covariance.of(kernel, Noise(), dtype)
     errors = regressed_errors(covariance, no_sites, np.zeros((n, 0), np.int32), rows, order, index)
     return coloured(errors, standard_normal(f"{name}.whitened", n).astype(dtype)[:, None])[:, 0]

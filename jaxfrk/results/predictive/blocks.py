@@ -50,12 +50,13 @@ def predict_rows(
 def as_points(data: Data, rows: NewRows, smooth: bool, labelled: bool) -> Points:
     """Label the sites. Where the fine-scale variance is only a judgement, no residual is taken as a measure of ξ."""
     weight = None if np.all(rows.fine_scale_weight == 1) else rows.fine_scale_weight
+    offset = rows.offset if rows.offset.any() else None
     if smooth or not labelled:
-        return Points(rows.coords, rows.covariates, None, np.zeros(len(rows.coords)) if smooth else weight)
+        return Points(rows.coords, rows.covariates, None, np.zeros(len(rows.coords)) if smooth else weight, offset)
     known = data.coords if data.identified and not isinstance(data, Summed) else data.coords[:0]
     site = label_sites(np.concatenate([known, rows.coords]))[1][len(known) :]
     new = len(data.coords) + hash_sites(rows.coords).astype(np.int32)
-    return Points(rows.coords, rows.covariates, np.where(site < len(known), site, new), weight)
+    return Points(rows.coords, rows.covariates, np.where(site < len(known), site, new), weight, offset)
 
 
 def _point_blocks(points: Points) -> Iterator[tuple[slice, Points | Regions]]:

@@ -114,11 +114,9 @@ class Predictive:
     @property
     def _family_error(self) -> np.ndarray | None:
         """What multiplies the dispersion of each new measurement, if the fit had errors or weights."""
-        return (
-            None
-            if self.conditioned.data.std is None or isinstance(self.conditioned.data, Working)
-            else self.squared_std
-        )
+        data, family = self.conditioned.data, self.model.family
+        has_errors = data.std is not None and not isinstance(data, Working) and (family is None or family.takes_errors)
+        return self.squared_std if has_errors else None
 
     def _take(self, numbers: np.ndarray) -> "Predictive":
         return dataclasses.replace(self, rows=self.rows.take(numbers), squared_std=self.squared_std[numbers])

@@ -101,6 +101,7 @@ def _own_rows(whole: NewRows, rows: np.ndarray, encoding: Encoding, columns: Any
         whole.coords[own],
         matrix @ encoding.whitening,
         whole.fine_scale_weight[own],
+        whole.offset[own],
     )
     return NewRows(index, whole.complete[own], None if whole.std is None else whole.std[own], whole.size[own], *entries)
 
