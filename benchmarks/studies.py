@@ -1,4 +1,4 @@
-"""Real data of other kinds: counts, the globe, several variables and footprints."""
+"""Real data of other kinds: counts, the globe and footprints."""
 
 import time
 
@@ -40,16 +40,6 @@ def globe() -> Rows:
     yield "jaxfrk", dict(fitted.score(held_out)) | cost | {"jump at the date line": np.abs(east - west).max(axis=None)}
     line = np.polynomial.Polynomial.fit(train.lat, train.co2, 1)
     yield "trend", scores(held_out.co2, line(held_out.lat), np.std(train.co2 - line(train.lat)))
-
-
-def jura() -> Rows:
-    """Predict cadmium in the Swiss Jura, alone and with nickel and zinc, which are known at the test sites too."""
-    train, test = (pd.read_csv(find(f"jura_{part}.csv")) for part in ("train", "test"))
-    both, coords = pd.concat([train, test.drop(columns="Cd")], ignore_index=True), ("Xloc", "Yloc")
-    yield "alone", dict(jaxfrk.fit("Cd ~ 1", train, coords).score(test))
-    for form, graph in {"joint": None, "conditional": {"Cd": ["Ni", "Zn"], "Zn": "Ni"}}.items():
-        fitted = jaxfrk.fit(["Cd ~ 1", "Ni ~ 1", "Zn ~ 1"], both, coords, conditional=graph)
-        yield form, dict(fitted.score(test, variable="Cd"))
 
 
 def meuse() -> Rows:

@@ -21,13 +21,15 @@ from jaxfrk.errors import JaxfrkError
 from jaxfrk.families.mixed import Mixed
 from jaxfrk.geometry.sites import label_sites
 from jaxfrk.kernels.abstract import Kernel
+from jaxfrk.defaults.spacetime import stations_of
+from jaxfrk.kernels.scales import Scales
 from jaxfrk.kernels.variables import ConditionalKernel, JointKernel
 from jaxfrk.linalg.static import Constant, replaced
 from jaxfrk.linalg.symmetric import angles_of
 from jaxfrk.models.noise import Noise
 
 _SCALES = 2  # since variables are seldom as closely related from one site to the next as across the map
-_TILE, _NEIGHBOURS = 8, 48
+_TILE, _NEIGHBOURS = 16, 64
 _FEWEST_SHARED = 5  # sites, from which two variables can be seen to be the same
 _DOUBT = 10  # sites: a correlation from this many is halved, for the start
 _LEAST_OWN = 0.05  # the least share of its variance that a variable has to itself, at the start
@@ -57,11 +59,15 @@ def cokriging_model(training: Training, choices: Choices) -> Problem:
     ]
     correlation = _correlation(samples, residuals, names)
     longest = max(bare, key=lambda each: len(each.sample.response)).sample
+    shared = kernels_for(longest, points := axes.embed(sites), axes, frame, choices, 1.0, _SCALES)
+    if axes.timed and stations_of(longest, len(sites)) is not None:
+        # What sets a station apart goes with the other variables otherwise than the changes from day to day do.
+        shared = [x.with_lasting_scale(np.ptp(points[:, -1])) if isinstance(x, Scales) else x for x in shared]
     kernels = [
         JointKernel.of(each, variances, angles_of(correlation), nuggets)
         if parents is None
         else _conditional(each, parents, variances, correlation, nuggets)
-        for each in kernels_for(longest, axes.embed(sites), axes, frame, choices, 1.0, _SCALES)
+        for each in shared
     ]
     options: dict[str, Any] = _block_sizes(choices, is_latent)
     if is_latent:

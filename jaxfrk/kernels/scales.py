@@ -91,6 +91,16 @@ class Scales(Kernel):
         blank = _blank(*weights.shape, self.axes)
         return replaced(blank, values=xp.concatenate([powers.ravel(), weights.ravel()]))
 
+    def with_lasting_scale(self, duration: float) -> Self:
+        """Add, on the host, a copy of the first scale whose range in time is a `duration`. It takes half its variance."""
+        d, halved = len(self.units), self.log_variance - np.log(2) * (np.arange(len(self.log_range)) == 0)
+        stretch, shape = np.log(duration / self.units[-1]) - self.log_range[0], self.shape[:1].copy()
+        shape[0, d - 2] += stretch * ((d - 1) / d) ** 0.5
+        added = {"log_variance": halved[:1], "logit_smoothness": self.logit_smoothness[:1], "shape": shape}
+        added |= {"log_range": self.log_range[:1] + stretch / d}
+        own = vars(self) | {"log_variance": halved}
+        return replaced(self, **{name: np.concatenate([x, own[name]]) for name, x in added.items()}).searching()
+
     def each(self) -> list[Self]:
         """Return each scale as a kernel of its own."""
         per_scale = "log_variance", "logit_smoothness", "log_range", "shape", "search"

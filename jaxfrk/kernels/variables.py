@@ -60,8 +60,12 @@ class AbstractVariables(Kernel):
         return replaced(FlatKernel.of(Paired(blanks, (zeros,) * len(flats), zeros)), values=xp.concatenate(values))
 
     def _with_own_variable(self, spaces: list[Any], points: Any) -> list[Any]:
-        """Add a search space in which the variables lie far apart, so that a rare one finds its own rows too."""
-        return [*spaces, namespace(spaces, points).column_stack([spaces[-1], _APART * points[:, -1]])]
+        """Add a search space in which the variables lie far apart, so that a rare one finds its own rows too.
+
+        The others get that axis as well, with no length, so that one compiled search serves them all.
+        """
+        xp, lengths = namespace(spaces, points), [0.0] * len(spaces) + [_APART]
+        return [xp.column_stack([x, own * points[:, -1]]) for x, own in zip([*spaces, spaces[-1]], lengths, strict=True)]
 
     def _placed(self, root: Any) -> Any:
         """Give the root of the nuggets' covariance a row for every variable."""

@@ -13,6 +13,7 @@ from jaxfrk.engines.neighbours.covariance import gather
 from jaxfrk.geometry.ordering import bit_length, curve_order, inverse_order
 from jaxfrk.geometry.search import FEWEST_POINTS, Nearest, Tree, cell_centres, first_distinct, in_turn
 from jaxfrk.kernels.abstract import Kernel
+from jaxfrk.kernels.variables import AbstractVariables
 from jaxfrk.linalg.arrays import AnyArray, is_traced, is_tracing, namespace, without_gradient
 
 _THINNED = {8: 0.3, 64: 0.2, 512: 0.05}  # one site in this many, and their share of the sites around a new point
@@ -99,9 +100,8 @@ class Neighbourhoods:
         """
         trees = self._tiles(1)[2]
         near = in_turn([tree.nearest(x, count, among).indices for tree, x in zip(trees, targets, strict=True)], count)
-        far = [
-            trees[-1].nearest(targets[-1], round(share * count), among // k).indices for k, share in _THINNED.items()
-        ]
+        wide = -1 - isinstance(self._kernel, AbstractVariables)  # whose last space keeps to one variable
+        far = [trees[wide].nearest(targets[wide], round(share * count), among // k).indices for k, share in _THINNED.items()]
         sure = count - sum(each.shape[1] for each in far)
         return first_distinct(namespace(near, far).concatenate([near[:, :sure], *far, near[:, sure:]], axis=1), count)
 

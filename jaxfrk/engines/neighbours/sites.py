@@ -69,6 +69,7 @@ class GivenSites(NamedTuple):
         site: That of each measurement.
         weight: One over the square of its `std`, or zero if it only pads.
         measured: V = [S, X, Z − Xβ]: the basis, the padded trend, and the residual.
+        kind: Any variable or source, which tells apart the sites at one place.
     """
 
     places: Float[AnyArray, "sites axes"]
@@ -76,6 +77,7 @@ class GivenSites(NamedTuple):
     site: Int[AnyArray, " n"]
     weight: Float[AnyArray, " n"]
     measured: Float[AnyArray, "n c"]
+    kind: Int[AnyArray, " sites"] | None = None
 
     @classmethod
     def of(cls, model: Any, data: Data, xp: ModuleType, size: int) -> Self:
@@ -89,20 +91,28 @@ class GivenSites(NamedTuple):
         label = place_labels(model.axes, coords) if model.by_place else xp.arange(size, dtype=np.int32)
         site = xp.arange(n, dtype=np.int32) if data.site is None else xp.asarray(data.site, np.int32)
         source, places = _source_of_sites(model.noise, data, site, size), model.axes.without_effects(coords)
-        places = places if source is None or model.axes.several_variables else xp.column_stack([places, source])
+        kind = source
+        if model.axes.several_variables:
+            places, kind = places[:, :-1], places[:, -1].astype(np.int32)
         rows = Rows(
             xp.asarray(model.inputs(coords), dtype), fine_scale.astype(dtype), xp.ones(size, dtype), label, source
         )
         weight = (xp.ones(n) if data.mask is None else data.mask) / (1 if data.std is None else data.std**2)
         trend = trend_columns(data, model.beta)
         measured = xp.column_stack([design(model.basis, data.places, trend[:, :-1], xp), trend[:, -1]])
-        return cls(places, rows, site, xp.asarray(weight, dtype), xp.asarray(measured, dtype))
+        return cls(places, rows, site, xp.asarray(weight, dtype), xp.asarray(measured, dtype), kind)
 
     def order(self, merge: bool) -> tuple[Int[AnyArray, " sites"], Int[AnyArray, " sites"]]:
-        """Return what `spread_order` does."""
+        """Return what `spread_order` does. The kinds at one place follow each other, so they are seen together."""
         xp, used = namespace(self), summed_by(self.site, self.weight[:, None], len(self.places))[:, 0] > 0
-        order, ranks = spread_order(self.places, used, merge)
-        return xp.asarray(order), xp.asarray(ranks)
+        order, ranks = map(xp.asarray, spread_order(self.places, used, merge or self.kind is not None))
+        if self.kind is None:
+            return order, ranks
+        order = xp.lexsort((self.kind, ranks, ~used)).astype(np.int32)
+        is_new = (xp.diff(ranks[order], prepend=-1) != 0) | (xp.diff(self.kind[order], prepend=-1) != 0)
+        is_new = used[order] & (is_new | (not merge))
+        ranks = (xp.cumsum(is_new) - 1).astype(np.int32)[xp.argsort(order)]
+        return order[xp.argsort(~is_new, stable=True)], ranks
 
     def padded(self, count: int) -> Self:
         """Append measurements with no weight until there are `count`, on the host."""
