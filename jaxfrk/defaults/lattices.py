@@ -24,6 +24,7 @@ from jaxfrk.basis.warped import Warped
 from jaxfrk.basis.wrappers import Projected
 from jaxfrk.defaults.geography import Geography
 from jaxfrk.defaults.memory import check_functions, check_resolution
+from jaxfrk.engines.lattices.plan import DENSE_LIMIT
 from jaxfrk.geometry.icosahedron import EDGE, geodesic
 from jaxfrk.geometry.manifolds import Sphere, coordinates, directions
 from jaxfrk.geometry.mesh import Mesh
@@ -46,6 +47,7 @@ _BUDGET_SHARE = 0.4  # of the plane's: each step also factorises the prior
 _COARSEST_DIVISIONS = 4
 _WIDEST_RATIO = 24  # from one mesh to the next
 _MOST_DIVISIONS = 256
+_FUNCTIONS_PER_ROW, _FUNCTIONS_PER_COUNT, _FEWEST_FUNCTIONS = 8, 2, 500
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,6 +117,15 @@ def budget_for(count: int, d: int) -> tuple[float, float]:
     """Return the most cells for this many sites in d dimensions: in all, and in one lattice that is whole."""
     budget = _BUDGET[d] * np.clip((count / 100_000) ** (2 / 3), 1, 4)
     return budget, min(budget, max(_BUDGET[d] / 8, _EMPTIEST * _CELLS_PER_GAP[d] ** d * count))
+
+
+def informed_by(rows: int, are_counts: bool) -> int:
+    """Return the most functions that are worth their time, for this many rows over polygons or in space and time.
+
+    That is some for each row. A basis that nearly suits the dense solver is cut to that, which compiles in half the time.
+    """
+    most = max((_FUNCTIONS_PER_COUNT if are_counts else _FUNCTIONS_PER_ROW) * rows, _FEWEST_FUNCTIONS)
+    return most if most > 3 * DENSE_LIMIT else min(most, DENSE_LIMIT)
 
 
 def choose_sizing(

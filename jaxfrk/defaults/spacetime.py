@@ -12,6 +12,7 @@ from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.tensor import Tensor
 from jaxfrk.basis.wrappers import unwrapped
 from jaxfrk.defaults.geography import Geography
+from jaxfrk.defaults.lattices import informed_by
 from jaxfrk.defaults.priors import named_prior
 from jaxfrk.defaults.problem import Choices, Problem
 from jaxfrk.defaults.spatial import detail, spatial_basis, starting_values
@@ -47,6 +48,7 @@ MOST_STATIONS = 5000
 
 _LASTING_SHARE = 0.3  # of the variance, at the start
 _FEWEST_FUNCTIONS = 70  # in space; time is coarsened before there are fewer
+_FEWEST_CHANGING = 25  # however few rows each knot has
 _TENSOR_ENTRIES, _FILTER_OPERATIONS = 2.2e7, 3e9  # the budgets: periods times r², and times r³
 _MOST_FILTERED, _MOST_FULL = 700, 40  # functions
 _MANY_PERIODS, _MOST_PER_PERIOD = 50, 2000
@@ -136,8 +138,10 @@ def _descriptive(parts: _Parts, clock: Clock, family: Family | None) -> tuple[Mo
     knots = math.ceil(np.ptp(times) / spacing - 1e-9) + 3
     # Many knots are eliminated one after another, and few all together, in boxes of space.
     functions = max((_TENSOR_ENTRIES / 3 / knots) ** 0.5, (_TENSOR_ENTRIES / 5 / knots**2) ** (2 / 3))
-    changing = parts.space(functions, knots - 2)
-    lasting = parts.lasting(functions * np.clip(100 / knots, 1, 8), stations_of(sample, MOST_STATIONS))
+    informed = informed_by(len(sample.response), family is not None and family.counts)
+    changing = parts.space(min(functions, max((1 - _LASTING_SHARE) * informed / knots, _FEWEST_CHANGING)), knots - 2)
+    functions = min(functions * np.clip(100 / knots, 1, 8), _LASTING_SHARE * informed)
+    lasting = parts.lasting(functions, stations_of(sample, MOST_STATIONS))
     r = changing.size
     check_numbers(
         20 * r * knots * (min(r, 3 * knots * r**0.5) if changing.compact else r * knots), "Lower `resolution`."

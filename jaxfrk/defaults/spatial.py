@@ -10,7 +10,7 @@ from jaxfrk.basis.concatenated import Concatenated
 from jaxfrk.basis.indicators import Outposts
 from jaxfrk.defaults.bases import MOST_DENSE, named_basis, radials_across
 from jaxfrk.defaults.geography import Geography
-from jaxfrk.defaults.lattices import splines_of
+from jaxfrk.defaults.lattices import informed_by, splines_of
 from jaxfrk.defaults.memory import check_basis
 from jaxfrk.defaults.priors import PRIORS, named_prior
 from jaxfrk.defaults.problem import Choices, Problem
@@ -62,7 +62,10 @@ def spatial_model(training: Training, choices: Choices) -> Problem:
         return found if found is basis else trimmed(drivers, found)
 
     if warp is None:
-        functions = built(geography)
+        functions, are_counts = built(geography), family is not None and family.counts
+        most = informed_by(len(sample.response), are_counts) * resolution ** sample.coords.shape[1]
+        if basis is None and functions.size > most and not (sample.at_point.all() or drivers.whole):
+            functions = built(dataclasses.replace(geography, budget=most / fine ** sample.coords.shape[1]))
     else:
         functions = warped_basis(warp, geography, built(geography) if isinstance(basis, AbstractBasis) else built)
     data = sample.data(functions)

@@ -95,7 +95,12 @@ class Evaluated(NamedTuple):
 
 
 def evaluate(
-    formula: str, tables: Mapping[Any, pd.DataFrame], datasets: Sequence[Dataset], frame: Frame, baus: BAUs | None
+    formula: str,
+    tables: Mapping[Any, pd.DataFrame],
+    datasets: Sequence[Dataset],
+    frame: Frame,
+    baus: BAUs | None,
+    are_counts: bool = False,
 ) -> Evaluated:
     """Read the columns that a formula and some data sets use. Incomplete rows are left out, with a warning."""
     left, right = parse(formula)
@@ -112,7 +117,8 @@ def evaluate(
 
     usable = ~incomplete(places.missing, table.isna())[0]
     points, polygons = places.points[usable & ~places.areal], places.polygons[usable & places.areal]
-    cells = Continuum.for_data(points, polygons, frame.surface) if baus is None else baus
+    coarse = are_counts or frame.clock is not None
+    cells = Continuum.for_data(points, polygons, frame.surface, coarse) if baus is None else baus
     support = Support(frame, cells, tuple(borrowed), _west(places.points[usable], frame))
     cover = support.cover(places, usable, ALL_NODES)
     _check_cover(cover, support, places, usable, table.index)

@@ -261,7 +261,7 @@ def evaluated(
         family.scope.check(present(asked | {Feature.CENSORED: censored or given.censored}))
     if size is not None:
         datasets, baus = _with_sizes(datasets, tables, baus, size)
-    return evaluate(formula, tables, datasets, frame, baus), family
+    return evaluate(formula, tables, datasets, frame, baus, family is not None and family.counts), family
 
 
 def _variables(

@@ -17,6 +17,7 @@ MOST_NODES = 40_000  # in one polygon
 ALL_NODES = 300_000  # in the polygons of a fit, unless they are very many
 _FEWEST_NODES = 64
 _CELLS_ACROSS = 2, 8  # the fewest and the most, for a typical polygon
+_COARSE_ACROSS, _COARSE_NODES = (3, 4), 4000
 _CELLS_PER_GAP = 4  # between points
 _PROBES = 64, 5000  # sites that measure the gap: for a quadrature alone, and where it also sets a grid
 _STEPS_ACROSS = 500  # the most across the whole domain, in a quadrature
@@ -40,8 +41,13 @@ class Continuum(Static):
     origin: NDArray[np.floating] | None
 
     @classmethod
-    def for_data(cls, points: NDArray[np.floating], polygons: Shapes, manifold: AbstractManifold) -> Self:
-        """Choose the scales for measurements at these points and over these polygons."""
+    def for_data(
+        cls, points: NDArray[np.floating], polygons: Shapes, manifold: AbstractManifold, coarse: bool = False
+    ) -> Self:
+        """Choose the scales for measurements at these points and over these polygons.
+
+        The grid is `coarse` for rows that will get a coarse basis, such as counts, or polygons in many periods.
+        """
         sites, gap, extent = points[label_sites(points)[0]], math.inf, 0.0
         if len(sites) > 1:
             embedded = manifold.embed(sites)
@@ -52,7 +58,10 @@ class Continuum(Static):
             return cls(manifold, float(gap), float(max(gap / 2, extent / _STEPS_ACROSS)), None)
         area = shapely.area(polygons)
         side = math.sqrt(np.median(area))
-        across = np.clip(math.floor(side * math.sqrt(ALL_NODES / 2 / area.sum())), *_CELLS_ACROSS)
+        afforded = side / math.sqrt(area.sum())
+        across = np.clip(math.floor(afforded * math.sqrt(ALL_NODES / 2)), *_CELLS_ACROSS)
+        if coarse:
+            across = min(across, np.clip(math.floor(afforded * math.sqrt(_COARSE_NODES)), *_COARSE_ACROSS))
         spacing = side / max(across, math.ceil(_CELLS_PER_GAP * side / gap))
         if manifold.spherical:
             spacing = 180 / math.ceil(180 / spacing - 1e-6)

@@ -90,8 +90,11 @@ def estimate_in_stages(
     arguments, checkpoint = (method, model.plan(data), model, data, 1.0), Checkpoint("steps", method)
     stage = 2 if checkpoint.active else max(_FUNCTION_STEPS_PER_REPORT // (model.basis.size * data.periods), 2)
     begin = _begin.prepare(*arguments)  # each program compiles while the next is traced
-    advance = iterate.prepare(method, *begin.shapes, 0)
-    finish = Program(finished, light=model.family is None)
+    brief = model.family is not None and model.solver == "dense"
+    advance = iterate.as_brief(brief).prepare(method, *begin.shapes, 0)
+    finish = Program(finished, light=model.family is None, brief=brief)
+    if model.family is not None:  # its programs compile for longer than most such fits run
+        finish.prepare(*begin.shapes)
     x, (objective, state) = first(), begin(*arguments)
     state = state if x is None else replaced(state, x=resized(x, len(state.x)).astype(state.x.dtype))
     state = checkpoint.load(state) or state

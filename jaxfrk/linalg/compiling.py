@@ -36,7 +36,7 @@ _preparing, _heard = threading.RLock(), threading.local()
 
 class _Key(NamedTuple):
     function: Callable[..., Any]
-    kind: tuple[bool, bool, bool]
+    kind: tuple[bool, bool, bool, bool]
     static: tuple[Any, ...]
     structure: Any
     arrays: tuple[Any, ...]
@@ -70,6 +70,7 @@ class Program:
         static: The names of those that are not arrays.
         light: Whether its arrays are so short that optimising its code would never repay the time.
         crowded: Whether threads run it side by side, so that each should keep its products to one core.
+        brief: Whether, on small arrays, it compiles for longer than it runs, and mostly calls libraries.
         in_place: Whether its result may take the memory of its first argument, an array that is not used again.
     """
 
@@ -79,9 +80,10 @@ class Program:
         static: tuple[str, ...] = (),
         light: bool = False,
         crowded: bool = False,
+        brief: bool = False,
         in_place: bool = False,
     ):
-        self._function, self._static, self._kind = function, static, (light, crowded, in_place)
+        self._function, self._static, self._kind = function, static, (light, crowded, brief, in_place)
         self._signature = inspect.signature(function)
         functools.update_wrapper(self, function)
 
@@ -96,6 +98,11 @@ class Program:
         """Begin to compile, on another thread, for these arguments or their shapes."""
         static, arrays = self._split(arguments, named)
         return self._prepare(static, *jax.tree.flatten(arrays))
+
+    def as_brief(self, brief: bool) -> "Program":
+        """Return the same program, for arguments on which it may be `brief`."""
+        light, crowded, _, in_place = self._kind
+        return Program(self._function, self._static, light, crowded, brief, in_place)
 
     def _split(self, arguments: tuple[Any, ...], named: dict[str, Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         if not (named or self._static):
@@ -133,8 +140,8 @@ class Program:
     def _compile(self, name: str | None, key: _Key, leaves: list[Any]) -> Compiled:
         flat = self._flat(key.static, key.structure, results := list[Any]())
         with tracing_for(None if any(key.placed) and key.mesh is None else current_device().platform):
-            lowered = (traced := jax.jit(flat, donate_argnums=(0,) * self._kind[2]).trace(*leaves)).lower()
-        options = compiler_options(sum(map(np.size, leaves)) < _SMALL, *self._kind[:2])
+            lowered = (traced := jax.jit(flat, donate_argnums=(0,) * self._kind[3]).trace(*leaves)).lower()
+        options = compiler_options(sum(map(np.size, leaves)) < _SMALL, *self._kind[:3])
         shapes = [(x.shape, x.dtype, x.weak_type) for x in traced.out_info]
         executable: Future[Any] = Future()
 
@@ -159,7 +166,7 @@ def program(*static: str, light: bool = False, crowded: bool = False) -> Callabl
     return functools.partial(Program, static=static, light=light, crowded=crowded)
 
 
-def compiler_options(small: bool, light: bool = False, crowded: bool = False) -> dict[str, Any]:
+def compiler_options(small: bool, light: bool = False, crowded: bool = False, brief: bool = False) -> dict[str, Any]:
     """Return what shortens the compilation of a program, or its run."""
     # Hoisting index arithmetic out of a loop saves no time here, and makes compilation half as long again.
     options: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
@@ -170,6 +177,8 @@ def compiler_options(small: bool, light: bool = False, crowded: bool = False) ->
         options |= _if_known("xla_cpu_use_fusion_emitters", False)  # the older generator compiles a quarter sooner
     if crowded:  # splitting a loop among threads that are all busy only costs time
         options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
+    if small and brief:
+        options |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
     if crowded or (small and light):
         options |= {"xla_backend_optimization_level": 0 if light else 2, "xla_llvm_disable_expensive_passes": True}
         options |= _if_known("xla_cpu_parallel_codegen_split_count", 1)

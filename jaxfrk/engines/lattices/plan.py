@@ -22,7 +22,7 @@ from jaxfrk.models.data import Data, Working
 from jaxfrk.models.footprints import Footprints
 from jaxfrk.priors.abstract import AbstractPrior, Terms
 
-_DENSE_LIMIT = 1000  # variables; below this the sparse solver does not repay its longer compilation
+DENSE_LIMIT = 1000  # variables; below this the sparse solver does not repay its longer compilation
 _PLANS_KEPT = 4
 
 
@@ -135,7 +135,7 @@ class Planner:
             raise ValueError(f"Unknown solver {solver!r}. Use 'auto', 'dense' or 'sparse'.")
         if footprints is not None and footprints.boxes.shape[1] != basis.size + footprints.count:
             raise ValueError("The footprints were prepared for another basis. Call `Footprints.over` with this one.")
-        sparse = basis.size > _DENSE_LIMIT and basis.compact and prior.sparse
+        sparse = basis.size > DENSE_LIMIT and basis.compact and prior.sparse
         self.solver = ("sparse" if sparse else "dense") if solver == "auto" else solver
         self.footprints = footprints
         self._key = (jax.tree.structure((basis, prior)), self.solver, footprints)
@@ -162,7 +162,7 @@ class Planner:
         """A solver for the footprints' D alone."""
         if self.footprints is None or (links := self.plan.links) is None:
             return None
-        return _solver(links.overlaps, self.footprints.boxes[:, self.basis.size :], links.overlaps.size > _DENSE_LIMIT)
+        return _solver(links.overlaps, self.footprints.boxes[:, self.basis.size :], links.overlaps.size > DENSE_LIMIT)
 
 
 @functools.lru_cache(maxsize=_PLANS_KEPT)
@@ -183,7 +183,7 @@ def _plan(planner: Planner) -> Plan:
         return Plan(_solver(pairs, boxes, sparse), pattern, PlacedTerms(terms, slots), alone, None)
     links, boxes = Links(footprints), footprints.boxes.copy()
     if not sparse:
-        boxes[:, : pattern.size if footprints.count > _DENSE_LIMIT else None] = np.inf  # into the root's front
+        boxes[:, : pattern.size if footprints.count > DENSE_LIMIT else None] = np.inf  # into the root's front
     solver = SparseSolver(links.appended_to(pairs), boxes[0], boxes[1], negative=footprints.count)
     return Plan(solver, pattern, PlacedTerms(terms, slots), alone, links)
 
