@@ -69,13 +69,13 @@ def _sample(sampler: str) -> dict[str, float]:
 
     if sampler == "plain":
         reading = Reading("z ~ 1", ("x", "y"), measurement=Measurement("poisson"))
-        start, data = pose(encode({0: table}, reading), Choices())[:2]
+        start, data = pose(encode({0: table}, reading), Choices(neighbours=0))[:2]
         beta_sd = 10 * float(start.family.guess(data.response, np.ones(500)).std())
         started = time.perf_counter()
         values, diverging = plain(start, data, beta_sd, 750)
     else:
-        method = "nuts" if sampler == "default" else core.NUTS(warmup=100, draws=100, whitening="laplace")
+        options = {"neighbours": 0} if sampler == "lattices" else {}
         started = time.perf_counter()
-        drawn = jaxfrk.fit("z ~ 1", table, ("x", "y"), family="poisson", method=method)._stored.chains
+        drawn = jaxfrk.fit("z ~ 1", table, ("x", "y"), family="poisson", method="nuts", **options)._stored.chains
         values, diverging = np.concatenate([drawn.values, drawn.beta], axis=2), drawn.diverging
     return report(values, diverging, time.perf_counter() - started)

@@ -11,6 +11,7 @@ from jaxfrk.defaults.effects import effect_terms, summed
 from jaxfrk.defaults.kernels import with_variance_times
 from jaxfrk.defaults.neighbours import axes_for, kernels_for, names_a_basis, starting_point
 from jaxfrk.defaults.problem import Choices, Problem
+from jaxfrk.defaults.spacetime import stations_of
 from jaxfrk.defaults.spatial import NOISE_SHARE, rough_values
 from jaxfrk.defaults.variables import encodings_of, joined_samples, numbered_parents, sources_of
 from jaxfrk.encoding.sample import Sample
@@ -21,7 +22,6 @@ from jaxfrk.errors import JaxfrkError
 from jaxfrk.families.mixed import Mixed
 from jaxfrk.geometry.sites import label_sites
 from jaxfrk.kernels.abstract import Kernel
-from jaxfrk.defaults.spacetime import stations_of
 from jaxfrk.kernels.scales import Scales
 from jaxfrk.kernels.variables import ConditionalKernel, JointKernel
 from jaxfrk.linalg.static import Constant, replaced

@@ -122,7 +122,7 @@ def budget_for(count: int, d: int) -> tuple[float, float]:
 def informed_by(rows: int, are_counts: bool) -> int:
     """Return the most functions that are worth their time, for this many rows over polygons or in space and time.
 
-    That is some for each row. A basis that nearly suits the dense solver is cut to that, which compiles in half the time.
+    That is some for each row. One that nearly suits the dense solver is cut to that, which compiles in half the time.
     """
     most = max((_FUNCTIONS_PER_COUNT if are_counts else _FUNCTIONS_PER_ROW) * rows, _FEWEST_FUNCTIONS)
     return most if most > 3 * DENSE_LIMIT else min(most, DENSE_LIMIT)

@@ -16,6 +16,7 @@ from jaxfrk.defaults.memory import check_basis
 from jaxfrk.defaults.periods import check_periods
 from jaxfrk.defaults.priors import named_prior
 from jaxfrk.defaults.problem import Choices, Problem
+from jaxfrk.defaults.spacetime import stations_of
 from jaxfrk.defaults.spatial import NOISE_SHARE, has_repeats, rough_values, spatial_basis, starting_values
 from jaxfrk.encoding.frame import Frame
 from jaxfrk.encoding.sample import Sample
@@ -40,6 +41,7 @@ from jaxfrk.priors.serial import KINDS
 
 _TILE = 8  # on a line or a map; in more dimensions a tile has too much surface
 _NEIGHBOURS = {_TILE: (24, 40), 1: (15, 23)}  # of a tile: where prediction uses all the sites, and where they are more
+_LATENT = {"tile": 16, "neighbours": 16}  # for a field on a map that is drawn itself
 _FAMILY_SCALES = 2  # one for patches, which no nugget stands for here, and one for the region
 _MOST_PAIRS = 10_000  # of nearest rows, behind their correlation
 _MOST_FUNCTIONS = 200  # of a basis that is given by name
@@ -68,7 +70,7 @@ def prefers_lattices(training: Training | None, choices: Choices, asked: Feature
     """Say whether they are the better choice, where either engine could serve."""
     if Feature.DYNAMICS in asked and not asked & {Feature.FAMILY, Feature.CENSORED}:
         return True
-    if isinstance(method := choices.method, NUTS) and (method.whitening or set(method.priors) - {"beta"}):
+    if isinstance(method := choices.method, NUTS) and (method.whitening or method.priors):
         return True  # such options speak of a basis and its prior
     return training is not None and not has_few_levels(training)
 
@@ -82,6 +84,8 @@ def neighbour_model(training: Training, choices: Choices) -> Problem:
     smooth = _smooth(training, choices, variance / 2)
     variance /= 1 if smooth is None else 2
     points, scales = axes.embed(np.asarray(data.coords)), None if family is None else _FAMILY_SCALES
+    if choices.samples and len(points) <= ALL_SITES and not (axes.timed and stations_of(sample, len(points))):
+        scales = 1  # so few rows would let two trade places, and the chains would not mix
     kernels = kernels_for(sample, points, axes, training.frame, choices, variance, scales)
     options: Any = {"family": family, "smooth": smooth} | _block_sizes(
         choices, data.coords, family is not None or periodic
@@ -133,6 +137,9 @@ def _block_sizes(choices: Choices, coords: Any, wide: bool) -> dict[str, int]:
     """Choose the tile and its neighbours. They are `wide` where a row tells little, or has two fields to tell of."""
     if choices.neighbours != "auto":
         return {"tile": 1, "neighbours": int(choices.neighbours)}
+    if choices.samples:
+        is_latent = wide and coords.shape[1] <= 2  # a sampler draws the field, so no noise blurs its blocks
+        return _LATENT if is_latent else {"tile": _TILE, "neighbours": _NEIGHBOURS[_TILE][len(coords) > ALL_SITES]}
     if wide:
         return {"tile": HALO_TILE, "neighbours": HALO}
     tile = _TILE if coords.shape[1] <= 2 else 1

@@ -34,6 +34,7 @@ from jaxfrk.inference.sampling.nuts import NUTS, Chains, complaints, sample_post
 from jaxfrk.inference.warps import STEPS, learn_warp
 from jaxfrk.kernels.abstract import Kernel, covariances_with
 from jaxfrk.kernels.checks import check_kernel
+from jaxfrk.kernels.parameters import FlatKernel, Parameters
 from jaxfrk.kernels.scales import Scales
 from jaxfrk.linalg.compiling import Program, make_room
 from jaxfrk.linalg.room import check_draws
@@ -141,7 +142,7 @@ def completed(problem: Problem, found: Estimate) -> Estimate:
         check_kernel(found.model.kernel, points, "at the fitted parameters")
     if not (problem.choices.wide or problem.names):
         _check_rounding(found, problem.data)
-    return with_local_scale(found, problem.data, problem.frame)
+    return found if problem.choices.samples else with_local_scale(found, problem.data, problem.frame)
 
 
 def _check_rounding(found: Estimate, data: Data) -> None:
@@ -229,6 +230,9 @@ def _run_chains(problem: Problem, fitted: Estimate, options: NUTS | Adaptive, re
     make_room()
     data, mixing = problem.data, np.concatenate([each.whitening for each in problem.encodings])
     start, key = replaced(problem.model, basis=fitted.model.basis), jax.random.key(problem.choices.seed)
+    if start.correlated:  # the priors are centred on the start that the fit came from
+        start = min([start, *problem.rivals], key=lambda each: _distance(each.kernel, fitted.model.kernel))
+        start = replaced(start, kernel=Parameters(start.kernel).with_fixed_of(fitted.model.kernel))
     with explaining("The posterior cannot be sampled."):
         if isinstance(options, Adaptive):
             chains = sample_adaptive(fitted.model, data, fitted.posterior, key, options, report)
@@ -241,6 +245,12 @@ def _run_chains(problem: Problem, fitted: Estimate, options: NUTS | Adaptive, re
             f" `warmup` and `draws`{remedy}."
         )
     return chains
+
+
+def _distance(start: Kernel, fitted: Kernel) -> tuple[int, float]:
+    """Return in how many floats two kernels differ, which for rivals in other units is more, and by how much."""
+    differences = FlatKernel.of(start).values - FlatKernel.of(fitted).values
+    return np.count_nonzero(differences), float(np.linalg.norm(differences))
 
 
 def _with_range(model: Model, run: Callable[[Model], Estimate]) -> Estimate:

@@ -91,7 +91,7 @@ def estimate_in_stages(
     stage = 2 if checkpoint.active else max(_FUNCTION_STEPS_PER_REPORT // (model.basis.size * data.periods), 2)
     begin = _begin.prepare(*arguments)  # each program compiles while the next is traced
     brief = model.family is not None and model.solver == "dense"
-    advance = iterate.as_brief(brief).prepare(method, *begin.shapes, 0)
+    advance = iterate.as_kind(brief=brief).prepare(method, *begin.shapes, 0)
     finish = Program(finished, light=model.family is None, brief=brief)
     if model.family is not None:  # its programs compile for longer than most such fits run
         finish.prepare(*begin.shapes)

@@ -92,7 +92,7 @@ class Scales(Kernel):
         return replaced(blank, values=xp.concatenate([powers.ravel(), weights.ravel()]))
 
     def with_lasting_scale(self, duration: float) -> Self:
-        """Add, on the host, a copy of the first scale whose range in time is a `duration`. It takes half its variance."""
+        """Add a copy of the first scale with half its variance, and a range in time of a `duration`."""
         d, halved = len(self.units), self.log_variance - np.log(2) * (np.arange(len(self.log_range)) == 0)
         stretch, shape = np.log(duration / self.units[-1]) - self.log_range[0], self.shape[:1].copy()
         shape[0, d - 2] += stretch * ((d - 1) / d) ** 0.5

@@ -65,7 +65,9 @@ class AbstractVariables(Kernel):
         The others get that axis as well, with no length, so that one compiled search serves them all.
         """
         xp, lengths = namespace(spaces, points), [0.0] * len(spaces) + [_APART]
-        return [xp.column_stack([x, own * points[:, -1]]) for x, own in zip([*spaces, spaces[-1]], lengths, strict=True)]
+        return [
+            xp.column_stack([x, own * points[:, -1]]) for x, own in zip([*spaces, spaces[-1]], lengths, strict=True)
+        ]
 
     def _placed(self, root: Any) -> Any:
         """Give the root of the nuggets' covariance a row for every variable."""

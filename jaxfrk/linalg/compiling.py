@@ -99,10 +99,10 @@ class Program:
         static, arrays = self._split(arguments, named)
         return self._prepare(static, *jax.tree.flatten(arrays))
 
-    def as_brief(self, brief: bool) -> "Program":
-        """Return the same program, for arguments on which it may be `brief`."""
-        light, crowded, _, in_place = self._kind
-        return Program(self._function, self._static, light, crowded, brief, in_place)
+    def as_kind(self, **changes: bool) -> "Program":
+        """Return the same program, for arguments on which it is `brief` or `crowded`, or is not."""
+        kind = dict(zip(("light", "crowded", "brief", "in_place"), self._kind, strict=True))
+        return Program(self._function, self._static, **kind | changes)
 
     def _split(self, arguments: tuple[Any, ...], named: dict[str, Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         if not (named or self._static):

@@ -55,7 +55,10 @@ def last_inverse_rows(matrix: Float[Array, "*batch n n"], count: int) -> Float[A
 
 @last_inverse_rows.defjvp
 def _last_inverse_rows_jvp(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jax.jvp(lambda matrix: inverse_cholesky(matrix)[..., -count:, :], primals, tangents)
+    inverse = inverse_cholesky(*primals)
+    rows, n = inverse[..., -count:, :], inverse.shape[-1]
+    whitened = matmul(matmul(rows, (tangents[0] + tangents[0].mT) / 2), inverse.mT)
+    return rows, -matmul((jnp.tril(whitened, n - count) + jnp.tril(whitened, n - count - 1)) / 2, inverse)
 
 
 @jax.custom_jvp

@@ -117,7 +117,9 @@ class Data(eqx.Module):
         Those at one place share a site, if they have the same `source`.
         """
         names = (name for name in ("covariates", "std", "source", "offset") if getattr(self, name) is not None)
-        both: dict[str, Any] = {name: np.concatenate([getattr(self, name), getattr(new, name)]) for name in ("response", *names)}
+        both: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name), getattr(new, name)]) for name in ("response", *names)
+        }
         places = np.concatenate([self.places, new.places])
         first, site = label_sites(np.column_stack([places, both["source"]]) if "source" in both else places)
         return Data(places[first], site=None if len(first) == len(site) else site, **both)

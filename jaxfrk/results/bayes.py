@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfrk.engines.lattices.ensemble import row_log_densities
+from jaxfrk.engines.neighbours.ensemble import member_log_densities
 from jaxfrk.errors import require
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.diagnostics import diagnose
@@ -26,9 +27,11 @@ def to_arviz(chains: Chains, estimate: Estimate, data: Data, coefficients: list[
     """Return ArviZ's container for the draws. The rows' log-likelihood is that of the draws that kept their field."""
     arviz, model = require("arviz", "bayes"), estimate.model
     statistics = {"diverging": chains.diverging, "n_steps": chains.steps, "energy": chains.energy}
-    densities = np.asarray(
-        row_log_densities(model.plan(data), model, data, estimate.posterior.working or data, chains.ensemble)
-    )
+    if model.correlated:
+        densities = member_log_densities(model.condition(data, estimate.posterior), chains.ensemble)
+    else:
+        working = estimate.posterior.working or data
+        densities = np.asarray(row_log_densities(model.plan(data), model, data, working, chains.ensemble))
     draws = np.arange(len(densities)) if chains.kept is None else np.asarray(chains.kept)
     groups: dict[str, Any] = {
         "posterior": _named_for_xarray(

@@ -63,7 +63,9 @@ class OnLattices(Conditioned):
         return moments._replace(by_trend=moments.by_trend[:, :p])
 
     def draws(self, where: Points | Regions, key: Array, count: int, scale: Scale, universal: bool) -> AnyArray:
-        return draw.as_brief(self.model.solver == "dense")(self._plan, self.model, self._gaussian_data, where, key, count, scale, universal)
+        return draw.as_kind(brief=self.model.solver == "dense")(
+            self._plan, self.model, self._gaussian_data, where, key, count, scale, universal
+        )
 
     def left_out(self) -> LeftOut:
         gaussian, posterior, p = self._gaussian_data, replaced(self.posterior, working=None), len(self.model.beta)

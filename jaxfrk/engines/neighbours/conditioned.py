@@ -17,7 +17,7 @@ from jaxfrk.basis.effects.additive import first_field
 from jaxfrk.engines.neighbours import exact
 from jaxfrk.engines.neighbours.chain import Errors, chain_errors, coloured, summed_variances
 from jaxfrk.engines.neighbours.covariance import Covariance, Rows
-from jaxfrk.engines.neighbours.kriging import Kriged, krige
+from jaxfrk.engines.neighbours.kriging import Kriged, KrigingPlan
 from jaxfrk.engines.neighbours.left_out import left_out
 from jaxfrk.engines.neighbours.likelihood import FAR_APART, Totals, total_of_blocks, totals_and_pulls, whiten
 from jaxfrk.engines.neighbours.neighbourhoods import Neighbourhoods
@@ -39,7 +39,7 @@ from jaxfrk.models.posterior import Posterior
 from jaxfrk.models.shortfall import missed_variance
 from jaxfrk.models.targets import Moments, Points, Regions, Scale, points_of
 
-_CHAINED_SITES, _CHAINED_POINTS = 47, 23  # that a tiled model conditions the error of a new point on
+CHAINED_SITES, CHAINED_POINTS = 47, 23  # that a tiled model conditions the error of a new point on
 _MANY_SITES = 2**20  # beyond which the searches make room for the pulls
 _REACH = 0.25  # of the longest side of the box of the sites: half the way to no coverage
 
@@ -135,7 +135,7 @@ class ByNeighbours(Conditioned):
 
     def moments(self, where: Points | Regions) -> Moments:
         points, posterior, r = points_of(where), self.posterior, self.model.basis.size
-        (mean, loading, variance), missed = self._at_points(points), self._missed(points)
+        (mean, loading, variance), missed = self._at_points(points), self.missed(points)
         coverage, xp = self.coverage(points.coords), namespace(loading, where)
         if isinstance(where, Regions):
             idle = where.weight == 0  # points that only pad
@@ -154,7 +154,7 @@ class ByNeighbours(Conditioned):
             place_labels(Axes(), centred(self.model, self.data, points.coords)) if self.model.by_place else new.label
         )
         errors = self._once(self._errors, new, where.group if isinstance(where, Regions) else None)
-        parts = loading, errors, self._missed(points), labels, where, self.model.family, key, count, scale
+        parts = loading, errors, self.missed(points), labels, where, self.model.family, key, count, scale
         posterior = replaced(self.posterior, working=None)
         if self.model.family is not None or mean.dtype == loading.dtype:
             return _drawn(posterior, mean, *parts)
@@ -252,14 +252,15 @@ class ByNeighbours(Conditioned):
         if self.is_exact:
             return exact.krige_exactly(self.covariance, self.sites, new)
         model, (sites, among) = self.model, self._pooled(self.model.pool)
-        return krige(self.covariance, sites, self.search, new, model.around, among, model.tile > 1)
+        shared = self.covariance, *sites.on_device
+        return KrigingPlan.of(self.search, new, model.around, among, model.tile > 1, shared).kriged(*shared)
 
     def _errors(self, new: Rows, group: Int[AnyArray, " n"] | None = None) -> Errors:
         model, targets = self.model, self.search.mapped(new.points)
         count, earlier, pool = model.around, model.neighbours, 1
         if model.tile > 1 and model.neighbours < len(self.data.coords) - 1:
             # Each point has a block of its own here, so a few pools stand for the many sites around a cell.
-            count, earlier, pool = _CHAINED_SITES, _CHAINED_POINTS, max(count // (2 * _CHAINED_SITES), 1) * model.pool
+            count, earlier, pool = CHAINED_SITES, CHAINED_POINTS, max(count // (2 * CHAINED_SITES), 1) * model.pool
         sites, among = self._pooled(pool if self.can_pool else 1)
         near = self.search.around(targets, count, among)
         return chain_errors(self.covariance, sites.rows, near, new, targets, earlier, group)
@@ -277,7 +278,7 @@ class ByNeighbours(Conditioned):
     def _pools(self) -> dict[int, OrderedSites]:
         return {}
 
-    def _missed(self, points: Points) -> Any:
+    def missed(self, points: Points) -> Any:
         """Return the variance of the basis's part of the field, where the basis does not reach."""
         if not self.model.basis.size:
             return np.zeros(len(points.coords), precision_of(self.model, self.data))

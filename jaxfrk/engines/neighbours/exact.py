@@ -68,6 +68,12 @@ def prepare_exact(covariance: Covariance, sites: OrderedSites) -> None:
         _squares.prepare((covariance,), (sites.rows.at(_runs(_SIDE, _SIDE)),) * 2, 1)
 
 
+def covariance_of(covariance: Covariance, rows: Rows) -> np.ndarray:
+    """Return, on the host, the covariance of ξ among some sites."""
+    matrix = _in_squares(covariance, rows, rows, False)[0]
+    return matrix + np.diag(covariance.jitter * matrix.diagonal())
+
+
 def _on_cpu() -> bool:
     return current_device().platform == "cpu"
 

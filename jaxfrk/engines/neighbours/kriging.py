@@ -1,7 +1,7 @@
 """Kriging new points from the sites around them. Points that use the same sites share one factorisation."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxfrk.engines.neighbours.covariance import Covariance, Rows, gather
 from jaxfrk.engines.neighbours.neighbourhoods import Neighbourhoods
-from jaxfrk.engines.neighbours.sites import OrderedSites
 from jaxfrk.geometry.ordering import inverse_order
 from jaxfrk.geometry.search import distinct_rows
 from jaxfrk.linalg.arrays import AnyArray, is_tracing, matmul
@@ -27,32 +26,46 @@ class Kriged(NamedTuple):
     variance: Float[AnyArray, " n"]
 
 
-def krige(
-    covariance: Covariance,
-    sites: OrderedSites,
-    search: Neighbourhoods,
-    new: Rows,
-    count: int,
-    among: Any,
-    by_cell: bool,
-) -> Kriged:
-    """Krige each point from `count` of the first `among` sites: those around it or, `by_cell`, around its cell."""
-    targets = search.mapped(new.points)
-    targets = search.cell_centres(targets, count, among) if by_cell else targets
-    if not by_cell or is_tracing(covariance, new, targets):
-        members = np.arange(len(new.label))[:, None]
-        group_cell = places = members[:, 0]
-    else:
-        distinct, cell = distinct_rows(np.concatenate(targets, axis=1))
-        targets, (members, group_cell, places) = [x[distinct] for x in targets], _grouped(np.asarray(cell))
-    shared, groups, chunk = (
-        (covariance, *sites.on_device),
-        new.at(members),
-        chunk_of(count * (count + members.shape[1])),
-    )
-    _krige.prepare(shared, (np.empty((len(members), count), np.int32), groups), chunk)
-    kriged = _krige(shared, (search.around(targets, count, among)[group_cell], groups), chunk)[1]
-    return Kriged._make(array.reshape(members.size, *array.shape[2:])[places] for array in kriged)
+class KrigingPlan(NamedTuple):
+    """New points in groups that share their sites. It serves any parameters and any measurements at those.
+
+    Attributes:
+        near: The ranks of the sites of each group.
+        places: Where each point lies among the groups.
+    """
+
+    near: Int[AnyArray, "groups m"]
+    groups: Rows
+    places: Int[np.ndarray, " n"]
+
+    @classmethod
+    def of(
+        cls, search: Neighbourhoods, new: Rows, count: int, among: Any, by_cell: bool, shared: tuple[Any, ...]
+    ) -> Self:
+        """Give each point `count` of the first `among` sites: those around it or, `by_cell`, around its cell.
+
+        While it searches, the program for arguments of `kriged` like the `shared` ones is compiled.
+        """
+        targets = search.mapped(new.points)
+        targets = search.cell_centres(targets, count, among) if by_cell else targets
+        if not by_cell or is_tracing(shared, new, targets):
+            members = np.arange(len(new.label))[:, None]
+            group_cell = places = members[:, 0]
+        else:
+            distinct, cell = distinct_rows(np.concatenate(targets, axis=1))
+            targets, (members, group_cell, places) = [x[distinct] for x in targets], _grouped(np.asarray(cell))
+        blank = cls(np.empty((len(members), count), np.int32), new.at(members), places)
+        _krige.prepare(shared, blank[:2], blank._chunk)
+        return blank._replace(near=search.around(targets, count, among)[group_cell])
+
+    def kriged(self, covariance: Covariance, rows: Rows, columns: AnyArray) -> Kriged:
+        """Krige the columns of the sites."""
+        found = _krige((covariance, rows, columns), self[:2], self._chunk)[1]
+        return Kriged._make(array.reshape(self.groups.label.size, *array.shape[2:])[self.places] for array in found)
+
+    @property
+    def _chunk(self) -> int:
+        return chunk_of(self.near.shape[1] * (self.near.shape[1] + self.groups.label.shape[1]))
 
 
 def variances_of(covariance: Covariance, rows: Rows) -> Any:

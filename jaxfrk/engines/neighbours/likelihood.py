@@ -55,10 +55,10 @@ class Whitened(NamedTuple):
 
 
 def whiten(
-    covariance: Covariance, sites: OrderedSites, blocks: Int[AnyArray, "k m"], tile: int
+    covariance: Covariance, sites: OrderedSites, blocks: Int[AnyArray, "k m"], tile: int, chunk: int | None = None
 ) -> tuple[Totals, Whitened]:
-    """Condition the tile of each block on the rest of it."""
-    return _whiten((covariance, *sites.on_device), blocks, chunk_of(blocks.shape[1] ** 2), tile=tile)
+    """Condition the tile of each block on the rest of it, by default in a `chunk` of blocks that suits a cache."""
+    return _whiten((covariance, *sites.on_device), blocks, chunk or chunk_of(blocks.shape[1] ** 2), tile=tile)
 
 
 def prepare_whitening(covariance: Covariance, sites: OrderedSites, blocks: Int[np.ndarray, "k m"], tile: int) -> None:

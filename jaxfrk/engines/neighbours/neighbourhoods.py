@@ -101,7 +101,10 @@ class Neighbourhoods:
         trees = self._tiles(1)[2]
         near = in_turn([tree.nearest(x, count, among).indices for tree, x in zip(trees, targets, strict=True)], count)
         wide = -1 - isinstance(self._kernel, AbstractVariables)  # whose last space keeps to one variable
-        far = [trees[wide].nearest(targets[wide], round(share * count), among // k).indices for k, share in _THINNED.items()]
+        far = [
+            trees[wide].nearest(targets[wide], round(share * count), among // k).indices
+            for k, share in _THINNED.items()
+        ]
         sure = count - sum(each.shape[1] for each in far)
         return first_distinct(namespace(near, far).concatenate([near[:, :sure], *far, near[:, sure:]], axis=1), count)
 

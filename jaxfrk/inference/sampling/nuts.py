@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -24,28 +25,32 @@ from jaxfrk.inference.estimate import estimate
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.diagnostics import diagnose
 from jaxfrk.inference.sampling.hyperpriors import leaves_of
+from jaxfrk.inference.sampling.neighbours import Correlated, Transported
 from jaxfrk.inference.sampling.posteriors import (
     PARTS,
     AbstractTarget,
     ByLaplace,
     ByPrior,
-    Correlated,
     Marginal,
-    Propagated,
 )
-from jaxfrk.linalg.arrays import AnyArray
-from jaxfrk.linalg.compiling import program
+from jaxfrk.inference.sampling.shape import mode_and_root
+from jaxfrk.kernels.abstract import has_part
+from jaxfrk.kernels.scales import Scales
+from jaxfrk.linalg.arrays import AnyArray, generator
+from jaxfrk.linalg.compiling import Program, program
 from jaxfrk.linalg.natural import natural_name
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.data import Data
 from jaxfrk.models.targets import Points
 
 ROUND = 50  # transitions between returns to the host
+_WARMUP = {False: 250, True: 50}  # without and with neighbours
 _FEWEST, _MOST = 200, 2000  # draws of a chain, by default
 _ENOUGH_SIZE, _ENOUGH_R_HAT = 400, 1.01
-_KEPT = 1000  # draws of the field
+_STANDARDISED = "whitened", "fine", "coefficients"  # sample sites
 _WORST_R_HAT, _FEWEST_EFFECTIVE, _MOST_DIVERGENT = 1.02, 100, 0.01
 _TYPICAL_R_HAT = 1.1
+_PROBES, _WIDENING = 12, 6
 _CANDIDATES = 32  # draws of a user's priors, of which a chain starts from the likeliest
 _JITTER = 0.5  # of the chains' first values, on the unconstrained scales
 
@@ -55,7 +60,8 @@ class NUTS:
     """The options of the sampler.
 
     Attributes:
-        warmup: Transitions of each chain that tune it. Like `draws`, it is rounded up to a multiple of 50.
+        warmup: Transitions of each chain that tune it. Like `draws`, it is rounded up to a multiple of 50. By default
+            there are 250, or 50 with neighbours, where the chains start in the posterior and tune only their steps.
         draws: Of each chain. By default they continue, up to 2,000, until every R-hat is below 1.01 and every
             effective sample size above 400.
         priors: NumPyro distributions on the natural scale, by name: `"variance"`, `"range"`, `"smoothness"`,
@@ -65,7 +71,7 @@ class NUTS:
     """
 
     chains: int = 4
-    warmup: int = 250
+    warmup: int | None = None
     draws: int | None = None
     priors: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     whitening: Literal["prior", "laplace"] | None = None
@@ -74,7 +80,8 @@ class NUTS:
     needs: ClassVar[Features] = frozenset({Feature.NUTS})
 
     def __post_init__(self) -> None:
-        if min(self.chains, self.warmup, 1 if self.draws is None else self.draws) < 1 or not 0 < self.target_accept < 1:
+        counts = (count for count in (self.chains, self.warmup, self.draws) if count is not None)
+        if min(counts) < 1 or not 0 < self.target_accept < 1:
             raise ValueError("`chains`, `warmup` and `draws` must be positive, and `target_accept` between 0 and 1.")
         if self.whitening not in (None, "prior", "laplace"):
             raise ValueError(f"Unknown whitening {self.whitening!r}. Use 'prior' or 'laplace'.")
@@ -86,7 +93,7 @@ class Chains(eqx.Module):
     Attributes:
         names: The variance parameters, which `values` holds on their natural scales.
         steps: The gradients that each transition took.
-        ensemble: About 1,000 evenly spaced draws, with the field. They go through the chains, draw by draw.
+        ensemble: Some hundred evenly spaced draws, with the field. They go through the chains, draw by draw.
         fitted: For an adaptive basis, the linear predictor at some rows.
         energy: The Hamiltonian after each transition.
         kept: Which draws of each chain the ensemble holds. None in files of format version 1, whose order is random.
@@ -129,16 +136,21 @@ def sample_posterior(
         beta_map: A matrix from the model's β to the coefficients that the prior `"beta"` is about.
         progress: Called with a line of text after each round.
     """
-    options, data = options or NUTS(), model.prepared(data)
-    plan = model.plan(data)
+    options, (for_chains, for_fields) = options or NUTS(), jax.random.split(key)
     _check_names(model, options.priors)
-    beta_map = jnp.eye(len(model.beta)) if beta_map is None else jnp.asarray(beta_map)
-    kind = _choose(model, plan, options.whitening)
-    target = _target(kind, plan, model, data, fitted or estimate(model, data), dict(options.priors), beta_map)
-    settings = -(-options.warmup // ROUND) * ROUND, options.target_accept
-    for_chains, for_fields = jax.random.split(key)
-    states = tuple(_begin(target, key, settings) for key in jax.random.split(for_chains, options.chains))
-    advance = _advance.prepare(target, states[0], settings)
+    beta_map = np.eye(len(model.beta)) if beta_map is None else np.asarray(beta_map)
+    settings, keys = (
+        (-(-(options.warmup or _WARMUP[model.correlated]) // ROUND) * ROUND, options.target_accept),
+        jax.random.split(for_chains, options.chains),
+    )
+    given = data, fitted or estimate(model, model.prepared(data)), dict(options.priors), beta_map
+    if model.correlated:
+        kind = Correlated if model.family is None else Transported
+        target, states = _begin_around_the_mode(kind(*jax.device_get((model, *given))), keys, settings)
+    else:
+        target = _target(kind := _choose(model, plan := model.plan(data), options.whitening), plan, model, *given)
+        states = tuple(_begin(target, key, settings) for key in keys)
+    advance = _advance.as_kind(crowded=model.correlated).prepare(target, states[0], settings)
     if not all(np.isfinite(state.potential_energy) for state in states):
         raise ValueError("No start has a finite density. Check that the support of each prior suits its parameter.")
     traces: list[Any] = []
@@ -166,7 +178,7 @@ def sample_posterior(
                 for k in range(ROUND)
                 if (done - ROUND + k) % stride == 0
             ]
-            if len(members) * options.chains > 2 * _KEPT:
+            if len(members) * options.chains > 2 * target.kept:
                 members, stride = members[::2], 2 * stride
             values, beta, diverging, steps, energy = (
                 np.concatenate(part, axis=1) for part in zip(*traces, strict=True)
@@ -175,17 +187,17 @@ def sample_posterior(
                 r_hat, size = diagnose(np.concatenate([values, beta], axis=2))
                 if r_hat.max() < _ENOUGH_R_HAT and size.min() > _ENOUGH_SIZE:
                     break
-    kept = evenly_spaced(len(members), _KEPT // options.chains)
+    kept = evenly_spaced(len(members), target.kept // options.chains)
     ensemble = jax.tree.map(lambda *leaves: np.concatenate(leaves), *(members[k] for k in kept))
     if ensemble.field is None:
         keys = jax.random.split(for_fields, len(kept) * options.chains)
         ensemble = jax.device_get(_with_fields(target, ensemble.parts, keys))
-    return Chains(tuple(model.describe()), values, beta, diverging, steps, ensemble, None, energy, stride * kept)
+    return Chains(
+        given[1].names[: values.shape[2]], values, beta, diverging, steps, ensemble, None, energy, stride * kept
+    )
 
 
-def _choose(model: Model, plan: Plan, whitening: str | None) -> Callable[..., AbstractTarget]:
-    if model.correlated:
-        return Correlated if model.family is None else Propagated
+def _choose(model: Model, plan: Plan, whitening: str | None) -> Any:
     if model.family is None:
         return Marginal
     if whitening == "laplace" and plan.links is not None:
@@ -197,6 +209,10 @@ def _choose(model: Model, plan: Plan, whitening: str | None) -> Callable[..., Ab
 
 def _check_names(model: Model, priors: Mapping[str, Any]) -> None:
     leaves = [leaf for part in PARTS for leaf in leaves_of(getattr(model, part), part)]
+    if (kernel := getattr(model, "kernel", None)) is not None:
+        # The default kernel has its other parameters in forms and units of its own.
+        estimated = itertools.compress(leaves_of(kernel, "kernel"), map(np.any, jax.tree.leaves(kernel.spread())))
+        leaves += [leaf for leaf in estimated if leaf[1] == "log_variance" or not has_part(kernel, Scales)]
     known = ["beta", *dict.fromkeys(natural_name(field) for _, field, _ in leaves)]
     for name in priors:
         if name not in known and all(name != site for site, _, _ in leaves):
@@ -206,19 +222,21 @@ def _check_names(model: Model, priors: Mapping[str, Any]) -> None:
 
 
 def _kernel(
-    target: AbstractTarget, first: dict[str, Array], key: Array, settings: tuple[int, float]
+    target: AbstractTarget, first: dict[str, Array], key: Array, settings: tuple[int, float], potential: Any = None
 ) -> tuple[Any, Any]:
     from numpyro.infer.hmc import hmc  # slow to import
     from numpyro.infer.util import potential_energy
 
-    begin, step = hmc(functools.partial(potential_energy, target, (), {}), algo="NUTS")
-    few = tuple(sorted(name for name in first if name not in ("whitened", "fine")))
+    begin, step = hmc(potential or functools.partial(potential_energy, target, (), {}), algo="NUTS")
+    few = tuple(sorted(name for name in first if name not in _STANDARDISED))
     dense = [few] if not isinstance(target, ByPrior) else False
     state = begin(
         first,
         settings[0],
         step_size=0.1,
         dense_mass=dense,
+        inverse_mass_matrix=None if target.metric is None else {few: target.metric},
+        adapt_mass_matrix=target.metric is None,
         target_accept_prob=settings[1],
         trajectory_length=None,
         rng_key=key,
@@ -226,22 +244,73 @@ def _kernel(
     return state, step
 
 
-@program("settings")
-def _begin(target: AbstractTarget, key: Array, settings: tuple[int, float]) -> Any:
-    """Start near the middle of the default priors, and at a likely draw of any that the user has given."""
+def _candidate(target: AbstractTarget, key: Array) -> dict[str, Array]:
+    """Return a point near the middle of the default priors, and at a draw of any that the user has given."""
     from numpyro import handlers
     from numpyro.distributions import biject_to
+
+    seeded = handlers.seed(handlers.substitute(target, {"trend": 0 * target.start.beta}), key)
+    sites = handlers.trace(seeded).get_trace().values()
+    latent = [site for site in sites if site["type"] == "sample" and not site["is_observed"]]
+    flat, rebuild = ravel_pytree({site["name"]: site["value"] for site in latent})
+    first = rebuild(_JITTER * jax.random.normal(key, flat.shape, flat.dtype))
+    given = (site for site in latent if {site["name"], site["name"].rpartition(".")[2]} & set(target.priors))
+    return first | {site["name"]: biject_to(site["fn"].support).inv(site["value"]) for site in given}
+
+
+def _begin_around_the_mode(target: AbstractTarget, keys: Array, settings: tuple[int, float]) -> tuple[Any, Any]:
+    """Give a target its `metric`, and start each chain from the Gaussian that has it."""
+    first = jax.device_get(Program(_candidate, light=True)(target, keys[0]))
+    few, rng = sorted(set(first) - set(_STANDARDISED)), generator(int(jax.random.key_data(keys[0])[-1]))
+    ends, slope = np.cumsum([first[name].size for name in few]), _slope.prepare(target, first)
+
+    def usual() -> dict[str, np.ndarray]:
+        return {name: rng.normal(size=values.shape) for name, values in first.items()}
+
+    def point(x: np.ndarray, others: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return others | {
+            name: part.reshape(first[name].shape) for name, part in zip(few, np.split(x, ends[:-1]), strict=True)
+        }
+
+    # A field is nowhere near zero, so the potential is averaged over some usual values of it.
+    probes, on_device = [usual() for _ in range(_PROBES if "whitened" in first else 1)], jax.device_put(target)
+
+    def potential(x: np.ndarray) -> tuple[float, np.ndarray]:
+        values, gradients = zip(*jax.device_get([slope(on_device, point(x, each)) for each in probes]), strict=True)
+        return np.mean(values), np.mean([np.concatenate([g[name].ravel() for name in few]) for g in gradients], axis=0)
+
+    shaped = replaced(target, metric=np.eye(ends[-1]))
+    blank = _resting.prepare(shaped, first, keys[0], settings)
+    _advance.as_kind(crowded=True).prepare(shaped, blank.shapes, settings)  # while the mode is found
+    mode, root = mode_and_root(potential, np.concatenate([first[name].ravel() for name in few]))
+    # A step shrinks with the fourth root of the size of the field. The few other variables need not slow down with it.
+    widening = max(np.size(first.get("whitened", ())) ** 0.5 / _WIDENING, 1)
+    shaped, states = replaced(target, metric=widening * root @ root.T), []
+    for key in keys:
+        value, gradient = slope(target, start := point(mode + root @ rng.normal(size=len(mode)), usual()))
+        states.append(blank(shaped, start, key)._replace(potential_energy=value, z_grad=gradient))
+    return jax.device_put((shaped, tuple(states)))  # other threads would not keep NumPy's float64
+
+
+@program(crowded=True)
+def _slope(target: AbstractTarget, point: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
     from numpyro.infer.util import potential_energy
 
-    def candidate(key: Array) -> dict[str, Array]:
-        seeded = handlers.seed(handlers.substitute(target, {"trend": 0 * target.start.beta}), key)
-        sites = handlers.trace(seeded).get_trace().values()
-        latent = [site for site in sites if site["type"] == "sample" and not site["is_observed"]]
-        flat, rebuild = ravel_pytree({site["name"]: site["value"] for site in latent})
-        first = rebuild(_JITTER * jax.random.normal(key, flat.shape, flat.dtype))
-        given = (site for site in latent if {site["name"], site["name"].rpartition(".")[2]} & set(target.priors))
-        return first | {site["name"]: biject_to(site["fn"].support).inv(site["value"]) for site in given}
+    return jax.value_and_grad(functools.partial(potential_energy, target, (), {}))(point)
 
+
+@program("settings", light=True)
+def _resting(target: AbstractTarget, point: dict[str, Array], key: Array, settings: tuple[int, float]) -> Any:
+    """Return the state of a chain at a point, but for its potential and its gradient."""
+    return _kernel(target, point, key, settings, lambda point: jnp.sum(ravel_pytree(point)[0]))[0]
+
+
+@program("settings")
+def _begin(target: AbstractTarget, key: Array, settings: tuple[int, float]) -> Any:
+    """Start from a `_candidate`, which under priors of the user's is the likeliest of several."""
+    from numpyro.infer.util import potential_energy
+
+    candidate = functools.partial(_candidate, target)
     if not set(target.priors) - {"beta"}:
         return _kernel(target, candidate(key), key, settings)[0]
 
@@ -264,7 +333,7 @@ def _advance(target: AbstractTarget, state: Any, settings: tuple[int, float]) ->
         state = step(state)
         model, coefficients, field = handlers.substitute(target, constrain_fn(target, (), {}, state.z))()
         trace = jnp.stack(list(model.describe().values())), model.beta, state.diverging, state.num_steps, state.energy
-        return state, (trace, Ensemble({name: getattr(model, name) for name in (*PARTS, "beta")}, coefficients, field))
+        return state, (trace, Ensemble(target.parts(model), coefficients, field))
 
     return jax.lax.scan(transition, state, length=ROUND)
 

@@ -2,11 +2,12 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfrk.basis.effects.additive import places_in
@@ -16,19 +17,14 @@ from jaxfrk.engines.lattices.measurements import Measurements
 from jaxfrk.engines.lattices.model import Model
 from jaxfrk.engines.lattices.plan import Plan, colour
 from jaxfrk.engines.lattices.sites import Sites
-from jaxfrk.engines.neighbours.propagation import Pieces, Propagation, StandIns
-from jaxfrk.engines.neighbours.with_family import ByPropagation, log_likelihood_of
 from jaxfrk.families.abstract import distributions
 from jaxfrk.inference.loop import Estimate
 from jaxfrk.inference.sampling.hyperpriors import sample_parameters, standard_normal
-from jaxfrk.kernels.parameters import Parameters
-from jaxfrk.linalg.arrays import einsum, matmul, take, without_gradient
+from jaxfrk.linalg.arrays import AnyArray, einsum, matmul, take
 from jaxfrk.linalg.decompositions import inverse_cholesky
 from jaxfrk.linalg.static import replaced
-from jaxfrk.models.abstract import log_likelihood
 from jaxfrk.models.data import Data, Working, trend_columns
 
-_NEAR_ENOUGH = 0.01  # the likelihood is out by the square of this change of the stand-ins
 PARTS = "prior", "noise", "family"
 Drawn = tuple[Model, Float[Array, " r"] | None, Float[Array, " sites"] | None]
 
@@ -43,6 +39,8 @@ class AbstractTarget(eqx.Module):
         beta_map: From the model's β to the coefficients that a user's prior `"beta"` is about.
         beta_root: From the standardised trend to β.
         beta_precision: That of the default prior on β, which for Gaussian data is flat.
+        metric: The covariance of the variables that are not standardised already, unless warming up is to find it.
+        kept: About how many draws an ensemble holds.
     """
 
     plan: Plan
@@ -53,18 +51,27 @@ class AbstractTarget(eqx.Module):
     beta_map: Float[Array, "p p"]
     beta_root: Float[Array, "p p"]
     beta_precision: Float[Array, "p p"] | None
+    metric: Float[AnyArray, "k k"] | None = None
+    kept: ClassVar[int] = 1000
 
     def __init__(
         self, plan: Plan, start: Model, data: Data, fitted: Estimate, priors: Mapping[str, Any], beta_map: Array
     ):
         self.plan, self.start, self.data, self.fitted, self.priors = plan, start, data, fitted, priors
         covariance, working = fitted.posterior.beta_covariance, fitted.posterior.working
-        self.beta_map, self.beta_root = beta_map, matmul(covariance, inverse_cholesky(covariance).T)
-        self.beta_precision = None if working is None else jnp.asarray(working.ridge)
+        self.beta_map, self.beta_precision = beta_map, None if working is None else working.ridge  # type: ignore[assignment]
+        is_on_host = isinstance(covariance, np.ndarray)
+        self.beta_root = (
+            np.linalg.cholesky(covariance) if is_on_host else matmul(covariance, inverse_cholesky(covariance).T)
+        )  # type: ignore[assignment]
 
     @abc.abstractmethod
     def __call__(self) -> Drawn:
         """Run the sample statements."""
+
+    def parts(self, model: Any) -> dict[str, Any]:
+        """Return what an ensemble keeps of a model that has been drawn."""
+        return {name: getattr(model, name) for name in (*PARTS, "beta")}
 
     def _parameters(self) -> Model:
         """Sample all but β."""
@@ -127,47 +134,6 @@ class AbstractTarget(eqx.Module):
             change = model.beta - self.start.beta
             log_density -= jnp.sum(change[:, None] * self.beta_precision * change[None]) / 2
         numpyro.factor("data", log_density)
-
-
-class Correlated(AbstractTarget):
-    """For a model with neighbours, whose field is integrated out and is not drawn. Its scales have normal priors."""
-
-    def __call__(self) -> Drawn:
-        import numpyro
-
-        model: Any = replaced(self._parameters(), beta=self._trend())
-        kernel = Parameters(model.kernel)
-        moves = numpyro.sample("scales", distributions().Normal(0, kernel.spread.astype(model.beta.dtype)))
-        model = replaced(model, kernel=kernel.moved(moves))
-        self._finish(model, self._log_likelihood(model))
-        return model, moves[:0], moves[:0]
-
-    def _log_likelihood(self, model: Any) -> Array:
-        return log_likelihood(model, self.data)
-
-
-class Propagated(Correlated):
-    """For neighbours with a family. The sweeps start from the fit's stand-ins, and the gradient holds their end fixed.
-
-    That gradient is nearly exact at a small part of the cost, and a sampler needs no more of it.
-    """
-
-    propagation: Propagation
-
-    def __init__(
-        self, plan: Plan, start: Model, data: Data, fitted: Estimate, priors: Mapping[str, Any], beta_map: Array
-    ):
-        AbstractTarget.__init__(self, plan, start, data, fitted, priors, beta_map)
-        self.propagation = ByPropagation(fitted.model, data).propagation().with_known_trend()
-
-    def _log_likelihood(self, model: Any) -> Array:
-        working: Any = self.fitted.posterior.working
-        trend = matmul(trend_columns(working, model.beta)[:, :-1], model.beta)
-        propagation = replaced(self.propagation, trend=trend)
-        pieces, precision = Pieces.of(model, trend.dtype), working.std**-2
-        first = StandIns(precision, precision * (working.response - trend))
-        held = without_gradient(propagation).settled(without_gradient(pieces), without_gradient(first), _NEAR_ENOUGH)
-        return jnp.asarray(log_likelihood_of(propagation.sweep(pieces, held.stand_ins)))
 
 
 class Marginal(AbstractTarget):

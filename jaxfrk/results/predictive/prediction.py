@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfrk.encoding.encoder import NewRows
 from jaxfrk.engines.lattices.ensemble import Ensemble, predict_each
+from jaxfrk.engines.neighbours.ensemble import predict_members
 from jaxfrk.families.abstract import Family
 from jaxfrk.linalg.compiling import program
 from jaxfrk.linalg.platforms import in_chunks
@@ -31,6 +32,7 @@ from jaxfrk.results.predictive.distributions import (
 
 DRAWS = 2000  # behind a distribution that has no formula
 _MANY_SITES = 30_000  # beyond which half as many serve
+_EACH = 4  # draws from each member of an ensemble with neighbours
 _MEASURED = 16  # rows at once, on a CPU
 _BLOCKS = 256, 4096  # rows
 _SCALES: dict[str, Scale] = {"latent": "latent", "mean": "mean", "observation": "measured"}
@@ -112,6 +114,12 @@ class Predictive:
         return DRAWS // (1 + (len(self.rows.row) > _MANY_SITES))
 
     @property
+    def _ensemble_draws(self) -> int:
+        """How many draws stand for the posterior. With neighbours, each member is worth several."""
+        assert self.ensemble is not None
+        return len(self.ensemble.field) * (_EACH if self.model.correlated else 1)
+
+    @property
     def _family_error(self) -> np.ndarray | None:
         """What multiplies the dispersion of each new measurement, if the fit had errors or weights."""
         data, family = self.conditioned.data, self.model.family
@@ -128,7 +136,11 @@ class Predictive:
         if self.ensemble is not None:
             self.check_reach()
             for block in padded_blocks(rows.number) if len(rows.row) == rows.number else [np.arange(rows.number)]:
-                yield block, self._take(block)._empirical(jax.random.key(seed), len(self.ensemble.field))
+                group = None if len(rows.row) == rows.number else rows.row
+                yield (
+                    block,
+                    self._take(block)._empirical(jax.random.key(seed), self._ensemble_draws, group, jointly=False),
+                )
                 report(f"Predicted {block[-1] + 1:,} of {rows.number:,} rows")
         elif family is None:
             yield np.arange(rows.number), self._gaussian(report)
@@ -199,8 +211,10 @@ class Predictive:
             return self.squared_std
         return self.squared_std * np.exp(np.ravel(log_error)[self.source]) * self._error_factor
 
-    def _empirical(self, key: jax.Array, number: int, group: np.ndarray | None = None) -> Empirical:
-        """Draw the rows. `group` is as in `Regions`."""
+    def _empirical(
+        self, key: jax.Array, number: int, group: np.ndarray | None = None, jointly: bool = True
+    ) -> Empirical:
+        """Draw the rows. `group` is as in `Regions`. Unless asked `jointly`, points need not go together."""
         model, rows, scale = self.model, self.rows, _SCALES[self.target]
         for_members, for_process, for_errors = jax.random.split(key, 3)
         if self.ensemble is None:
@@ -210,10 +224,19 @@ class Predictive:
                 lambda leaf: np.broadcast_to(leaf, (number, *np.shape(leaf))), (model.family, model.noise.log_error)
             )
         else:
-            chosen = np.resize(jax.random.permutation(for_members, len(self.ensemble.field)), number)
-            members = jax.tree.map(lambda leaf: leaf[chosen], self.ensemble)
-            values = np.asarray(predict_each(model, members, self._regions(), for_process, scale))
-            family, log_error = members.parts["family"], members.parts["noise"].log_error
+            order = np.asarray(jax.random.permutation(for_members, len(self.ensemble.field)))
+            if model.correlated:
+                each, kriging = -(-number // len(order)), self.conditioned.kriging  # type: ignore[attr-defined]
+                order, jointly = order[: -(-number // each)], jointly or len(rows.row) > rows.number
+                regions = self._regions(group)
+                values = predict_members(
+                    kriging, picked(self.ensemble, order), regions, for_process, each, scale, jointly
+                )
+                values, chosen = values[:number], np.repeat(order, each)[:number]
+            else:
+                members = picked(self.ensemble, chosen := np.resize(order, number))
+                values = np.asarray(predict_each(model, members, self._regions(), for_process, scale))
+            family, log_error = picked((self.ensemble.parts["family"], self.ensemble.parts["noise"].log_error), chosen)
         if self.target != "observation":
             values = values if family is None or self.target == "latent" else values * rows.size
             return Empirical(values.T, values.mean(axis=0), values.var(axis=0))

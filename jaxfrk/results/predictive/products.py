@@ -107,17 +107,22 @@ class Hurdled(Predictive):
             present = self.presence._entry_means(report)
         return present * super()._entry_means(report)
 
-    def _empirical(self, key: jax.Array, number: int, group: np.ndarray | None = None) -> Empirical:
+    def _empirical(
+        self, key: jax.Array, number: int, group: np.ndarray | None = None, jointly: bool = True
+    ) -> Empirical:
         rows, parts, keys = self.rows, (self.presence, self), jax.random.split(key)
         if self.target == "observation":
-            present, amount = (Predictive._empirical(*each, number, group) for each in zip(parts, keys, strict=True))
+            present, amount = (
+                Predictive._empirical(*each, number, group, jointly) for each in zip(parts, keys, strict=True)
+            )
             return Empirical(present.draws * amount.draws, *catch_moments(present.mean, *amount.moments()))
+        jointly = jointly or len(rows.row) > rows.number
         at_sites = [dataclasses.replace(part, rows=part.rows.entries(), target="latent") for part in parts]
         sums = scipy.sparse.csr_array((rows.weight, (rows.row, np.arange(len(rows.row)))))
         count, found = min(number, max(_NUMBERS // len(rows.row), 32)), []
         for start in range(0, number, count):
             odds, logs = (
-                Predictive._empirical(part, jax.random.fold_in(own, start), count, group).draws
+                Predictive._empirical(part, jax.random.fold_in(own, start), count, group, jointly).draws
                 for part, own in zip(at_sites, keys, strict=True)
             )
             logs = logs + log_expit(odds)
