@@ -74,7 +74,7 @@ class Scope(NamedTuple):
     reasons: tuple[tuple[Feature, str], ...] = ()
 
     @classmethod
-    def all_but(cls, subject: str, *lacking: Feature, remedy: str = "Leave that out.") -> Self:
+    def all_but(cls, subject: str, *lacking: Feature, remedy: str) -> Self:
         """Support every feature but these."""
         return cls(subject, frozenset(Feature) - set(lacking), remedy)
 

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests import combinations
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
@@ -27,3 +29,8 @@ def test_links_lead_somewhere(page):
         assert (page.parent / file).is_file()
         if anchor:
             assert f"#-{anchor}\n" in (page.parent / file).read_text(encoding="utf-8").lower().replace(" ", "-")
+
+
+@pytest.mark.slow
+def test_the_table_of_what_combines_is_what_the_code_does():
+    assert combinations.PAGE.read_text(encoding="utf-8") == combinations.page()

@@ -47,6 +47,11 @@ def by_name(data: Any, codes: Codes = None) -> dict[Any, pd.DataFrame]:
     """Return one or more data sets, by their keys in a dict or their places in a list."""
     if isinstance(data, Mapping) and data and all(isinstance(table, pd.DataFrame) for table in data.values()):
         return {name if isinstance(name, int) else str(name): table for name, table in data.items()}
+    if isinstance(data, Mapping) and any(isinstance(each, pd.DataFrame) for each in data.values()):
+        raise JaxfrkError(
+            "Each data set, and each of several variables, takes one table. Join a variable's tables, and add a column"
+            " that tells them apart to its formula."
+        )
     tables = data if isinstance(data, list | tuple) and data else [data]
     return {place: as_table(table, (), codes) for place, table in enumerate(tables)}
 

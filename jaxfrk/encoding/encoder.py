@@ -235,7 +235,11 @@ class Encoding:
                     f"Further measurements have a new level of {effect.group!r}. Fit again with all the rows."
                 )
         std = np.full(new.number, like.squared_std**0.5) if new.std is None else new.std
-        std, source = np.maximum(std, _LEAST_STD * like.squared_std**0.5), np.full(new.number, self.source(place))
+        std, is_alone = (
+            np.maximum(std, _LEAST_STD * like.squared_std**0.5),
+            len(self.datasets) == 1 and not self.variable,
+        )
+        source = None if is_alone else np.full(new.number, self.source(place))
         return Data(new.coords, self.observed(table), new.covariates, std, source=source, offset=new.offset)
 
     def source(self, place: int) -> np.int32:

@@ -53,8 +53,15 @@ class Family(eqx.Module):
     @property
     def scope(self) -> Scope:
         """What it supports. It describes the error itself, and has no M-step."""
-        lacking = Feature.STD, Feature.WEIGHTS, Feature.AVERAGED, Feature.EM, *[Feature.CENSORED] * self.counts
-        return Scope.all_but(f"The family {type(self).__name__}", *lacking)
+        own_error = "The family sets the spread of a row itself. Give the sizes of rows as `exposure` or `trials`."
+        reasons = {
+            **dict.fromkeys((Feature.STD, Feature.WEIGHTS), own_error),
+            Feature.AVERAGED: "A mean of rows is not of the same family. Leave `average` out.",
+            Feature.EM: "EM is for Gaussian data. Leave `method` out.",
+        }
+        if self.counts:
+            reasons[Feature.CENSORED] = "Limits are for continuous values. Use a family such as 'gamma' or 'tweedie'."
+        return Scope.without(f"The family {type(self).__name__}", reasons)
 
     @property
     def takes_errors(self) -> bool:

@@ -28,7 +28,8 @@ class Hurdle(Family):
         return Scope(
             "A hurdle",
             self.amount.scope.features - {Feature.SUMS, Feature.WEIGHTS, Feature.OFFSET},
-            "Leave that out, or use 'tweedie'.",
+            "Its two parts are separate fits, which cannot share that. Use 'tweedie'.",
+            tuple(each for each in self.amount.scope.reasons if each[0] is not Feature.WEIGHTS),
         )
 
     def distribution(self, mean: Array, size: Array) -> Any:

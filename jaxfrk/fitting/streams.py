@@ -22,7 +22,9 @@ from jaxfrk.models.data import Data
 from jaxfrk.models.noise import Noise
 
 STREAM_SCOPE = Scope(
-    "A stream", frozenset({Feature.NAMED_BASIS, Feature.PRIOR, Feature.EM, Feature.FLOAT32}), "Leave that out."
+    "A stream",
+    frozenset({Feature.NAMED_BASIS, Feature.PRIOR, Feature.EM, Feature.FLOAT32}),
+    "It keeps only sums of the rows, which suffice for one Gaussian field. Pass a table, or a sample of the rows.",
 )
 _CHUNKS_PER_CHECKPOINT = 16
 

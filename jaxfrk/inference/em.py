@@ -50,7 +50,7 @@ class EM(AbstractMethod):
     accelerate: bool = eqx.field(static=True, default=True)
     tolerance: float = eqx.field(static=True, default=0.01)
     max_steps: int = eqx.field(static=True, default=500)
-    scope: ClassVar[Scope] = Scope.all_but("EM", Feature.WARP, remedy="Leave `method` out, for gradient steps.")
+    scope: ClassVar[Scope] = Scope.all_but("EM", Feature.WARP, remedy="A warp has no M-step. Leave `method` out.")
     needs: ClassVar[Features] = frozenset({Feature.EM})
 
     def own_loop(self, model: AbstractModel) -> Callable[[Any, Data], Estimate] | None:

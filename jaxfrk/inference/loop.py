@@ -134,7 +134,7 @@ class AbstractMethod(eqx.Module):
 
     tolerance: eqx.AbstractVar[float]
     max_steps: eqx.AbstractVar[int]
-    scope: ClassVar[Scope] = Scope.all_but("This method")
+    scope: ClassVar[Scope] = Scope.without("This method", {})
     needs: ClassVar[Features] = frozenset()
 
     def own_loop(self, model: AbstractModel) -> Callable[[Any, Data], Estimate] | None:

@@ -71,6 +71,11 @@ class Deformation(eqx.Module):
         """Do the same for points in the box, and differentiate the axes that it `changes` in its `parameters`."""
         return _with_slopes((self,), points, _AT_ONCE // 4)[1]
 
+    @property
+    def upper(self) -> Any:
+        """The far corner of the box."""
+        return self.lower + self.sides
+
     def changes(self, axes: int) -> tuple[int, ...]:
         """Return the axes of its results that depend on its parameters, for points with this many."""
         return (*range(len(self.lower) * (self.warp is not None)), *range(axes, axes + len(self.factors)))

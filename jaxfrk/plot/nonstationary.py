@@ -11,22 +11,28 @@ from jaxfrk.basis.effects.additive import Additive, first_field
 from jaxfrk.basis.warped import Warped, find_warped
 from jaxfrk.basis.wrappers import Projected
 from jaxfrk.errors import JaxfrkError
+from jaxfrk.models.deformation import Deformation
 from jaxfrk.plot.layers import dot_size, measurements, one_part
 from jaxfrk.priors.varying_range import VaryingRange
 from jaxfrk.priors.varying_variance import VaryingVariance
 from jaxfrk.results.fit import Fit
 
 _LINES, _DETAIL = 25, 241
+_TITLES = {"variance": "Standard deviation", "range": "Range"}
 
 
 def warp(fit: Fit) -> Figure:
     """Draw the data on an even grid, and both again after the warp. On a line, draw the warp as a curve."""
-    if (warped := find_warped((fit := one_part(fit)).model.basis)) is None and "Warp" not in fit._stored.notes:
+    model = (fit := one_part(fit)).model
+    warped: Any = _deformation(fit) or find_warped(model.basis)
+    warped = None if warped is None or warped.warp is None else warped
+    if warped is None and "Warp" not in fit._stored.notes:
         raise JaxfrkError("The fit has no warp. Fit with warp='auto'.")
     figure, (before, after) = _panels(fit, ["The data", "After the warp"])
     sites, values = measurements(fit)
-    if warped is not None and isinstance(basis := fit.model.basis, Projected):
-        sites = basis.projection.embed(sites)
+    sites = sites[:, : len(fit.coords)]
+    if warped is not None and fit._stored.frame.manifold.spherical:
+        sites = (model.basis.projection if isinstance(model.basis, Projected) else model.axes.manifold).embed(sites)
         for axes in (before, after):
             axes.set(xlabel="east", ylabel="north")
 
@@ -34,7 +40,8 @@ def warp(fit: Fit) -> Figure:
         if warped is None:
             return points
         with jax.enable_x64(True):
-            flat = jax.jit(Warped.move_within)(warped, points.reshape(-1, points.shape[-1]))
+            flat = points.reshape(-1, d := points.shape[-1])
+            flat = jax.jit(Warped.move_within)(warped, flat) if isinstance(warped, Warped) else warped(flat)[:, :d]
         return np.reshape(flat, points.shape)
 
     corners = (sites.min(axis=0), sites.max(axis=0)) if warped is None else (warped.lower, warped.upper)
@@ -81,19 +88,14 @@ def partition(fit: Fit) -> Figure:
 
 
 def surfaces(fit: Fit) -> Figure:
-    """Draw the factors by which the field's standard deviation and range vary, at the centres of the functions."""
-    model, logs = one_part(fit).model, {}
-    prior = model.prior.priors[0] if isinstance(model.basis, Additive) else model.prior
-    centres = first_field(model.basis).centres()
+    """Draw the factors by which the field's standard deviation and range vary."""
+    sites = np.asarray((fit := one_part(fit))._stored.data.coords)[:, : len(fit.coords)]
     with jax.enable_x64(True):
-        if isinstance(prior, VaryingVariance):
-            logs["Standard deviation"], prior = np.asarray(prior.log_scale()), prior.prior
-        if isinstance(prior, VaryingRange) and prior.log_stretch.weights.size:
-            logs["Range"] = np.asarray(prior.stretch())
+        centres, logs = _factors_of_basis(fit.model) if _deformation(fit) is None else _factors_on_grid(fit, sites)
     if not logs or centres is None:
-        raise JaxfrkError("The fit has nothing that varies over its own map. Fit with `varying`, and with no warp.")
+        raise JaxfrkError("The fit has nothing that varies over its own map. Fit with `varying`.")
     figure, panels = _panels(fit, list(logs))
-    sites, centres = np.asarray(fit._stored.data.coords)[:, : len(fit.coords)], np.asarray(centres)
+    centres = np.asarray(centres)
     inside = np.flatnonzero(np.all((centres >= sites.min(axis=0)) & (centres <= sites.max(axis=0)), axis=1))
     for axes, values in zip(panels, logs.values(), strict=True):
         factors, reach = np.exp(values[inside]), np.exp(np.abs(values[inside]).max() + 0.01)
@@ -109,6 +111,29 @@ def surfaces(fit: Fit) -> Figure:
                 label="factor",
             )
     return figure
+
+
+def _deformation(fit: Fit) -> Deformation | None:
+    return getattr(fit.model, "deformation", None)
+
+
+def _factors_on_grid(fit: Fit, sites: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return a grid over some sites, and the logs of the factors of a model with neighbours there."""
+    steps = np.linspace(sites.min(axis=0), sites.max(axis=0), _DETAIL // sites.shape[1] ** 2)
+    grid, deformation = np.stack(np.meshgrid(*steps.T), axis=-1).reshape(-1, sites.shape[1]), fit.model.deformation
+    points = fit.model.axes.manifold.embed(grid)
+    logs = np.asarray(deformation(points))[:, points.shape[1] :].T
+    return grid, {_TITLES[each.quantity]: own for each, own in zip(deformation.factors, logs, strict=True)}
+
+
+def _factors_of_basis(model: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """Return the centres of the functions, and the logs of the factors there."""
+    prior, logs = model.prior.priors[0] if isinstance(model.basis, Additive) else model.prior, {}
+    if isinstance(prior, VaryingVariance):
+        logs[_TITLES["variance"]], prior = np.asarray(prior.log_scale()), prior.prior
+    if isinstance(prior, VaryingRange) and prior.log_stretch.weights.size:
+        logs[_TITLES["range"]] = np.asarray(prior.stretch())
+    return first_field(model.basis).centres(), logs
 
 
 def _panels(fit: Fit, titles: list[str]) -> tuple[Figure, list[Axes]]:

@@ -78,7 +78,7 @@ def test_it_is_far_less_biased_than_half_the_limit():
         (CELLS.assign(limit="right"), {}, "Column 'limit' contradicts the sign in 'z'"),
         (TABLE.drop(columns="limit"), {}, "no column 'limit'"),
         (TABLE, {"family": "poisson"}, "Poisson does not work with censored values"),
-        (TABLE, {"std": 0.1, "neighbours": 0}, "`std` and `weights` need the engine for points"),
+        (TABLE, {"std": 0.1, "neighbours": 0}, "on a basis does not work with `std`"),
         (TABLE, {"formula": "np.abs(z - 1.5) ~ 1"}, "both rises and falls"),
     ],
 )

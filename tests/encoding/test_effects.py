@@ -2,16 +2,24 @@
 
 import re
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import stats
+from scipy.interpolate import RBFInterpolator
 
 import jaxfrk
 from jaxfrk import JaxfrkError, JaxfrkWarning, core, plot
+from jaxfrk.basis.effects.levels import Levels
+from jaxfrk.basis.effects.sheet import Sheet
+from jaxfrk.basis.effects.slopes import Slopes
 from jaxfrk.encoding.formulas.formula import parse
-from jaxfrk.results.effects import changes, intercepts
+from jaxfrk.linalg.static import replaced
+from jaxfrk.priors.covarying import Covarying
+from jaxfrk.results.effects import changes, random_effects
 from tests.surveys import HAULS, NEW, VESSELS, XY, fit
 
 FORMULA = "z ~ s(w) + (1 | vessel) + field(u)"
@@ -29,7 +37,7 @@ def test_each_effect_is_found(additive):
     stored, w = additive._stored, np.linspace(0, 1.8, 10)
     mean, variance = changes(stored, stored.encoding, pd.DataFrame({"w": w, "u": 0.0}))
     assert np.all(np.abs(mean - 0.6 * np.sin(2 * w[1:])) < 3 * variance**0.5)
-    assert np.corrcoef(intercepts(stored, "vessel")["mean"], list(VESSELS.values()))[0, 1] > 0.98
+    assert np.corrcoef(random_effects(stored, stored.encoding)["vessel"]["mean"], list(VESSELS.values()))[0, 1] > 0.98
     assert {"s(w): variance", "(1 | vessel): variance", "field(u): variance"} < set(additive.parameters.index)
     assert re.search(r"\(1 \| vessel\) +10 levels", additive.summary())
     assert len(plot.effects(additive).axes) == 3
@@ -92,6 +100,66 @@ def test_codes_in_a_file_groups_and_the_sampler(tmp_path):
     assert_allclose(sampled.predict(table[:40])["mean"], fits[0].predict(table[:40])["mean"], atol=0.15)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("neighbours", ["auto", 0])
+def test_slopes_smooths_by_level_and_of_two_covariates_and_an_offset_are_found(neighbours, tmp_path):
+    def truth(table):
+        curves = np.where(table.year < 2003, np.sin(2 * table.w), table.w**2 / 2)
+        sheet = np.sin(3 * table.swept) * np.tanh(table.v)
+        return table.field + curves + sheet + table.vessel.map(VESSELS) * (1 + table.u) + 5 * table.known
+
+    rng = np.random.default_rng(0)
+    table, new = (
+        x.assign(era=np.where(x.year < 2003, "early", "late"), v=rng.uniform(-2, 2, len(x)), known=rng.random(len(x)))
+        for x in (HAULS, NEW)
+    )
+    formula = "z ~ era + s(w, by=era, k=8) + s(swept, v) + (u | vessel) + offset(5 * known)"
+    fitted = jaxfrk.fit(formula, table.assign(z=truth(table) + rng.normal(0, 0.2, 400)), XY, neighbours=neighbours)
+    found = fitted.predict(new)
+    assert np.std(found["mean"] - truth(new)) < 0.17
+    assert truth(new).between(found.lower, found.upper).mean() > 0.88
+    assert_allclose(fitted.predict(new.assign(known=new.known + 1))["mean"], found["mean"] + 5)
+    slopes = random_effects(fitted._stored, fitted._stored.encoding)["slope of u, by vessel"]
+    assert np.corrcoef(slopes["mean"], list(VESSELS.values()))[0, 1] > 0.98
+    assert fitted.parameters.estimate.filter(like="correlation").item() > 0.8
+    assert len(plot.effects(fitted).axes) >= 6
+    fitted.save(tmp_path / "model")
+    assert_frame_equal(jaxfrk.load(tmp_path / "model").predict(new), found, check_exact=True)
+
+
+def test_random_slopes_are_the_dense_mixed_model():
+    rng = np.random.default_rng(0)
+    level, u, z = rng.integers(4, size=30), rng.normal(size=30), rng.normal(size=30)
+    prior = replaced(Covarying.of(np.array([0.5, 2.0]), 4), angles=np.arctanh([0.6]))
+    model = core.Model(Slopes(Levels(4), np.array([0.3]), True), prior, core.Noise(error=0.2), [0.0])
+    design = np.column_stack([np.ones(30), u - 0.3])
+    covariance = (design @ [[0.5, 0.6], [0.6, 2.0]] @ design.T) * np.equal.outer(level, level) + 0.2 * np.eye(30)
+    found = jaxfrk.log_likelihood(model, core.Data(np.column_stack([level, u]), z, np.ones((30, 1))))
+    assert_allclose(found, stats.multivariate_normal(cov=covariance).logpdf(z))
+
+
+def test_a_smooth_of_two_covariates_on_all_its_knots_is_the_thin_plate_spline():
+    rng = np.random.default_rng(0)
+    (points, new), z = rng.random((2, 15, 2)) * [1, 40], rng.normal(size=15)
+    sheet, scales = Sheet.over(points, 15), points.std(axis=0)
+    at, there = (np.column_stack([jax.vmap(sheet)(x)[1], np.ones(15), x]) for x in (points, new))
+    expected = RBFInterpolator(points / scales, z, kernel="thin_plate_spline")(new / scales)
+    assert_allclose(there @ np.linalg.solve(at, z), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("terms", "texts"),
+    [
+        ("(w | vessel) + (1 | vessel)", ["(w | vessel)"]),
+        ("(w || vessel)", ["(1 | vessel)", "(0 + w | vessel)"]),
+        ("(1 | year / vessel)", ["(1 | year)", "(1 | year:vessel)"]),
+        ("s(w, by=vessel) + s(w, u)", ["s(w, by=vessel)", "s(w, u)"]),
+    ],
+)
+def test_terms_are_read_as_in_lme4_and_mgcv(terms, texts):
+    assert [each.text for each in parse(f"z ~ {terms}")[1].effects] == texts
+
+
 def test_what_a_formula_reads():
     right = parse("z ~ w + s(w) + s(np.log(`sea depth`), k=5) + (1|`the boat`) + field(u) + s + C(year) + (1 | year)")[
         1
@@ -111,9 +179,10 @@ def test_what_a_formula_reads():
         ("z ~ s(vessel)", {}, "s(vessel) needs one column of numbers"),
         ("z ~ field(poly(w, 2))", {}, "needs one column of numbers"),
         ("z ~ (1 | boat)", {}, "no column 'boat'"),
-        ("z ~ (w | vessel)", {}, "the one use of | is a random intercept"),
-        ("z ~ (1 | vessel:year)", {}, "with the name of one column"),
-        ("z ~ s(w, u)", {}, "take one covariate"),
+        ("z ~ (0 | vessel)", {}, "the one use of | is a random effect"),
+        ("z ~ (1 | np.log(year))", {}, "with names of columns after the bar"),
+        ("z ~ s(w, u, x)", {}, "s() takes two"),
+        ("z ~ offset(w, u)", {}, "take one covariate"),
         ("z ~ s(w, k=2)", {}, "from k=3 to k=100"),
         ("z ~ s(w):u", {}, "s(w) cannot be part of an interaction"),
         ("z ~ s(__import__('os').getpid())", {}, "not allowed"),
@@ -121,9 +190,9 @@ def test_what_a_formula_reads():
         ("z ~ s(w, k=print(1))", {}, "take one covariate"),
         ("z ~ (1 | print(1))", {}, "not allowed"),
         ("z ~ np.log(s(w))", {}, "not allowed"),
-        ("z ~ s(w)", {"warp": "auto"}, "does not work with `warp`"),
+        ("z ~ s(w)", {"warp": "auto", "resolution": 0.5}, "on a basis does not work with `warp`"),
         ("z ~ s(w)", {"stream": True}, "A stream does not work with s()"),
-        (["z ~ s(w)", "u ~ 1"], {}, "several formulas does not work with s()"),
+        (["z ~ s(w)", "u ~ 1"], {"neighbours": 0}, "several formulas on a basis does not work with s()"),
     ],
 )
 def test_a_mistake_is_named(formula, options, message):

@@ -1,7 +1,5 @@
 """Expectation propagation around the neighbours, against the textbook's sequential version on dense matrices."""
 
-from types import SimpleNamespace
-
 import jax
 import numpy as np
 import numpyro
@@ -11,10 +9,12 @@ from scipy import integrate, stats
 from scipy.spatial.distance import cdist
 
 from jaxfrk import core, kernels
+from jaxfrk.engines.neighbours.covariance import Covariance
+from jaxfrk.engines.neighbours.likelihood import whiten
+from jaxfrk.engines.neighbours.transport import Transport
 from jaxfrk.engines.neighbours.with_family import ByPropagation
 from jaxfrk.families.tilted import Observations, match
 from jaxfrk.inference.propagation import measure_sweep
-from jaxfrk.inference.sampling.posteriors import Propagated
 from jaxfrk.kernels.periods import PeriodFields
 from jaxfrk.linalg.static import replaced
 from jaxfrk.priors.serial import KINDS
@@ -217,19 +217,34 @@ def test_a_pure_estimate_ends_at_the_maximum():
 
 
 @pytest.mark.slow
-def test_the_sampler_has_the_likelihood_and_its_gradient_away_from_the_fit():
+def test_the_transport_is_an_exact_change_of_variables_that_whitens_the_posterior():
     model, data = problem(core.Poisson(), 40)
-    fitted = SimpleNamespace(model=model, posterior=model.condition(data).posterior)
-    target = Propagated(None, model, data, fitted, {}, np.eye(2))
+    given = model.condition(data).kriging
+    transport, order = Transport.of(given), np.argsort(given.sites.rank)
+    exact = given.sites.rows._replace(error=0 * given.sites.rows.error), given.sites.columns
+    mixing = np.eye(given.sites.columns.shape[1])[-1]
 
-    def moved(x):
-        return replaced(model, kernel=kernels.Matern(1.5, x[0], 0.25), beta=x[1:])
+    def drawn(covariance, white):
+        weights = whiten(covariance, replaced(given.sites, on_device=exact), transport.blocks, model.tile, 1)[1].weights
+        return transport.field(jax.numpy.asarray(weights), mixing, white)
 
-    x = np.array([1.2, 0.0, 0.1])
-    value, gradient = jax.jit(jax.value_and_grad(lambda x: target._log_likelihood(moved(x))))(x)
-    dense = np.array([Dense(moved(x + step), data).log_likelihood for step in 1e-3 * np.r_[np.eye(3), -np.eye(3)]])
-    assert_allclose(value, dense.mean(), atol=0.01)
-    assert_allclose(gradient, (dense[:3] - dense[3:]) / 2e-3, rtol=0.02, atol=0.02)
+    def matrix(kernel):
+        return covariance(replaced(model, kernel=kernel), data.coords[order], data.coords[order])
+
+    for kernel in kernels.Matern(1.5, 2.0, 0.1), model.kernel:
+        arguments = Covariance.of(kernel, model.noise, float), np.random.default_rng(0).normal(size=40)
+        (field, log_density), jacobian = jax.jit(drawn)(*arguments), jax.jit(jax.jacfwd(drawn, 1))(*arguments)[0]
+        prior = stats.multivariate_normal(cov=matrix(kernel)).logpdf(field) + 20 * np.log(2 * np.pi)
+        assert_allclose(log_density, prior + np.linalg.slogdet(jacobian)[1], atol=1e-4)
+    posterior = np.linalg.inv(np.linalg.inv(matrix(model.kernel)) + np.diag(1 / given.sites.rows.error[:40]))
+    assert_allclose(jacobian @ jacobian.T, posterior, atol=1e-5)
+
+
+def test_an_offset_is_a_known_part_of_the_trend():
+    model, data = problem(core.Poisson(), 40)
+    known = replaced(data, covariates=data.covariates[:, :1], offset=model.beta[1] * data.covariates[:, 1])
+    found = core.log_likelihood(replaced(model, beta=model.beta[:1]), known)
+    assert_allclose(found, Dense(model, data).log_likelihood, atol=0.01)
 
 
 def test_stand_ins_that_have_not_settled_give_nan_in_the_core(monkeypatch):

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
@@ -141,11 +142,11 @@ def test_errors_and_weights_set_the_scatter_of_each_row(family, option):
     ("options", "message"),
     [
         ({"method": "ep", "neighbours": 0}, "method='ep' needs `neighbours` above 0"),
-        ({"method": "ep", "varying": "range"}, "method='ep' does not work with `varying`"),
+        ({"method": "ep", "barrier": shapely.box(0, 0, 1, 0.1)}, "method='ep' does not work with `barrier`"),
         ({"method": "laplace", "kernel": "matern32"}, "A `kernel` does not work with method='laplace'"),
         ({"weights": "swept"}, "Poisson does not work with `weights`"),
         ({"family": "tweedie", "std": 0.1}, "Tweedie does not work with `std`"),
-        ({"family": "tweedie", "weights": "swept", "resolution": 0.5}, "need the engine for points"),
+        ({"family": "tweedie", "weights": "swept", "resolution": 0.5}, "Only the engine for points"),
     ],
 )
 def test_a_mistake_is_named(options, message):

@@ -130,8 +130,8 @@ GLOBAL = TABLE.assign(x=360 * TABLE.x - 180, y=160 * TABLE.y - 80)
         (TABLE, {"warp": [Radial(3, 3)]}, "has 3 axes"),
         (TABLE, {"warp": [abs]}, "layers from"),
         (TABLE, {"method": "em"}, "gradient steps"),
-        (TABLE, {"varying": {"variance": "depth"}}, "one or the other"),
-        (TABLE.assign(geometry=shapely.buffer(shapely.points(TABLE.x, TABLE.y), 0.03)), {}, "at points"),
+        (TABLE, {"varying": {"variance": "depth"}, "neighbours": 0}, "one or the other"),
+        (TABLE.assign(geometry=shapely.buffer(shapely.points(TABLE.x, TABLE.y), 0.03)), {}, "A warp moves points"),
     ],
 )
 def test_a_warp_that_cannot_work_is_refused(table, options, message):

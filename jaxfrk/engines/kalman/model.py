@@ -48,7 +48,7 @@ class Dynamic(AbstractStateSpace):
         "A dynamic model",
         *(Feature.NUTS, Feature.FINE_SCALE_WEIGHTS, Feature.FAMILY, Feature.CENSORED),
         *(Feature.IRREGULAR, Feature.FOOTPRINTS, Feature.DATASETS, Feature.EFFECTS, Feature.OFFSET),
-        remedy="Pass dynamics='descriptive'.",
+        remedy="Its filter takes one Gaussian field of points at even times. Pass dynamics='descriptive'.",
     )
 
     def __init__(

@@ -60,7 +60,7 @@ class Adaptive:
         *(Feature.WARP, Feature.VARYING, Feature.BARRIER, Feature.PRIOR, Feature.NAMED_BASIS, Feature.FLOAT32),
         *(Feature.CURVED, Feature.FOOTPRINTS, Feature.DATASETS, Feature.STD, Feature.EFFECTS, Feature.CENSORED),
         Feature.OFFSET,
-        remedy="Leave one of them out.",
+        remedy="Its sampler moves the bumps of one plain field of points. Leave `method` out.",
     )
     needs: ClassVar[Features] = frozenset({Feature.ADAPTIVE})
 
