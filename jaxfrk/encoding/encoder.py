@@ -81,6 +81,12 @@ class NewRows(NamedTuple):
         index, std = self.index[self.complete][numbers], None if self.std is None else self.std[numbers]
         return NewRows(index, np.ones(len(index), bool), std, self.size[numbers], row, *(x[chosen] for x in self[5:]))
 
+    def joined(self, other: "NewRows") -> "NewRows":
+        """Put the complete rows of another table after these. The result has no labels and no `std`."""
+        other = other._replace(row=other.row + self.number)
+        number, both = self.number + other.number, zip(self[3:], other[3:], strict=True)
+        return NewRows._make((pd.RangeIndex(number), np.ones(number, bool), None, *map(np.concatenate, both)))
+
     def entries(self) -> "NewRows":
         """Make each entry a row."""
         ones, index = np.ones(len(self.row)), self.index[self.complete][self.row]

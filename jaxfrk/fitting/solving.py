@@ -250,7 +250,7 @@ def _run_chains(problem: Problem, fitted: Estimate, options: NUTS | Adaptive, re
 def _distance(start: Kernel, fitted: Kernel) -> tuple[int, float]:
     """Return in how many floats two kernels differ, which for rivals in other units is more, and by how much."""
     differences = FlatKernel.of(start).values - FlatKernel.of(fitted).values
-    return np.count_nonzero(differences), float(np.linalg.norm(differences))
+    return int(np.count_nonzero(differences)), float(np.linalg.norm(differences))
 
 
 def _with_range(model: Model, run: Callable[[Model], Estimate]) -> Estimate:

@@ -224,10 +224,12 @@ class Fit(AbstractFit):
 
         The seed defaults to that of the fit. The other arguments are as in `predict`.
         """
+        return self._draws(self._ask(new, target, aggregate, fine_scale, dataset, True), draws, seed)
+
+    def _draws(self, asked: Predictive, draws: int, seed: int | None) -> pd.DataFrame:
         seed = self._stored.seed if seed is None else seed
         if not (isinstance(draws, numbers.Integral) and draws > 0 and isinstance(seed, numbers.Integral)):
             raise JaxfrkError(f"`draws` must be a positive integer and `seed` an integer; got {draws!r} and {seed!r}.")
-        asked = self._ask(new, target, aggregate, fine_scale, dataset, True)
         with self._stored.precision():
             values = asked.draws(int(seed), int(draws)) if asked.rows.number else np.empty((0, draws))
         return _table(asked.rows, values, None)

@@ -1,6 +1,10 @@
 """The fitted model of several variables."""
 
+import contextlib
 import dataclasses
+import functools
+import itertools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +13,13 @@ import pandas as pd
 
 from jaxfrk.encoding.columns import Table, check_choice
 from jaxfrk.encoding.encoder import NewRows
-from jaxfrk.errors import JaxfrkError
+from jaxfrk.errors import JaxfrkError, JaxfrkWarning
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.linalg.static import replaced
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.hurdle import HurdleFit
 from jaxfrk.results.predictive.blocks import predict_rows
+from jaxfrk.results.predictive.prediction import Predictive
 from jaxfrk.results.totals import Total
 
 
@@ -35,7 +40,7 @@ class JointFit(Fit):
         self, new: Table | None = None, target: str = "mean", *, variable: str | None = None, **options: Any
     ) -> pd.DataFrame:
         """Cokrige one `variable`, or else all of them. The other arguments are those of `Fit.predict`."""
-        return self._each(variable, lambda fit: fit.predict(new, target, **options))
+        return self._each(variable, lambda name: self._one(name).predict(new, target, **options))
 
     def simulate(
         self,
@@ -44,10 +49,30 @@ class JointFit(Fit):
         target: str = "mean",
         *,
         variable: str | None = None,
-        **options: Any,
+        aggregate: str | None = None,
+        fine_scale: str = "process",
+        dataset: str | int | None = None,
+        seed: int | None = None,
     ) -> pd.DataFrame:
-        """Draw one `variable`, or else all. Calls with one seed and number of `draws` are joint too."""
-        return self._each(variable, lambda fit: fit.simulate(new, draws, target, **options))
+        """Draw one `variable`, or else all. Calls with the same rows, seed and number of `draws` are joint too."""
+
+        def ask(fit: Fit) -> Predictive:
+            return fit._ask(new, target, aggregate, fine_scale, dataset, True)
+
+        # On a basis, one seed gives every call the same coefficients. With neighbours, each call draws every variable.
+        rows = dict[str, NewRows]()
+        for name in self.variables if self.model.correlated else ():
+            with contextlib.suppress(JaxfrkError), warnings.catch_warnings(action="ignore", category=JaxfrkWarning):
+                rows[name] = ask(self._one(name)).rows  # unless `new` lacks its covariates
+
+        def drawn(name: str) -> pd.DataFrame:
+            asked = ask(fit := self._one(name))
+            if len(rows) > 1:
+                first = sum(rows[other].number for other in itertools.takewhile(name.__ne__, rows))
+                asked = dataclasses.replace(asked, among=(functools.reduce(NewRows.joined, rows.values()), first))
+            return fit._draws(asked, draws, seed)
+
+        return self._each(variable, drawn)
 
     def cross_covariance(self, new: Table | None, first: str, second: str) -> pd.Series:
         """Return, for each row, the covariance of two variables' errors of prediction, on the link scale."""
@@ -56,16 +81,19 @@ class JointFit(Fit):
         a, b = (self._one(name)._ask(new, "latent", None, "process", None, True) for name in (first, second))
         complete = a.rows.complete & b.rows.complete
         parts = [each.rows.take(np.flatnonzero(complete[each.rows.complete])) for each in (a, b)]
-        order = np.argsort(np.concatenate([part.row for part in parts]), kind="stable")
-        entries = (np.concatenate(both)[order] for both in zip(parts[0][4:], parts[1][4:], strict=True))
         found = np.full(len(complete), np.nan)
-        sums = [] if first == second else [NewRows._make((*parts[0][:4], *entries))]
+
+        def variance(rows: NewRows) -> np.ndarray:
+            return predict_rows(a.conditioned, rows, False, True, lambda _: None)[1]
+
         if complete.any():
             with self._stored.precision():
-                own, other, *total = (
-                    predict_rows(a.conditioned, x, False, True, lambda _: None)[1] for x in parts + sums
+                own, other = (np.sqrt(variance(part).clip(0)) for part in parts)
+                # Each is multiplied by the other's error, so that a large variable does not drown a small one.
+                added, taken = (
+                    (1, 0) if first == second else (variance(_summed(*parts, other, x * own)) for x in (1, -1))
                 )
-            found[complete] = (total[0] - own - other) / 2 if total else own
+            found[complete] = own * other * (added - taken) / np.where(own * other > 0, added + taken, 1)
         return pd.Series(found, a.rows.index, name=f"{first}, {second}")
 
     def _held_out(self, table: pd.DataFrame, level: float, variable: str | None = None, **options: Any) -> pd.DataFrame:
@@ -78,10 +106,10 @@ class JointFit(Fit):
             raise JaxfrkError("Name the `variable` to sum, since the fit has several.")
         return self._one(variable)._totals(cells, area, by, None)
 
-    def _each(self, variable: str | None, function: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
+    def _each(self, variable: str | None, function: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
         if variable is not None:
-            return function(self._one(variable))
-        return pd.concat({name: function(self._one(name)) for name in self.variables}, axis=1)
+            return function(variable)
+        return pd.concat({name: function(name) for name in self.variables}, axis=1)
 
     def _one(self, name: str) -> Fit:
         """Return a view in which one variable's family stands for all."""
@@ -93,6 +121,14 @@ class JointFit(Fit):
                 parts = chains.ensemble.parts | {"family": chains.ensemble.parts["family"].families[k]}
                 stored = replaced(stored, chains=replaced(chains, ensemble=replaced(chains.ensemble, parts=parts)))
         return Fit(replaced(stored, encoding=stored.variables[name], variables={}))
+
+
+def _summed(first: NewRows, second: NewRows, of_first: np.ndarray, of_second: np.ndarray) -> NewRows:
+    """Add two tables row by row, each row times its own factor."""
+    both = first.joined(second)
+    both = both._replace(row=both.row % first.number, weight=both.weight * np.append(of_first, of_second)[both.row])
+    order = np.argsort(both.row, kind="stable")
+    return NewRows._make((*first[:4], *(each[order] for each in both[4:])))
 
 
 def fit_of(outcome: Outcome) -> Fit:

@@ -108,7 +108,7 @@ def test_slopes_smooths_by_level_and_of_two_covariates_and_an_offset_are_found(n
         sheet = np.sin(3 * table.swept) * np.tanh(table.v)
         return table.field + curves + sheet + table.vessel.map(VESSELS) * (1 + table.u) + 5 * table.known
 
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(5)
     table, new = (
         x.assign(era=np.where(x.year < 2003, "early", "late"), v=rng.uniform(-2, 2, len(x)), known=rng.random(len(x)))
         for x in (HAULS, NEW)

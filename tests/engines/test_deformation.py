@@ -31,9 +31,14 @@ def problem():
     return model, core.Data(coords, rng.normal(size=SITES), np.ones((SITES, 1)))
 
 
+@jax.jit
+def warped_points(warp, points):
+    return jax.vmap(warp)(points)
+
+
 def covariance(deformation, a, b):
     """Paciorek's Matérn, between the warped points."""
-    warped = (np.asarray(jax.jit(jax.vmap(deformation.warp))(x)) for x in (a, b))
+    warped = (np.asarray(warped_points(deformation.warp, x)) for x in (a, b))
     cosines = [np.cos(np.pi * x[:, None] * ORDERS).prod(axis=2) for x in (a, b)]
     sd, (first, second) = ([np.exp(x @ each.weights) for x in cosines] for each in deformation.factors)
     mean_square = np.add.outer(first**2, second**2) / 2
@@ -50,7 +55,7 @@ def test_it_is_the_dense_model():
     whole, new = of_data(model.deformation, data), np.random.default_rng(1).random((5, 2))
     assert_allclose(core.log_likelihood(model, data), stats.multivariate_normal(cov=whole).logpdf(data.response))
     across = covariance(model.deformation, new, data.coords)
-    found = core.predict(model, data, core.Points(new, np.ones((5, 1))), kriging="simple")
+    found = core.predict(model, data, core.Points(new, np.ones((5, 1))), universal=False)
     gain = np.linalg.solve(whole, across.T).T
     assert_allclose(found.mean, gain @ data.response, atol=1e-8)
     assert_allclose(found.variance, np.diag(covariance(model.deformation, new, new) - gain @ across.T), atol=1e-8)

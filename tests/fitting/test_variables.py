@@ -37,6 +37,7 @@ def test_a_cheap_variable_informs_a_costly_one(conditional, tmp_path):
     draws, cross = fitted.simulate(table[30:34], 3000), fitted.cross_covariance(table[30:34], "costly", "cheap")
     scale = (found["costly", "sd"] * found["cheap", "sd"])[30:34]
     assert_allclose(np.cov(draws["costly"], draws["cheap"]).diagonal(4) / scale, cross / scale, atol=0.08)
+    assert_frame_equal(fitted.simulate(table[30:34], 3000, variable="cheap"), draws["cheap"])
     assert len(plot.maps(fitted, size=10, variable="cheap").axes) == 4
     fitted.save(tmp_path / "model")
     assert_frame_equal(jaxfrk.load(tmp_path / "model").predict(table, variable="cheap"), found["cheap"])
@@ -69,6 +70,10 @@ def test_counts_stand_beside_a_gaussian_variable_with_no_site_in_common():
     found, truth = fitted.predict(table, variable="cases"), 5 * np.exp(field(table))
     assert np.std(np.log(found["mean"] / truth)) < 0.2
     assert truth.between(found.lower, found.upper).mean() > 0.85
+    draws, expected = fitted.simulate(table[:5], 2000), fitted.predict(table[:5])
+    for name in data:
+        assert_allclose(draws[name].mean(axis=1), expected[name, "mean"], rtol=0.02)
+        assert_allclose(draws[name].std(axis=1), expected[name, "sd"], rtol=0.15)
 
 
 @pytest.mark.slow

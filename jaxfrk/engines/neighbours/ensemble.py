@@ -101,7 +101,7 @@ def log_terms(family: Family, rows: Observations, latent: Float[Array, " n"]) ->
 
 def _at_sites(given: ByNeighbours, member: Ensemble) -> np.ndarray:
     """Return the field at the sites, or for Gaussian data what they measure of it."""
-    columns = given.sites.columns
+    columns = np.asarray(given.sites.columns)
     if given.model.family is not None:
         return resized(member.field, len(columns))
     moves = np.append(member.coefficients, member.parts["beta"] - given.model.beta)

@@ -55,7 +55,7 @@ class Transport(NamedTuple):
         gain = scipy.linalg.solve(prior + np.diag(1 / pooled[:, -1]), prior, assume_a="pos").T
         posterior, means = gain / pooled[None, :, -1], gain @ (pooled[:, :-1] / pooled[:, -1:])
         for k in np.flatnonzero(blocks.max(axis=1) < first):
-            used, size = blocks[k] >= 0, np.count_nonzero(blocks[k, -tile:] >= 0)
+            used, size = blocks[k] >= 0, int(np.sum(blocks[k, -tile:] >= 0))
             before, after = (_last_rows(x[np.ix_(blocks[k, used], blocks[k, used])], size) for x in (prior, posterior))
             values, vectors = np.linalg.eigh(((change := after - before)[:, -size:] + change[:, -size:].T) / 2)
             change[:, -size:] = vectors * np.maximum(values, 0) @ vectors.T  # which only rounding could undo

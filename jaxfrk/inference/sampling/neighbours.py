@@ -61,7 +61,7 @@ class AbstractWithNeighbours(AbstractTarget):
         return replaced(super()._parameters(), kernel=sample_kernel(self.kernel.kernel(), self.pairs, self.priors))
 
     def _whitened(self, covariance: Covariance, sites: OrderedSites) -> tuple[Totals, Whitened]:
-        blocks: Any = self.plan
+        blocks = self.plan
         chunk = min(len(blocks), max(_AT_ONCE // blocks.shape[1] ** 2, 1))
         return whiten(covariance, sites, blocks, self.start.tile, chunk)  # type: ignore[attr-defined]
 
@@ -140,11 +140,11 @@ class Transported(AbstractWithNeighbours):
         super().__init__(start, given := conditioned.kriging, fitted, priors, beta_map)
         sites, model, r = given.sites, given.model, given.model.basis.size
         self.transport, self.rows, self.trend = Transport.of(given), conditioned.rows, conditioned.trend
-        self.plan, self.site_count = self.transport.blocks, int(sites.count)  # type: ignore[assignment]
+        self.plan, self.site_count = self.transport.blocks, int(sites.count)
         totals = total_of_blocks(given.covariance, sites, given.blocks, model.tile)
         ridge = np.pad(self.beta_precision, (r, len(totals.square) - r - len(model.beta)))
         self.square = totals.with_repeats(sites.repeats, given.covariance).square + ridge
-        covariates = sites.measured[:, r : r + len(model.beta)]
+        covariates = np.asarray(sites.measured[:, r : r + len(model.beta)])
         level = np.linalg.lstsq(covariates, np.ones(len(covariates)))[0]
         self.level = np.pad(level, (r, 0)) if np.allclose(covariates @ level, 1) else None
         exact = sites.rows._replace(error=0 * sites.rows.error), np.ones_like(sites.columns[:, :1])
@@ -171,7 +171,7 @@ class Transported(AbstractWithNeighbours):
 
 def _telling_pairs(given: ByNeighbours, left_out: LeftOut) -> np.ndarray:
     """Choose pairs of sites between which the fitted field changes about as much as it is uncertain at a row."""
-    blocks, points = np.asarray(given.blocks), given.sites.rows.points
+    blocks, points = np.asarray(given.blocks), np.asarray(given.sites.rows.points)
     blocks = blocks[np.unique(np.geomspace(1, len(blocks), 4 * _PAIRS).astype(int)) - 1]
     ranks = np.array(np.broadcast_arrays(blocks[:, -given.model.tile, None], blocks)).reshape(2, -1)
     pairs = points[ranks[:, (ranks[1] >= 0) & (ranks[0] != ranks[1])]]

@@ -15,7 +15,7 @@ from jaxfrk.engines.lattices.design import Design
 from jaxfrk.engines.lattices.likelihood import planned_log_likelihood
 from jaxfrk.engines.lattices.measurements import Measurements
 from jaxfrk.engines.lattices.model import Model
-from jaxfrk.engines.lattices.plan import Plan, colour
+from jaxfrk.engines.lattices.plan import colour
 from jaxfrk.engines.lattices.sites import Sites
 from jaxfrk.families.abstract import distributions
 from jaxfrk.inference.loop import Estimate
@@ -43,27 +43,28 @@ class AbstractTarget(eqx.Module):
         kept: About how many draws an ensemble holds.
     """
 
-    plan: Plan
+    plan: Any
     start: Model
     data: Data
     fitted: Estimate
     priors: Mapping[str, Any]
     beta_map: Float[Array, "p p"]
-    beta_root: Float[Array, "p p"]
+    beta_root: Float[AnyArray, "p p"]
     beta_precision: Float[Array, "p p"] | None
-    metric: Float[AnyArray, "k k"] | None = None
+    metric: Float[AnyArray, "k k"] | None
     kept: ClassVar[int] = 1000
 
     def __init__(
-        self, plan: Plan, start: Model, data: Data, fitted: Estimate, priors: Mapping[str, Any], beta_map: Array
+        self, plan: Any, start: Model, data: Data, fitted: Estimate, priors: Mapping[str, Any], beta_map: Array
     ):
+        self.metric = None
         self.plan, self.start, self.data, self.fitted, self.priors = plan, start, data, fitted, priors
         covariance, working = fitted.posterior.beta_covariance, fitted.posterior.working
-        self.beta_map, self.beta_precision = beta_map, None if working is None else working.ridge  # type: ignore[assignment]
+        self.beta_map, self.beta_precision = beta_map, None if working is None else working.ridge
         is_on_host = isinstance(covariance, np.ndarray)
         self.beta_root = (
             np.linalg.cholesky(covariance) if is_on_host else matmul(covariance, inverse_cholesky(covariance).T)
-        )  # type: ignore[assignment]
+        )
 
     @abc.abstractmethod
     def __call__(self) -> Drawn:

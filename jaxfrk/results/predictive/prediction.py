@@ -73,6 +73,7 @@ class Predictive:
         ensemble: After sampling, the draws that stand for the posterior.
         smooth: Whether ξ is left out.
         squared_std: With `source`, as in `Data`, the error of each new Gaussian measurement.
+        among: Rows of other variables too, if they are drawn with these, and where these begin among them all.
     """
 
     conditioned: Conditioned
@@ -83,6 +84,7 @@ class Predictive:
     universal: bool
     squared_std: np.ndarray
     source: int
+    among: tuple[NewRows, int] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def model(self) -> Any:
@@ -106,7 +108,8 @@ class Predictive:
     def _numbers_per_draw(self) -> int:
         """How many numbers one joint draw holds at once. After sampling, it has a copy of the chain's state too."""
         if self.ensemble is None:
-            return len(self.rows.index) + self.conditioned.numbers_per_draw(len(self.rows.coords))
+            drawn = self.rows if self.among is None else self.among[0]
+            return len(drawn.index) + self.conditioned.numbers_per_draw(len(drawn.coords))
         return len(self.rows.index) + sum(np.size(leaf[0]) for leaf in jax.tree.leaves(self.ensemble))
 
     @property
@@ -191,7 +194,8 @@ class Predictive:
         return Gaussian(mean, variance + self._error(log_error))
 
     def _regions(self, group: np.ndarray | None = None) -> Regions:
-        rows, points = self.rows, as_points(self.conditioned.data, self.rows, self.smooth, True)
+        rows = self.rows if self.among is None else self.among[0]
+        points = as_points(self.conditioned.data, rows, self.smooth, True)
         return Regions(points, rows.row, rows.weight, rows.number, group=group)
 
     def _kriged(self, rows: NewRows, report: Callable[[str], None], error: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
@@ -237,6 +241,8 @@ class Predictive:
                 members = picked(self.ensemble, chosen := np.resize(order, number))
                 values = np.asarray(predict_each(model, members, self._regions(), for_process, scale))
             family, log_error = picked((self.ensemble.parts["family"], self.ensemble.parts["noise"].log_error), chosen)
+        if self.among is not None:
+            values = values[:, self.among[1] : self.among[1] + rows.number]
         if self.target != "observation":
             values = values if family is None or self.target == "latent" else values * rows.size
             return Empirical(values.T, values.mean(axis=0), values.var(axis=0))
