@@ -50,7 +50,7 @@ _ENOUGH_SIZE, _ENOUGH_R_HAT = 400, 1.01
 _STANDARDISED = "whitened", "fine", "coefficients"  # sample sites
 _WORST_R_HAT, _FEWEST_EFFECTIVE, _MOST_DIVERGENT = 1.02, 100, 0.01
 _TYPICAL_R_HAT = 1.1
-_PROBES, _WIDENING = 12, 6
+_PROBES, _WIDENING = 12, 9
 _CANDIDATES = 32  # draws of a user's priors, of which a chain starts from the likeliest
 _JITTER = 0.5  # of the chains' first values, on the unconstrained scales
 
