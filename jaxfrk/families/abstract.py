@@ -53,7 +53,7 @@ class Family(eqx.Module):
     @property
     def scope(self) -> Scope:
         """What it supports. It describes the error itself, and has no M-step."""
-        own_error = "The family sets the spread of a row itself. Give the sizes of rows as `exposure` or `trials`."
+        own_error = "A row's spread follows its mean. Use `weights` for amounts, and `exposure` or `trials` for counts."
         reasons = {
             **dict.fromkeys((Feature.STD, Feature.WEIGHTS), own_error),
             Feature.AVERAGED: "A mean of rows is not of the same family. Leave `average` out.",
@@ -65,8 +65,8 @@ class Family(eqx.Module):
 
     @property
     def takes_errors(self) -> bool:
-        """Whether its rows may have a `std`."""
-        return Feature.STD in self.scope.features
+        """Whether its rows may have a `std` or a weight."""
+        return Feature.WEIGHTS in self.scope.features
 
     @property
     def by_scoring(self) -> bool:
