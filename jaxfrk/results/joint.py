@@ -91,7 +91,9 @@ class JointFit(Fit):
                 own, other = (np.sqrt(variance(part).clip(0)) for part in parts)
                 # Each is multiplied by the other's error, so that a large variable does not drown a small one.
                 added, taken = (
-                    (1, 0) if first == second else (variance(_summed(*parts, other, x * own)) for x in (1, -1))
+                    (1, 0)
+                    if first == second
+                    else (variance(_summed(parts[0], parts[1], other, x * own)) for x in (1, -1))
                 )
             found[complete] = own * other * (added - taken) / np.where(own * other > 0, added + taken, 1)
         return pd.Series(found, a.rows.index, name=f"{first}, {second}")

@@ -56,7 +56,7 @@ def test_every_row_counts_although_the_sample_is_small(monkeypatch):
     streamed = jaxfrk.fit(FORMULA, lambda: (table[k : k + 250] for k in (0, 250, 500)), COORDS)
     assert len(streamed.data.response) < 120
     assert "peat" in streamed.levels["soil"]
-    covariates = streamed._stored.encoding.encode(table, None, False, None).covariates
+    covariates = streamed._rows(table, "mean", None, 0).covariates
     whole = core.Data(table[["x", "y"]].to_numpy(), table.z.to_numpy(), covariates)
     assert_allclose(streamed.log_likelihood, oracle.log_likelihood(streamed.model, whole), rtol=1e-9)
     # A region needs a new factorisation, which must come from the sums and not from the sample.

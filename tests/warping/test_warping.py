@@ -129,7 +129,7 @@ GLOBAL = TABLE.assign(x=360 * TABLE.x - 180, y=160 * TABLE.y - 80)
         (TABLE, {"warp": "deep"}, "Choose from 'auto'"),
         (TABLE, {"warp": [Radial(3, 3)]}, "has 3 axes"),
         (TABLE, {"warp": [abs]}, "layers from"),
-        (TABLE, {"method": "em"}, "gradient steps"),
+        (TABLE, {"method": "em"}, "no M-step"),
         (TABLE, {"varying": {"variance": "depth"}, "neighbours": 0}, "one or the other"),
         (TABLE.assign(geometry=shapely.buffer(shapely.points(TABLE.x, TABLE.y), 0.03)), {}, "A warp moves points"),
     ],

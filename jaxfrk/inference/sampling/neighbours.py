@@ -142,11 +142,11 @@ class Transported(AbstractWithNeighbours):
         self.transport, self.rows, self.trend = Transport.of(given), conditioned.rows, conditioned.trend
         self.plan, self.site_count = self.transport.blocks, int(sites.count)
         totals = total_of_blocks(given.covariance, sites, given.blocks, model.tile)
-        ridge = np.pad(self.beta_precision, (r, len(totals.square) - r - len(model.beta)))
+        ridge = np.pad(np.asarray(self.beta_precision), (r, len(totals.square) - r - len(model.beta)))
         self.square = totals.with_repeats(sites.repeats, given.covariance).square + ridge
         covariates = np.asarray(sites.measured[:, r : r + len(model.beta)])
-        level = np.linalg.lstsq(covariates, np.ones(len(covariates)))[0]
-        self.level = np.pad(level, (r, 0)) if np.allclose(covariates @ level, 1) else None
+        raising = np.linalg.lstsq(covariates, np.ones(len(covariates)))[0]
+        self.level = np.pad(raising, (r, 0)) if np.allclose(covariates @ raising, 1) else None
         exact = sites.rows._replace(error=0 * sites.rows.error), np.ones_like(sites.columns[:, :1])
         self.sites = replaced(sites, on_device=exact)
         self.level_variance = 1 / total_of_blocks(given.covariance, self.sites, given.blocks, model.tile).square[0, 0]
