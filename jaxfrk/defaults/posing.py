@@ -37,11 +37,6 @@ class Form(NamedTuple):
     build: Callable[[Training, Choices], Problem]
     scope: Scope
 
-    @property
-    def has_neighbours(self) -> bool:
-        """Whether it is on the engine for points."""
-        return self.build in (neighbour_model, cokriging_model)
-
 
 _ON_POINTS = "Only the engine for points has that, so leave out `basis`, `resolution` and whatever else needs lattices."
 _WITHOUT_POINTS = dict.fromkeys((Feature.MANY_AXES, Feature.DEPTH), _ON_POINTS)

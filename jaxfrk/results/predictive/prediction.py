@@ -73,7 +73,7 @@ class Predictive:
         ensemble: After sampling, the draws that stand for the posterior.
         smooth: Whether ξ is left out.
         squared_std: With `source`, as in `Data`, the error of each new Gaussian measurement.
-        among: Rows of other variables too, if they are drawn with these, and where these begin among them all.
+        among: If several variables are drawn together, the rows of them all, and the position of `rows` in those.
     """
 
     conditioned: Conditioned
