@@ -11,6 +11,7 @@ from jaxfrk.process import paused_collector
 
 if TYPE_CHECKING:
     from jaxfrk.api.bases import auto_basis
+    from jaxfrk.api.comparison import compare
     from jaxfrk.api.fit import fit, load
     from jaxfrk.api.intensity import fit_intensity
     from jaxfrk.api.validation import cross_validate
@@ -27,6 +28,7 @@ _HOMES = {
     "BAUs": "jaxfrk.encoding.baus",
     "Fit": "jaxfrk.results.fit",
     "auto_basis": "jaxfrk.api.bases",
+    "compare": "jaxfrk.api.comparison",
     "cross_validate": "jaxfrk.api.validation",
     "fit": "jaxfrk.api.fit",
     "fit_intensity": "jaxfrk.api.intensity",

@@ -11,6 +11,7 @@ from jaxfrk.defaults.posing import choose_form, pose
 from jaxfrk.defaults.problem import Choices, Method, Problem, choose_method, is_wide
 from jaxfrk.defaults.warps import Warp
 from jaxfrk.encoding.baus import BAUs
+from jaxfrk.encoding.blocks import Block, with_footprints
 from jaxfrk.encoding.columns import Tables, read_datasets
 from jaxfrk.encoding.datasets import Error
 from jaxfrk.encoding.drivers import Varying
@@ -51,6 +52,7 @@ def fit(  # type: ignore[misc]
     std: Error | Sequence[Error] | Mapping[Any, Error] = None,
     weights: str | Sequence[str | None] | Mapping[Any, str] | None = None,
     aggregate: str | Sequence[str] | Mapping[Any, str] | None = None,
+    block: Block | Mapping[Any, Block] = None,
     resolution: float = 1.0,
     family: str | Family | Mapping[str, str | Family] = "gaussian",
     link: str | Mapping[str, str] | None = None,
@@ -98,6 +100,9 @@ def fit(  # type: ignore[misc]
         weights: In place of `std`, a column of the measurements' precisions, known up to one factor that is estimated.
         aggregate: Whether a polygon's value is the `"mean"` of the process over it or the `"sum"`, its integral.
             The default is the mean, but for counts with no `exposure`.
+        block: Makes each row a measurement over a box around its point, such as a coarse pixel. It is one width, one
+            for each coordinate, or `"cell"` for the cells of the grid that the rows lie on. A dict gives it for some
+            of several data sets.
         resolution: Divides the spacing of an automatic basis: 2 is finer and slower, 0.5 coarser.
         family: `"gaussian"`, `"bernoulli"`, `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"`,
             `"inverse_gaussian"`, `"lognormal"`, `"box_cox"`, `"tweedie"`, `"hurdle_gamma"`, `"hurdle_lognormal"`,
@@ -153,7 +158,11 @@ def fit(  # type: ignore[misc]
     measurement = Measurement(family, link, trials, exposure, std, weights, aggregate, censored)
     codes = read_missing(missing)
     reading = Reading(formula, coords, manifold, measurement, time, baus, varying, barrier, choices.manifold, codes)
-    asked = reading.features | choices.features | present({Feature.GROUPS: by is not None})
+    asked = (
+        reading.features
+        | choices.features
+        | present({Feature.GROUPS: by is not None, Feature.FOOTPRINTS: block is not None})
+    )
     choose_form(choices, asked)  # so that options that do not combine fail before the data is read
     report = progress or (lambda _: None)
 
@@ -163,7 +172,9 @@ def fit(  # type: ignore[misc]
             source = encode_stream(chunks, reading, report)
             problem = pose(source.training, dataclasses.replace(choices, neighbours=0))
             return fit_of(inspected(solve_stream(problem, source, report)))
-        tables = joined_parts(read_datasets(data, [*reading.groups, *[by] * isinstance(by, str)], codes))  # type: ignore[list-item]
+        grouping = [by] if isinstance(by, str) else []
+        tables = joined_parts(read_datasets(data, [*reading.groups, *grouping], codes, [*reading.columns, *grouping]))
+        tables = tables if block is None else with_footprints(tables, block, coords, manifold)
         if by is None:
             return fit_of(inspected(solve(posed(encode(tables, reading), choices, tables, reading, report), report)))
 

@@ -1,4 +1,4 @@
-"""Cross-validation, with rows or whole blocks of space left out."""
+"""Cross-validation, with rows, whole blocks of space or whole groups of rows left out."""
 
 import dataclasses
 import numbers
@@ -11,9 +11,11 @@ import scipy.linalg
 
 from jaxfrk.api.fit import fit
 from jaxfrk.encoding.baus import BAUs
-from jaxfrk.encoding.columns import Table, as_table, check_choice, rows
+from jaxfrk.encoding.blocks import with_footprints
+from jaxfrk.encoding.columns import Table, as_table, check_choice, rows, select
 from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.frame import Coords, Frame
+from jaxfrk.encoding.groups import group_names
 from jaxfrk.encoding.training import Measurement, Reading, encode, name_formulas
 from jaxfrk.errors import JaxfrkError, holding_warnings, warn
 from jaxfrk.fitting.devices import on_devices
@@ -50,6 +52,7 @@ def cross_validate(
     folds: int = 5,
     variable: str | None = None,
     blocks: float | str | None = None,
+    groups: str | None = None,
     level: float = 0.95,
     seed: int = 0,
     **options: Any,
@@ -65,7 +68,9 @@ def cross_validate(
             out together, and the results have the variable as their first level.
         blocks: The width of square blocks that are left out whole, which tests the filling of gaps that wide.
             `"auto"` gives about five for each fold. By default single rows are left out, at random.
-        level: That of the intervals.
+        groups: A column whose groups are left out whole, such as boreholes, stations or cruises. That tests the
+            prediction of a new hole, which single rows flatter, since their neighbours in the same hole stay known.
+        level: The probability of the intervals that are scored.
         seed: That of the folds, and of `fit`.
         options: Others of `fit`.
     """
@@ -76,12 +81,13 @@ def cross_validate(
         check_choice("variable", variable, [name for name in formulas if name is not None])
     if not (isinstance(folds, numbers.Integral) and folds > 1 and isinstance(seed, numbers.Integral) and seed >= 0):
         raise JaxfrkError(f"`folds` must be an integer above 1, and `seed` not negative; got {folds!r} and {seed!r}.")
-    table, reading = _read(formula, data, coords, options)
-    unit = np.arange(len(table)) if blocks is None else _blocks(table, coords, options.get("manifold"), blocks, folds)
+    table, reading = _read(formula, data, coords, options, groups)
+    if (block := options.pop("block", None)) is not None:
+        table = with_footprints({0: table}, block, coords, options.get("manifold"))[0]
+    unit, noun = _units(table, coords, options.get("manifold"), blocks, groups, folds)
     if (units := unit.max(initial=-1) + 1) < folds:
-        raise JaxfrkError(
-            f"There are {units} {'blocks' if blocks else 'rows'} for {folds} folds. Use fewer folds or smaller blocks."
-        )
+        remedy = "Use fewer folds" + " or smaller blocks" * (blocks is not None)
+        raise JaxfrkError(f"There are {units} {noun} for {folds} folds, and each fold needs one. {remedy}.")
     fold = np.random.default_rng(seed).permutation(units)[unit] % folds
     if (needed := _needed_by_every_fit(table, reading, fold)).any():
         warn(
@@ -113,14 +119,18 @@ def _without(table: pd.DataFrame, marked: np.ndarray, columns: list[str] | None)
     return table[~marked] if columns is None else table.assign(**{name: table[name].mask(marked) for name in columns})
 
 
-def _read(formula: Any, data: Table, coords: Coords, options: dict[str, Any]) -> tuple[pd.DataFrame, Reading]:
+def _read(
+    formula: Any, data: Table, coords: Coords, options: dict[str, Any], groups: str | None
+) -> tuple[pd.DataFrame, Reading]:
     """Return the table and how to read it. Totals and codes for "missing" are taken out once, for all the folds."""
     measurement = Measurement(**{name: options[name] for name in Measurement._fields if name in options})
     baus, manifold, codes = options.get("baus"), options.get("manifold"), read_missing(options.get("missing", "auto"))
     baus = baus if baus is None or isinstance(baus, BAUs) else BAUs(baus, coords, manifold=manifold)
     reading = Reading(formula, coords, manifold, measurement, options.get("time"), baus, codes=codes)
     with on_devices(options.get("devices")):
-        table = joined_parts({0: without_totals(as_table(data, reading.groups, codes))})[0]
+        grouping = [groups] if isinstance(groups, str) else []
+        table = as_table(data, [*reading.groups, *grouping], codes, [*reading.columns, *grouping])
+        table = joined_parts({0: without_totals(table)})[0]
     return reading.without_codes(table), reading
 
 
@@ -138,6 +148,26 @@ def _needed_by_every_fit(table: pd.DataFrame, reading: Reading, fold: np.ndarray
             unknown = scipy.linalg.null_space(np.linalg.qr(trend[fold != k], mode="r"), 1e-9)
             needed |= (fold == k) & (np.linalg.norm(trend @ unknown, axis=1) > 1e-6 * np.linalg.norm(trend, axis=1))
     return needed
+
+
+def _units(
+    table: pd.DataFrame, coords: Coords, manifold: Any, blocks: Any, groups: Any, folds: int
+) -> tuple[np.ndarray, str]:
+    """Number the parts that are left out whole, and say what they are."""
+    if groups is None:
+        return (
+            (np.arange(len(table)), "rows")
+            if blocks is None
+            else (_blocks(table, coords, manifold, blocks, folds), "blocks")
+        )
+    if blocks is not None or not isinstance(groups, str):
+        raise JaxfrkError(f"`groups` takes the name of one column, in place of `blocks`; got {groups!r}.")
+    unit = pd.factorize(group_names(select(table, [groups])[groups]))[0]
+    if (unit < 0).any():
+        raise JaxfrkError(
+            f"Column {groups!r} has no value in {rows(table.index[unit < 0])}. Give those rows a group, or remove them."
+        )
+    return unit, f"groups in {groups!r}"
 
 
 def _blocks(table: pd.DataFrame, coords: Coords, manifold: Any, width: Any, folds: int) -> np.ndarray:

@@ -1,66 +1,20 @@
 """What the commands and the configurations do with a fit."""
 
-import functools
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import inspect
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxfrk.encoding.columns import check_choice
-from jaxfrk.encoding.places import reference_of
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.io.reading import has_more_rows, read_chunks
-from jaxfrk.io.systems import east_first
 from jaxfrk.io.writing import writable_format, write_chunks
-from jaxfrk.results import grids
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.grouped import GroupedFit
 
 PICTURES = ["map", "residuals", "effects", "directions", "variogram", "calibration", "basis", "convergence"]
 PICTURES += ["warp", "surfaces", "partition"]
-
-
-def predict_file(
-    fit: Fit | GroupedFit,
-    out: Path,
-    report: Callable[[str], None],
-    *,
-    data: Path | None = None,
-    grid: int | Sequence[int] | None = None,
-    spacing: float | None = None,
-    bounds: Sequence[float] | Path | None = None,
-    at: Sequence[Any] | None = None,
-    crs: str | None = None,
-    **options: Any,
-) -> None:
-    """Write the places of a file's rows, or of a grid's cells, beside their predictions."""
-    writable_format(out)
-    gridded = grid is not None or spacing is not None
-    if gridded == (data is not None) or (not gridded and (bounds or at)):
-        raise JaxfrkError("Give either a file of places, or --grid or --spacing with any --bounds and --at.")
-    chunks: Iterator[pd.DataFrame]
-    system = fit._mapper.crs(crs)
-    if data is None:
-        chunks = grids.in_chunks(fit._mapper.grid(1 if grid is None else grid, spacing, bounds, at or None, system))
-    elif has_more_rows(data, grids.CHUNK):
-        chunks = read_chunks(data, grids.CHUNK, fit.levels, fit._mapper.first.encoding.codes)
-    else:
-        chunks = grids.in_chunks(fit._read(data))
-    first = next(chunks)
-    stated = reference_of(first, fit.coords, False)
-
-    def results(chunks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        done = 0
-        for chunk in chunks:
-            found = fit._mapper.located(chunk, functools.partial(fit.predict, **options))
-            report(f"Predicted {(done := done + len(chunk)):,} rows")
-            # One chunk may hold only whole numbers, and Parquet needs one type throughout.
-            yield found.astype({name: float for name in fit.coords if name in found})
-
-    system = system or (stated.name if stated else None)
-    write_chunks(results(itertools.chain([first], chunks)), out, east_first(fit.coords), fit._mapper.layers, system)
 
 
 def check_totals(out: Path | None, plot: Path | None) -> None:
@@ -105,26 +59,34 @@ def draw(
     group: str | None = None,
     variable: str | None = None,
     validation: Any = None,
+    **options: Any,
 ) -> None:
-    """Save one picture. Calibration is that of the rows in `data`, or else of a `validation`."""
+    """Save one picture. Calibration is that of the rows in `data`, or else of a `validation`.
+
+    The `options` are further arguments of the picture's function.
+    """
     from jaxfrk import plot  # slow to import
     from jaxfrk.plot.layers import check_picture, one_fit, one_part, save_picture
 
     check_choice("kind of picture", kind, PICTURES)
     check_picture(out)
+    function = getattr(plot, "maps" if kind == "map" else kind)
+    options = {name: value for name, value in options.items() if value is not None}
+    for name in (name for name in options if name not in inspect.signature(function).parameters):
+        raise JaxfrkError(f"A picture of the kind {kind!r} takes no `{name}`. Leave it out.")
     if group is not None:
         groups = dict(fit) if isinstance(fit, GroupedFit) else {}
         check_choice("group", group, groups)
         fit = groups[group]
     if kind == "map":
-        figure = plot.maps(one_fit(fit), data, times=at or None, variable=variable)
+        figure = plot.maps(one_fit(fit), data, times=at or None, variable=variable, **options)
     elif kind == "calibration":
         source = fit if data is not None or validation is None else validation
         figure = plot.calibration(source, data, variable=variable)
     elif kind in ("residuals", "effects"):
-        figure = getattr(plot, kind)(one_fit(fit), variable=variable)
+        figure = function(one_fit(fit), variable=variable, **options)
     else:
-        figure = getattr(plot, kind)(one_part(fit, variable))
+        figure = function(one_part(fit, variable), **options)
     save_picture(figure, out)
 
 

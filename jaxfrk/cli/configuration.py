@@ -14,6 +14,17 @@ _MOST_BYTES = 2**20
 _TEXT, _NUMBER, _WHOLE, _PATH = (str,), (int, float), (int,), (Path,)
 _TEXTS, _NUMBERS, _EACH = (str, [_TEXT]), (int, float, [_NUMBER]), (str, {str: _TEXT})
 _TIMES = ([(str, int, float, date, datetime)],)
+_BLOCK, _CONSTANTS = (str, *_NUMBERS), ({str: (str, int, float, bool)},)
+_PLACES: dict[str, tuple[Any, ...]] = {
+    **dict.fromkeys(["data", "out", "cells"], _PATH),
+    "grid": (int, [_WHOLE]),
+    "spacing": _NUMBERS,
+    "bounds": (Path, [_NUMBER]),
+    "at": _TIMES,
+    "constants": _CONSTANTS,
+    "block": _BLOCK,
+    **dict.fromkeys(["crs", "target", "aggregate", "scale"], _TEXT),
+}
 _SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
     "fit": {
         "data": _PATH,
@@ -26,6 +37,7 @@ _SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         **dict.fromkeys(["family", "link", "trials", "exposure", "aggregate", "weights", "censored"], _EACH),
         **dict.fromkeys(["time", "dynamics", "method", "manifold", "basis", "prior", "warp", "by", "dtype"], _TEXT),
         "kernel": _TEXT,
+        "block": _BLOCK,
         "varying": (*_TEXTS, {str: _TEXTS}),
         "conditional": ({str: _TEXTS},),
         "baus": _PATH,
@@ -36,29 +48,33 @@ _SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "checkpoint": _PATH,
         "seed": _WHOLE,
     },
-    "predict": {
-        "data": _PATH,
-        "out": _PATH,
-        "grid": (int, [_WHOLE]),
-        "spacing": _NUMBER,
-        "bounds": (Path, [_NUMBER]),
-        "at": _TIMES,
-        **dict.fromkeys(["crs", "target", "aggregate"], _TEXT),
-        "level": _NUMBER,
-        "quantiles": _NUMBERS,
-        "exceed": _NUMBERS,
-    },
+    "predict": _PLACES | {"level": _NUMBER, "quantiles": _NUMBERS, "exceed": _NUMBERS},
+    "simulate": _PLACES | {"draws": _WHOLE, "seed": _WHOLE},
     "total": {
         **dict.fromkeys(["data", "out", "plot"], _PATH),
-        **dict.fromkeys(["by", "variable"], _TEXT),
+        **dict.fromkeys(["variable", "scale"], _TEXT),
+        "by": _TEXTS,
         "area": (str, *_NUMBER),
         "at": (str, *_TIMES),
         "level": _NUMBER,
     },
-    "score": {"data": _PATH, "folds": _WHOLE, "blocks": (str, *_NUMBER), "level": _NUMBER, "variable": _TEXT},
-    "plot": {"out": _PATH, "data": _PATH, "at": _TIMES, **dict.fromkeys(["kind", "group", "variable"], _TEXT)},
+    "score": {
+        "data": _PATH,
+        "folds": _WHOLE,
+        "blocks": (str, *_NUMBER),
+        "level": _NUMBER,
+        **dict.fromkeys(["groups", "variable", "scale"], _TEXT),
+    },
+    "plot": {
+        **dict.fromkeys(["out", "data"], _PATH),
+        **dict.fromkeys(["kind", "group", "variable", "scale", "cmap"], _TEXT),
+        "at": _TIMES,
+        "constants": _CONSTANTS,
+        "slices": ({str: _NUMBERS},),
+        "direction": (str, *_NUMBERS),
+    },
 }
-_REQUIRED = {"fit": ["data", "formula"], "predict": ["out"], "total": [], "score": [], "plot": ["out"]}
+_REQUIRED = {"fit": ["data", "formula"], "predict": ["out"], "simulate": ["out"], "plot": ["out"]}
 _NOUNS = {str: "text", Path: "a path", int: "a whole number", float: "a number", bool: "true or false"}
 
 Configuration = dict[str, list[dict[str, Any]]]
@@ -89,7 +105,7 @@ def read_configuration(path: Path) -> Configuration:
 def _checked(table: dict[str, Any], section: str, path: Path) -> dict[str, Any]:
     kinds = _SECTIONS[section]
     _check_keys(table, kinds, f"[{section}] in {path} has no key")
-    for key in _REQUIRED[section]:
+    for key in _REQUIRED.get(section, ()):
         if key not in table:
             raise JaxfrkError(f"[{section}] in {path} needs the key {key!r}.")
     for key, value in table.items():

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from jaxfrk.api.fit import fit
 from jaxfrk.api.validation import cross_validate
-from jaxfrk.cli.actions import PICTURES, check_totals, draw, predict_file, scores_as_text, sum_cells
+from jaxfrk.cli.actions import PICTURES, check_totals, draw, scores_as_text, sum_cells
 from jaxfrk.cli.configuration import Configuration
+from jaxfrk.cli.maps import predict_file
 from jaxfrk.encoding.columns import check_choice
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.files import check_output
@@ -37,7 +38,7 @@ def run_configuration(sections: Configuration, source: Path, report: Callable[[s
                 options.pop("stream", None)
                 validation = cross_validate(**options, **table, progress=report)
                 yield scores_as_text(validation.scores)
-        for table in sections["predict"]:
+        for table in [*sections["predict"], *({"draws": 1} | each for each in sections["simulate"])]:
             predict_file(fitted, report=report, **table)
             yield f"Saved {table['out']}"
         for table in sections["total"]:
@@ -56,11 +57,11 @@ def _check(sections: Configuration, source: Path) -> None:
         *(x for table in tables for key, x in table.items() if isinstance(x, Path) and key not in _OUTPUTS),
     ]
     for table in sections["score"]:
-        if "data" in table and {"folds", "blocks"} & set(table):
-            raise JaxfrkError("[score] takes either held-out `data`, or `folds` and `blocks` to cross-validate.")
-        if "variable" in table and "data" not in table:
-            raise JaxfrkError("In [score], `variable` needs held-out `data`.")
-    for table in sections["predict"]:
+        if "data" in table and {"folds", "blocks", "groups"} & set(table):
+            raise JaxfrkError("[score] takes either held-out `data`, or `folds` with any `blocks` or `groups`.")
+        for key in () if "data" in table else {"variable", "scale"} & set(table):
+            raise JaxfrkError(f"In [score], `{key}` needs held-out `data`.")
+    for table in [*sections["predict"], *sections["simulate"]]:
         writable_format(table["out"])
     for table in sections["plot"]:
         check_choice("kind of picture", table.get("kind", "map"), PICTURES)

@@ -1,5 +1,6 @@
 """Choosing the form of the model, which then builds it."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from jaxfrk.defaults.neighbours import names_a_basis, names_neighbours, neighbou
 from jaxfrk.defaults.periods import period_model
 from jaxfrk.defaults.problem import Choices, Problem
 from jaxfrk.defaults.spacetime import space_time_model
-from jaxfrk.defaults.spatial import global_model, spatial_model
+from jaxfrk.defaults.spatial import global_model, model_without_field, spatial_model
 from jaxfrk.defaults.variables import joint_model
 from jaxfrk.encoding.hurdles import split_hurdle
 from jaxfrk.encoding.training import Training
@@ -71,6 +72,15 @@ _EFFECTS = Scope.without(
     ),
 )
 _EFFECTS_ON_A_BASIS = Scope.without("A formula with s(), field() or (1 | group) on a basis", {Feature.WARP: _ON_POINTS})
+_NO_FIELD = Scope.without(
+    "The model with no field",
+    _SEVERAL_ONLY
+    | dict.fromkeys((*NONSTATIONARY, Feature.DYNAMICS), "That describes a field. Leave it out, or fit one.")
+    | {Feature.VARIABLES: "Only their fields relate the variables. Fit each formula alone."},
+)
+_FAMILY_ON_A_BASIS = Scope.without(
+    "A family or censored values on a basis", dict.fromkeys((Feature.STD, Feature.WEIGHTS), _ON_POINTS)
+)
 _WITH_KERNEL = Vecchia.scope.called("A `kernel`")
 _WITH_EP = Vecchia.scope.called("method='ep'")
 
@@ -82,17 +92,29 @@ def choose_form(choices: Choices, asked: Features, training: Training | None = N
         _EFFECTS.check(asked)
     if choices.method is not None:
         choices.method.scope.check(asked)
+    if not choices.has_field:
+        return _without_field(asked)
     if names_neighbours(asked):
         return _on_points(choices, asked)
-    refusals, forms = list[JaxfrkError](), list[Form]()
-    for choose in (_on_basis,) if names_a_basis(choices) else (_on_points, _on_basis):
-        try:
-            forms.append(choose(choices, asked))
-        except JaxfrkError as error:
-            refusals.append(error)
-    if not forms:
-        raise refusals[-1 if len(refusals) == 1 or not Vecchia.scope.allows(of_engine(choices, asked)) else 0]
-    return forms[-1 if len(forms) > 1 and prefers_lattices(training, choices, asked) else 0]
+    if names_a_basis(choices) or not Vecchia.scope.allows(of_engine(choices, asked)):
+        return _on_basis(choices, asked)
+    # Nothing has named an engine or ruled one out. The better one is tried first.
+    try:
+        on_points = _on_points(choices, asked)
+    except JaxfrkError as refusal:
+        with contextlib.suppress(JaxfrkError):
+            return _on_basis(choices, asked)
+        raise refusal
+    with contextlib.suppress(JaxfrkError):
+        return _on_basis(choices, asked) if prefers_lattices(training, choices, asked) else on_points
+    return on_points
+
+
+def _without_field(asked: Features) -> Form:
+    _NO_FIELD.check(asked)
+    if asked & {Feature.FAMILY, Feature.CENSORED}:
+        _FAMILY_ON_A_BASIS.called("With no field, a family or censored values").check(asked)
+    return Form(model_without_field, _NO_FIELD)
 
 
 def _on_points(choices: Choices, asked: Features) -> Form:
@@ -118,8 +140,7 @@ def _on_basis(choices: Choices, asked: Features) -> Form:
     if Feature.EFFECTS in asked:
         _EFFECTS_ON_A_BASIS.check(asked)
     if asked & {Feature.FAMILY, Feature.CENSORED}:
-        errors = dict.fromkeys((Feature.STD, Feature.WEIGHTS), _ON_POINTS)
-        Scope.without("A family or censored values on a basis", errors).check(asked)
+        _FAMILY_ON_A_BASIS.check(asked)
     if Feature.FOOTPRINTS in asked:
         Scope.without("A fit of polygons", {Feature.WARP: "A warp moves points. Pass `varying` instead."}).check(asked)
     return form

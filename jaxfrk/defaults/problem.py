@@ -82,10 +82,13 @@ class Choices:
             )
         if self.approximation is Feature.EP and count == 0:
             raise JaxfrkError("method='ep' needs `neighbours` above 0. For a basis alone, leave `method` out.")
-        if self.basis == "none" and (count == 0 or self.prior is not None or self.resolution != 1):
-            raise JaxfrkError(
-                "With basis='none' the field needs `neighbours` above 0, and there is no `prior` or `resolution`."
-            )
+        if self.basis == "none" and (self.prior is not None or self.resolution != 1):
+            raise JaxfrkError("With basis='none' there is no `prior` or `resolution`. Leave them out.")
+
+    @property
+    def has_field(self) -> bool:
+        """Whether the model has a spatial field, and not just a trend and effects."""
+        return not (self.basis == "none" and self.neighbours == 0)
 
     @property
     def manifold(self) -> AbstractManifold | None:
@@ -105,7 +108,7 @@ class Choices:
         asked = {
             Feature.NAMED_BASIS: isinstance(self.basis, str),
             Feature.PREDICTIVE_PROCESS: predictive,
-            Feature.NEIGHBOURS: self.neighbours not in ("auto", 0) or self.basis == "none",
+            Feature.NEIGHBOURS: self.neighbours not in ("auto", 0) or (self.basis == "none" and self.has_field),
             Feature.EP: self.approximation is Feature.EP,
             Feature.KERNEL: self.kernel is not None,
             Feature.PRIOR: self.prior is not None,

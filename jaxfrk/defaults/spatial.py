@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.concatenated import Concatenated
+from jaxfrk.basis.empty import NoField
 from jaxfrk.basis.indicators import Outposts
 from jaxfrk.defaults.bases import MOST_DENSE, named_basis, radials_across
 from jaxfrk.defaults.geography import Geography
@@ -30,6 +31,7 @@ from jaxfrk.models.data import Data
 from jaxfrk.models.noise import Noise, Unresolved
 from jaxfrk.models.trend_prior import rough_latent
 from jaxfrk.priors.abstract import AbstractPrior
+from jaxfrk.priors.independent import Standard
 from jaxfrk.priors.roughness import has_roughness
 
 _FEWEST_EVENTS = 0.75  # at an average site; with fewer, the Laplace approximation misjudges ξ
@@ -75,6 +77,18 @@ def spatial_model(training: Training, choices: Choices) -> Problem:
         start = varied(drivers, start, functions, geography, start is not prior)
         noise = noise if choices.samples else with_unresolved(noise, sample, family, functions, start)
         return Problem(Model(functions, start, noise, beta, family=family), data, [encoding], choices)
+
+
+def model_without_field(training: Training, choices: Choices) -> Problem:
+    """Pose the trend alone. Its scatter is the family's or the error, and fine-scale variation only beside `std`."""
+    (encoding, sample, family), basis = training.responses[0], NoField()
+    beta, variance, noise, family = starting_values(sample, data := sample.data(basis), family)
+    if family is not None:
+        noise = Noise()
+    elif sample.source.min() >= 0:
+        errors = np.exp(np.asarray(noise.log_error))
+        noise = Noise(error=errors * variance / errors.mean())
+    return Problem(Model(basis, Standard(), noise, beta, family=family), data, [encoding], choices)
 
 
 def with_unresolved(

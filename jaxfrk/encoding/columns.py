@@ -11,12 +11,14 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from pandas.api.types import is_complex_dtype, is_numeric_dtype
 
-from jaxfrk.errors import JaxfrkError, explaining, warn
+from jaxfrk.errors import JaxfrkError, explaining, require, warn
 from jaxfrk.io.cells import decimal_mark, means_missing
+from jaxfrk.io.cubes import Cube, is_cube
 from jaxfrk.io.missing import Codes
 from jaxfrk.io.reading import read_chunks
 from jaxfrk.io.totals import without_totals
 
+# Also a cube of xarray's, or a table of Polars' or Arrow's, none of which has to be installed.
 Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | str | os.PathLike[str]
 Tables: TypeAlias = Table | Sequence[Table] | Mapping[Any, pd.DataFrame]
 _FEW_LEVELS = 20  # text with no more levels is always a factor; with more, it may be mistyped numbers or identifiers
@@ -26,8 +28,19 @@ class OpenLevels(list[str]):
     """The known levels of a factor that may have others."""
 
 
-def as_table(table: Table, text: Collection[str] = (), codes: Codes = None) -> pd.DataFrame:
-    """Accept a DataFrame, a dict of columns, a series of geometries, or a file, which `read_chunks` opens."""
+def as_table(table: Table, text: Collection[str] = (), codes: Codes = None, used: Collection[str] = ()) -> pd.DataFrame:
+    """Turn any kind of table, cube or file that a user may pass into a pandas DataFrame.
+
+    Args:
+        table: What was passed.
+        text: The columns of a file that are never read as numbers.
+        codes: The numbers in a file that mean a missing value, or None to look for them.
+        used: The columns that will be read, if they are known. A cube drops the dimensions that none of them has.
+    """
+    if is_cube(table):
+        return Cube.of(table, used).table()
+    if _is_arrow(table):
+        return _from_arrow(table)
     if isinstance(table, str | os.PathLike):
         (whole,) = read_chunks(table, None, text, codes)
         return whole
@@ -38,29 +51,52 @@ def as_table(table: Table, text: Collection[str] = (), codes: Codes = None) -> p
         return table.to_frame("geometry")
     if not isinstance(table, pd.DataFrame):
         raise JaxfrkError(
-            f"Expected a pandas DataFrame, a dict of columns or a file's path, not {type(table).__name__}."
+            "Expected a pandas DataFrame, a Polars or Arrow table, an xarray cube, a dict of columns or a file's path,"
+            f" not {type(table).__name__}."
         )
     return table
 
 
-def by_name(data: Any, codes: Codes = None) -> dict[Any, pd.DataFrame]:
+def _is_arrow(table: Any) -> bool:
+    """Say whether this is a table of Polars', lazy or not, or any other that offers Arrow's interface."""
+    is_table = hasattr(table, "collect_schema") or (hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"))
+    return is_table and not isinstance(table, pd.DataFrame | pd.Series)
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    table = table.collect() if hasattr(table, "collect") else table
+    arrow = require("pyarrow", "parquet")
+    return table.to_pandas() if hasattr(table, "to_pandas") else arrow.table(table).to_pandas()
+
+
+def _is_whole_table(value: Any) -> bool:
+    """Say whether a value of a dict is a data set, and not a column."""
+    is_grid = is_cube(value) and (hasattr(value, "data_vars") or value.ndim > 1)
+    return isinstance(value, pd.DataFrame) or is_grid or _is_arrow(value)
+
+
+def by_name(data: Any, codes: Codes = None, used: Collection[str] = ()) -> dict[Any, pd.DataFrame]:
     """Return one or more data sets, by their keys in a dict or their places in a list."""
-    if isinstance(data, Mapping) and data and all(isinstance(table, pd.DataFrame) for table in data.values()):
-        return {name if isinstance(name, int) else str(name): table for name, table in data.items()}
-    if isinstance(data, Mapping) and any(isinstance(each, pd.DataFrame) for each in data.values()):
+    is_dict = isinstance(data, Mapping) and not is_cube(data)
+    if is_dict and data and all(map(_is_whole_table, data.values())):
+        return {key if isinstance(key, int) else str(key): as_table(x, (), codes, used) for key, x in data.items()}
+    if is_dict and any(map(_is_whole_table, data.values())):
         raise JaxfrkError(
             "Each data set, and each of several variables, takes one table. Join a variable's tables, and add a column"
             " that tells them apart to its formula."
         )
     tables = data if isinstance(data, list | tuple) and data else [data]
-    return {place: as_table(table, (), codes) for place, table in enumerate(tables)}
+    return {place: as_table(table, (), codes, used) for place, table in enumerate(tables)}
 
 
-def read_datasets(data: Any, text: Collection[str], codes: Codes = None) -> dict[Any, pd.DataFrame]:
-    """Return training data sets by name, without any rows of totals. A file's columns in `text` are text."""
+def read_datasets(
+    data: Any, text: Collection[str], codes: Codes = None, used: Collection[str] = ()
+) -> dict[Any, pd.DataFrame]:
+    """Return training data sets by name, without any rows of totals. The arguments are those of `as_table`."""
     if isinstance(data, str | os.PathLike):
         return by_name(as_table(data, text, codes))
-    return {name: without_totals(table) for name, table in by_name(data, codes).items()}
+    tables = by_name(data, codes, used)
+    return {name: table if "crs" in table.attrs else without_totals(table) for name, table in tables.items()}
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

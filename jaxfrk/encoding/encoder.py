@@ -9,16 +9,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxfrk.encoding.baus import BAUs
+from jaxfrk.encoding.blocks import Block, block_widths, is_rectangle
 from jaxfrk.encoding.censoring import SIDE, with_limits
 from jaxfrk.encoding.columns import OpenLevels, Table, as_table, rows, select, typed
 from jaxfrk.encoding.datasets import Dataset, source_of, with_name
 from jaxfrk.encoding.families import check_sizes
-from jaxfrk.encoding.formulas.effects import held_within, inputs_of, with_inputs
+from jaxfrk.encoding.formulas.effects import ANY, AVERAGE, held_within, inputs_of, with_inputs
 from jaxfrk.encoding.formulas.formula import Memory, mentions, parse
+from jaxfrk.encoding.formulas.inverse import Inverse, inverse_of
 from jaxfrk.encoding.frame import matched
+from jaxfrk.encoding.places import Places
 from jaxfrk.encoding.support import Support, incomplete, outside
 from jaxfrk.errors import JaxfrkError, warn
 from jaxfrk.families.abstract import Family
+from jaxfrk.geometry.blocks import Blocks, rectangles
 from jaxfrk.geometry.sites import hash_sites
 from jaxfrk.io.missing import Codes, Sign, without_codes
 from jaxfrk.linalg.arrays import resized
@@ -132,6 +136,7 @@ class Encoding:
         extremes: The least and the largest training value of each numeric column of the formula, and of the trend.
         codes: The numbers that mean a missing value, or None to look for them.
         times: Those of the training rows, in ascending order, as `read_times` gives their starts.
+        unit: That of the column on the left side, if a cube or a raster stated one.
     """
 
     formula: str
@@ -152,6 +157,7 @@ class Encoding:
     extremes: dict[str, list[float]] | None = None
     codes: Codes = None
     times: NDArray[np.floating] | None = None
+    unit: str | None = None
 
     @property
     def axes(self) -> Axes:
@@ -166,6 +172,22 @@ class Encoding:
         members, numeric = self.members or {}, {name for each in self.datasets for name in each.columns}
         groups = (name for name in parse(self.formula)[1].groups if name not in numeric)
         return self.levels | {name: OpenLevels(members.get(name, ())) for name in groups}
+
+    @property
+    def columns(self) -> list[str]:
+        """All the columns that the fit may read in a table."""
+        return [*parse(self.formula)[0].columns, *self.inputs, *self.support.frame.coords, *self.support.frame.time]
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns of the trend and the effects, and those of errors, trials or exposures."""
+        return [*parse(self.formula)[1].columns, *(name for each in self.datasets for name in each.columns)]
+
+    def on_cells(self, cells: Table | BAUs) -> "Encoding":
+        """Return an encoding that takes the process, and any covariates that they have, from these cells."""
+        covariates = parse(self.formula)[1].columns
+        table = cells if isinstance(cells, BAUs) else self.read(cells)
+        return dataclasses.replace(self, support=self.support.on_cells(table, covariates))
 
     def places(self, count: int) -> pd.Series:
         """Return the places of `rows`, for a fit of this many measurements."""
@@ -182,8 +204,9 @@ class Encoding:
         """Read new rows, under the names and in the units of the fit. They are `like` a data set, or else the first."""
         (left, right), frame = parse(self.formula), self.support.frame
         others = [*left.columns, *(name for each in self.datasets for name in each.columns)]
-        needed = [name for name in right.columns if name not in self.support.borrowed]
-        table = as_table(new, self.factors, self.codes)
+        needed = [name for name in right.columns if name not in (*self.support.borrowed, *right.groups)]
+        others += right.groups
+        table = as_table(new, self.factors, self.codes, self.columns)
         table = with_name(table, (like or self.datasets[0]).name, needed) if len(self.datasets) > 1 else table
         table = matched(table, frame, needed, [*others, *frame.time])
         return without_codes(table, self.signs, self.codes, self.extremes)
@@ -209,6 +232,10 @@ class Encoding:
         if complete.any():
             observed[complete] = left.apply(columns if complete.all() else columns[complete], self.response)[:, 0]
         return observed
+
+    def inverse(self) -> Inverse:
+        """Return the function that undoes the formula's left side, or raise if there is none."""
+        return inverse_of(self.formula, self.response, self.extremes)
 
     def exactly_observed(self, table: pd.DataFrame) -> NDArray[np.floating]:
         """Return the formula's left side in new measurements, with NaN for one that is missing or censored."""
@@ -277,28 +304,36 @@ class Encoding:
         summed: bool | None,
         family: Family | None,
         whole: bool = False,
+        block: Block = None,
+        sites: np.ndarray | None = None,
     ) -> NewRows:
-        """Encode rows to predict, or else the BAUs.
+        """Encode rows to predict.
 
-        They are `like` a data set. If they are to be `measured`, its column of errors is read if it is there. With
-        `summed` None, the rows that have an area are sums. A `family` is summed on the scale of its mean. If the rows
-        make a `whole`, none may be left out.
+        Args:
+            new: The rows, or None for the BAUs.
+            like: The data set that they are like.
+            measured: Whether they are new measurements, whose column of errors is read if it is there.
+            summed: Whether a row that has an area is a sum, and not a mean. None makes it one wherever it can be.
+            family: If there is one, sums are taken on the scale of its mean.
+            whole: Whether the rows make up a total, so that none may be left out.
+            block: As in `Fit.predict`.
+            sites: With a `block`, the distinct places of the training data.
         """
         trend, support = parse(self.formula)[1], self.support
         table = with_name(support.every_cell(), like.name, trend.columns) if new is None else self.read(new, like)
         places, std = support.frame.read(table), like.column if measured and like.column in table.columns else None
         if (size := like.size if measured else None) is not None and size not in table.columns:
             raise JaxfrkError(f"A new measurement needs its {size!r}. Add that column, or predict the target 'mean'.")
-        names = [name for name in trend.columns if name not in support.borrowed] + [
-            name for name in (std, size) if name
-        ]
+        places, blocks = self._with_blocks(places, table.index, block, sites)
+        absent = [name for name in trend.groups if name not in table.columns]
+        names = [name for name in (*trend.columns, std, size) if name and name not in (*support.borrowed, *absent)]
         columns = typed(select(table, names), self.factors)
         if size is not None and (empty := (columns[size] == 0).to_numpy()).any():
             warn(f"Column {size!r} is zero in {rows(table.index[empty])}, so nothing is measured. There it gives NaN.")
         else:
             empty = np.zeros(len(table), bool)
         usable = ~(incomplete(places.missing, columns.isna())[0] | empty)
-        cover = support.cover(places, usable)
+        cover = support.cover(places, usable, blocks=blocks)
         entries, missing = support.entries(columns, cover, self.factors)
         problems = incomplete(places.missing, columns.isna(), missing), outside(cover, usable, table.index)
         for marked, description in problems:
@@ -306,7 +341,9 @@ class Encoding:
                 raise JaxfrkError(f"{description}. A total needs every cell. Complete those, or remove them.")
             if marked.any():
                 warn(f"{description}. The predictions there are NaN.")
-        if summed and not (isinstance(support.cells, BAUs) or places.areal[usable].all()):
+        has_volume = blocks is not None and not support.frame.manifold.spherical
+        has_area = places.areal | isinstance(support.cells, BAUs) | has_volume
+        if summed and not has_area[usable].all():
             remedy = "Give `area`, a column or a number." if whole else "Pass polygons, or aggregate='mean'."
             raise JaxfrkError(f"A point has no {'area' if whole else 'sum'} without `baus`. {remedy}")
         complete = ~(problems[0][0] | problems[1][0] | empty)
@@ -319,12 +356,13 @@ class Encoding:
         matrix = trend.apply(entries, self.trend) if len(entries) else np.zeros((0, len(self.whitening)))
         self.check_range(matrix, table.index[cover.row])
         matrix = held_within(self.ends or {}, matrix, self.trend.names)
-        sums = (places.areal | isinstance(support.cells, BAUs)) & (summed is not False)
+        sums = has_area & (summed is not False)
         sizes = np.where(sums, np.bincount(cover.row, cover.area, len(table)), 1)[complete]
         inputs, offset = np.zeros((len(entries), 0)), None
         if len(entries):
             offset = trend.offset(values := trend.inputs(entries, matrix, self.trend))
-            inputs = inputs_of(trend.effects, self.members or {}, entries, values) if trend.effects else inputs
+            if trend.effects:
+                inputs = inputs_of(trend.effects, self.members or {}, entries, values, ANY if measured else AVERAGE)
         if (own := self.variable) is not None:
             coords = np.column_stack([cover.coords, np.full(len(cover.row), own.number)])
             cover = cover._replace(coords=coords, fine_scale_weight=own.fine_scale_weight * cover.fine_scale_weight)
@@ -342,3 +380,12 @@ class Encoding:
             fine_scale_weight=cover.fine_scale_weight,
             offset=np.zeros(len(cover.row)) if offset is None else offset,
         )
+
+    def _with_blocks(self, places: Places, index: pd.Index, block: Block, sites: Any) -> tuple[Places, Blocks | None]:
+        """Turn points into blocks. On a map those are polygons, like any others."""
+        if block is None or not len(index):
+            return places, None
+        frame = self.support.frame
+        if is_rectangle(widths := block_widths(block, places, frame, index)):
+            return places._replace(polygons=rectangles(places.points, widths, frame.manifold.spherical)), None
+        return places, Blocks(widths, sites)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxfrk.encoding.baus import SIZE, WEIGHT, BAUs
 from jaxfrk.encoding.censoring import SIDE, sides
-from jaxfrk.encoding.columns import OpenLevels, check_spelling, count, find_levels, labels, rows, select, typed
+from jaxfrk.encoding.columns import OpenLevels, check_spelling, count, find_levels, labels, listing, rows, select, typed
 from jaxfrk.encoding.datasets import Dataset
 from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.encoding.formulas.effects import check_inputs, find_members, inputs_of
@@ -157,8 +157,9 @@ def evaluate(
         first, site = label_sites(np.column_stack([cover.coords, inputs]))
     levels = {name: list(entries[name].cat.categories) for name in levels if name not in right.groups}
     memories, unwhitened = (memory, response_memory), np.eye(by_entry.shape[1])
+    encoding = Encoding(formula, support, tuple(datasets), levels, *memories, unwhitened, members=members or None)
     return Evaluated(
-        encoding=Encoding(formula, support, tuple(datasets), levels, *memories, unwhitened, members=members or None),
+        encoding=replaced(encoding, unit=_unit(tables.values(), left.columns)),
         index=index,
         lacking=lacking,
         labels=table.index,
@@ -175,6 +176,14 @@ def evaluate(
         offset=right.offset(values),
         sites=(first, site),
     )
+
+
+def _unit(tables: Collection[pd.DataFrame], response: list[str]) -> str | None:
+    """Return the unit of the one column on the left side, if any table states it."""
+    stated = sorted({table.attrs.get("units", {}).get(name) for table in tables for name in response} - {None})
+    if len(response) == 1 and len(stated) > 1:
+        warn(f"The data sets give {response[0]!r} the units {listing(stated)}. If those differ, convert one.")
+    return stated[0] if len(response) == len(stated) == 1 else None
 
 
 def _west(points: np.ndarray, frame: Frame) -> float:

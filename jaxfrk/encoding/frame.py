@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxfrk.encoding.columns import check_choice
+from jaxfrk.encoding.columns import check_choice, listing
 from jaxfrk.encoding.places import Places, Reference, common_reference, geometry_column, read_places, reference_of
 from jaxfrk.encoding.times import Clock
 from jaxfrk.errors import JaxfrkError, warn
@@ -51,6 +51,11 @@ class Frame:
         names = (coords,) if isinstance(coords, str) else None if coords is None else tuple(coords)
         names = names or next(filter(None, (table.attrs.get("coords") for table in tables.values())), None)
         if names is None and any(geometry_column(table) is None for table in tables.values()):
+            if cells is None and (axes := next(filter(None, (x.attrs.get("axes") for x in tables.values())), None)):
+                raise JaxfrkError(
+                    f"The axes of the cube, {listing(axes, 20)}, cannot be told apart: none of their names or"
+                    " attributes says which is east and which is north. Name them, as in coords=('x', 'y')."
+                )
             if cells is None:
                 raise JaxfrkError("Name the coordinate columns, as in coords=('x', 'y'), or pass a GeoDataFrame.")
             names = cells.coords

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 import scipy.linalg
 
+from jaxfrk.encoding.checks.degenerate import check_variation, whitening, with_half_events
 from jaxfrk.encoding.columns import count, listing
-from jaxfrk.encoding.degenerate import check_variation, whitening, with_half_events
 from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.encoding.evaluation import FEWEST_SITES
 from jaxfrk.encoding.training import Response, Training

@@ -9,11 +9,11 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from jaxfrk.encoding.baus import BAUs
+from jaxfrk.encoding.checks.copies import without_copies
+from jaxfrk.encoding.checks.degenerate import check_variation, residuals, whitening, with_half_events
 from jaxfrk.encoding.columns import count
 from jaxfrk.encoding.columns import rows as name_rows
-from jaxfrk.encoding.copies import without_copies
 from jaxfrk.encoding.datasets import Dataset, source_of
-from jaxfrk.encoding.degenerate import check_variation, residuals, whitening, with_half_events
 from jaxfrk.encoding.encoder import SPAN, Encoding
 from jaxfrk.encoding.evaluation import FEWEST_SITES, Evaluated
 from jaxfrk.encoding.families import check_events, check_response, check_sizes

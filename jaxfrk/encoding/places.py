@@ -110,7 +110,7 @@ def oriented(shapes: Any, coords: Sequence[str]) -> Any:
 def reference_of(table: pd.DataFrame, coords: Sequence[str], named: bool) -> Reference | None:
     """Return the system that `read_places` reads this table in, if it states one."""
     column = geometry_column(table)
-    if column is None and table.attrs.get("crs"):
+    if (column is None or system_of(column) is None) and table.attrs.get("crs"):
         own = table.attrs.get("coords") or coords
         if set(own) <= set(coords) or not set(coords) <= set(table.columns):
             return named_reference(table.attrs["crs"])

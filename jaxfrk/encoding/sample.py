@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from jaxfrk.basis.abstract import AbstractBasis
-from jaxfrk.encoding.degenerate import is_constant
+from jaxfrk.encoding.checks.degenerate import is_constant
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.binomial import Binomial

@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 from jaxfrk.encoding.baus import SIZE, WEIGHT, BAUs
 from jaxfrk.encoding.columns import count, listing, plain_labels, rows, typed
 from jaxfrk.encoding.frame import Frame
-from jaxfrk.encoding.places import Places
+from jaxfrk.encoding.places import Places, geometry_column
 from jaxfrk.encoding.times import through_time
 from jaxfrk.errors import JaxfrkError
+from jaxfrk.geometry.blocks import Blocks
 from jaxfrk.geometry.continuum import Continuum
 from jaxfrk.geometry.cover import Cover
 from jaxfrk.geometry.manifolds import canonical
+from jaxfrk.geometry.sites import label_sites
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,11 +43,24 @@ class Support:
             raise JaxfrkError("The BAUs have no periods. Pass the rows to predict, or fit with `baus.during(...)`.")
         return self.cells._places()
 
-    def cover(self, places: Places, usable: NDArray[np.bool_], budget: float = math.inf) -> Cover:
-        """Cover the usable rows."""
+    def on_cells(self, table: pd.DataFrame | BAUs, covariates: Collection[str]) -> "Support":
+        """Return a support whose sites are these cells, from which the trend reads the `covariates` that they have."""
+        if not isinstance(table, BAUs):
+            dataclasses.replace(self.frame, clock=None).read(table)  # which refuses another reference system
+            table = table.dropna(subset=[name for name in covariates if name in table.columns])
+            named = self.frame.named or geometry_column(table) is None
+            table = BAUs(table, self.frame.coords if named else None, manifold=self.frame.surface)
+        coords = [name for name in self.borrowed if name in self.frame.coords]
+        own = [name for name in covariates if name in table._columns and name not in self.frame.time]
+        return dataclasses.replace(self, cells=table, borrowed=tuple(dict.fromkeys([*coords, *own])))
+
+    def cover(
+        self, places: Places, usable: NDArray[np.bool_], budget: float = math.inf, blocks: Blocks | None = None
+    ) -> Cover:
+        """Return the sites of the usable rows. With `blocks`, each point stands for the block around it."""
         cells = self.cells._cells if isinstance(self.cells, BAUs) else self.cells
         points, polygons = np.flatnonzero(usable & ~places.areal), np.flatnonzero(usable & places.areal)
-        covers = [cells.at(places.points[points])]
+        covers = [cells.at(places.points[points]) if blocks is None else self._over(blocks, places.points[points])]
         if len(polygons):
             covers.append(cells.over(places.polygons[polygons], budget))
         cover = Cover.merged(covers, [points, polygons][: len(covers)])
@@ -63,6 +78,20 @@ class Support:
         return cover._replace(
             **{field: self.cells._columns[name].to_numpy(float)[cover.cell] for field, name in columns.items()}
         )
+
+    def _over(self, blocks: Blocks, centres: NDArray[np.floating]) -> Cover:
+        """Cover blocks by their nodes, or by the cells that those fall in."""
+        cells = self.cells._cells if isinstance(self.cells, BAUs) else self.cells
+        block, nodes = (blocks if isinstance(cells, Continuum) else blocks._replace(sites=cells.centres)).nodes(centres)
+        widths, counts = blocks.widths[blocks.widths > 0], np.bincount(block, minlength=len(centres))
+        found = cells.at(canonical(nodes) if self.frame.manifold.spherical else nodes)
+        found = found._replace(row=block[found.row], area=widths.prod() / counts[block[found.row]])
+        if isinstance(cells, Continuum) and cells.origin is None:
+            # As over a polygon, white variation is taken to be constant within the gap between the data's sites.
+            return found._replace(fine_scale_weight=counts[found.row] * np.minimum(cells.spacing / widths, 1).prod())
+        first, entry = label_sites(np.column_stack([found.row, found.coords]))
+        merged = found.take(first)._replace(area=np.bincount(entry, found.area).astype(float))
+        return merged.take(np.argsort(merged.row, kind="stable"))
 
     def covered_shares(self, places: Places, usable: NDArray[np.bool_]) -> NDArray[np.floating]:
         """Return the share of each usable polygon that lies in any BAUs, and 1 for the other rows."""

@@ -82,6 +82,12 @@ class Reading:
         """The columns that only name the levels of random effects."""
         return [name for each in self.formulas for name in parse(each)[1].groups]
 
+    @property
+    def columns(self) -> list[str]:
+        """The columns that these options name."""
+        censored = [name for name in jax.tree.leaves(self.measurement.censored) if isinstance(name, str)]
+        return [*self.signs, *censored, *(name for each in self.formulas for name in parse(each)[1].columns)]
+
     def without_codes(self, table: pd.DataFrame, weakest: Sign = Sign.ROUNDNESS) -> pd.DataFrame:
         """Return a table with NaN for the codes for "missing" in the columns that a fit reads.
 

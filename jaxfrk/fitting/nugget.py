@@ -35,7 +35,7 @@ _AVERAGED_AWAY = 2, 4
 
 def judge(model: AbstractModel) -> str | None:
     """Name what the division goes by, or None where the basis leaves no variation unresolved."""
-    if model.correlated or isinstance(model.basis, AbstractKriged):
+    if model.correlated or isinstance(model.basis, AbstractKriged) or not model.has_field:
         return None
     if model.stepwise:
         return _VARIOGRAM

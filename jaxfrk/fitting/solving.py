@@ -95,7 +95,7 @@ def concluded(problem: Problem, best: Estimate) -> Outcome:
     approximation = "Expectation propagation" if problem.model.correlated else "Laplace"
     name = type(ascent_of(problem)).__name__ if problem.model.family is None else approximation
     best, data = divide_nugget(checked(best), problem.data, problem.manifold), problem.data
-    if not (problem.names or best.model.correlated or isinstance(data, Summed)):
+    if best.model.has_field and not (problem.names or best.model.correlated or isinstance(data, Summed)):
         best = with_local_scale(best, data, problem.frame)
     return Outcome.of(problem, best, None, name)
 

@@ -22,12 +22,41 @@ class Lags(NamedTuple):
     pairs: NDArray[np.integer]
 
 
+class Cone(NamedTuple):
+    """The directions within an angle, in radians, of a unit vector or of its opposite."""
+
+    axis: NDArray[np.floating]
+    angle: float
+
+    def holds(self, steps: np.ndarray) -> NDArray[np.bool_]:
+        """Mark the steps that point in those directions."""
+        return np.abs(steps @ self.axis) >= np.cos(self.angle) * np.linalg.norm(steps, axis=1) * (1 - 1e-9)
+
+
 def semivariance(
-    points: np.ndarray, values: np.ndarray, manifold: AbstractManifold, cutoff: float, lags: int, robust: bool = True
+    points: np.ndarray,
+    values: np.ndarray,
+    manifold: AbstractManifold,
+    cutoff: float,
+    lags: int,
+    robust: bool = True,
+    cone: Cone | None = None,
 ) -> Lags:
-    """Bin the `near_pairs`. The robust estimator is that of Cressie and Hawkins (1980)."""
+    """Bin the `near_pairs`, or those in a `cone`. The robust estimator is that of Cressie and Hawkins (1980)."""
     i, j, distance = near_pairs(points, values, manifold, cutoff)
-    return binned(distance, np.abs(values[i] - values[j]), cutoff, lags, robust)
+    kept = (
+        slice(None) if cone is None else cone.holds(steps_between(points[i], points[j], distance, manifold.spherical))
+    )
+    return binned(distance[kept], np.abs(values[i] - values[j])[kept], cutoff, lags, robust)
+
+
+def steps_between(first: np.ndarray, second: np.ndarray, distance: np.ndarray, spherical: bool) -> np.ndarray:
+    """Return the step from each point to its partner. On the sphere that is a distance east and one north."""
+    steps = second - first
+    if not spherical:
+        return steps
+    steps[:, 0] = ((steps[:, 0] + 180) % 360 - 180) * np.cos(np.radians(first[:, 1] + steps[:, 1] / 2))
+    return steps * (distance / (np.linalg.norm(steps, axis=1) + 1e-300))[:, None]
 
 
 def near_pairs(

@@ -162,7 +162,7 @@ def finished(objective: AbstractObjective, state: State) -> Estimate:
 
     def described(x: Array) -> tuple[Array, Array]:
         names.extend(found := objective.model(x).describe())
-        return (jnp.stack(list(found.values())),) * 2
+        return (jnp.stack(list(found.values())) if found else x[:0],) * 2
 
     best, (model, posterior, settled) = state.best, objective.concluded(state.x, state.best)
     root = inverse_cholesky(information := observed_information(objective, state))

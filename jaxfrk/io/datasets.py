@@ -19,7 +19,8 @@ def to_dataset(table: pd.DataFrame, layers: Sequence[str], coords: Sequence[str]
     """Arrange rows as an xarray `Dataset` with CF attributes. Its axes are the `layers`, then `coords` in reverse."""
     xarray, dims = require("xarray", "raster"), [*layers, *reversed(coords)]
     axes, cells = arranged(table, layers, coords)
-    variables = {name: (dims, cells(table[name]), {"long_name": name}) for name in table.columns if name not in dims}
+    units = table.attrs.get("units", {})
+    variables = {x: (dims, cells(table[x]), described(x, units.get(x))) for x in table.columns if x not in dims}
     dataset = xarray.Dataset(variables, dict(zip(dims, axes, strict=True)), {"Conventions": "CF-1.8"})
     for name, axis in zip(dims, axes, strict=True):
         dated = axis.dtype.kind == "M" or hasattr(axis[0], "calendar")
@@ -27,13 +28,24 @@ def to_dataset(table: pd.DataFrame, layers: Sequence[str], coords: Sequence[str]
         dataset[name].encoding |= {"_FillValue": None} | _cf_type(axis, dated)
     for name, axis in zip(coords, "XY" if len(coords) > 1 else "", strict=False):
         dataset[name].attrs["axis"] = axis
+    return with_system(dataset, coords, crs)
+
+
+def described(name: str, unit: str | None) -> dict[str, str]:
+    """Return the CF attributes of a variable."""
+    return {"long_name": name} | ({"units": unit} if unit else {})
+
+
+def with_system(dataset: Any, coords: Sequence[str], crs: str | None) -> Any:
+    """Return a `Dataset` that states the reference system of its coordinates, of which the east comes first."""
     if crs is None or len(coords) < 2:
         return dataset
+    dataset = dataset.copy()
     for name, axis in zip(coords, "XY", strict=False):
         dataset[name].attrs |= next((each for each in horizontal(crs).cs_to_cf() if each.get("axis") == axis), {})
         dataset[name].attrs |= {"units": "km"} if unit_of(crs) == 1000 else {}
     holder = "crs_" if "crs" in dataset.variables else "crs"
-    for name in variables:
+    for name in dataset.data_vars:
         dataset[name].encoding["grid_mapping"] = holder
     mapping = system(crs).to_cf()
     origin = {name: mapping[name] / 1000 for name in ("false_easting", "false_northing") if name in mapping}
@@ -47,12 +59,10 @@ def _cf_type(axis: np.ndarray, dated: bool) -> dict[str, str]:
     return {}
 
 
-def write_netcdf(
-    table: pd.DataFrame, path: Path, layers: Sequence[str], coords: Sequence[str], crs: str | None
-) -> None:
-    """Write what `to_dataset` returns. A name that NetCDF forbids is respelt, and kept as the `long_name`."""
+def write_netcdf(dataset: Any, path: Path) -> None:
+    """Write a `Dataset`. A name that NetCDF forbids is respelt, and kept as the `long_name`."""
     require("netCDF4", "raster")
-    dataset, respelt = to_dataset(table, layers, coords, crs), dict[str, str]()
+    respelt = dict[str, str]()
     for name in filter(_NOT_IN_NETCDF.search, dataset.variables):
         respelt[name] = _NOT_IN_NETCDF.sub("_", name)
         while [*dataset.variables, *respelt.values()].count(respelt[name]) > 1:

@@ -14,11 +14,26 @@ _SPARSEST = 50  # cells of a grid for each row that is given
 
 
 def as_grid(
-    table: pd.DataFrame, coords: Sequence[Any] | None, crs: str | None, layers: Sequence[Any] = ()
+    table: pd.DataFrame,
+    coords: Sequence[Any] | None,
+    crs: str | None,
+    layers: Sequence[Any] = (),
+    units: dict[str, str] | None = None,
+    axes: Sequence[Any] = (),
 ) -> pd.DataFrame:
-    """Number the cells, and note where they are. `layers` are any further axes, such as a depth or a time."""
+    """Number the cells of a table, and note in its `attrs` what the grid said of itself.
+
+    Args:
+        table: A row for each cell.
+        coords: The east and the north coordinate, if they are known.
+        crs: Their reference system.
+        layers: Further dimensions with more than one value, such as a depth or a time.
+        units: Those of the variables, by name.
+        axes: If the `coords` are not known, the names of the dimensions.
+    """
     table.index = pd.RangeIndex(1, len(table) + 1, name="cell")
-    table.attrs = {"crs": crs, "coords": coords and tuple(coords)} | ({"layers": tuple(layers)} if layers else {})
+    further = {"layers": tuple(layers), "units": units, "axes": tuple(axes)}
+    table.attrs = {"crs": crs, "coords": coords and tuple(coords)} | {key: x for key, x in further.items() if x}
     return table
 
 

@@ -6,30 +6,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxfrk.errors import require
+from jaxfrk.io.axes import describes_system
 from jaxfrk.io.formats import choose_part
-from jaxfrk.io.grids import as_grid, check_cells
+from jaxfrk.io.grids import check_cells
 from jaxfrk.io.netcdf_groups import open_group
-from jaxfrk.io.systems import DEGREES, in_units
 
-# For each axis: its letter, its standard names, and the usual names of its variable.
-_ON_THE_GRID = (
-    ("X", ("projection_x_coordinate", "grid_longitude"), ("x", "easting", "rlon", "xc")),
-    ("Y", ("projection_y_coordinate", "grid_latitude"), ("y", "northing", "rlat", "yc")),
-)
-_ON_THE_GLOBE = (("longitude", "east", ("lon", "longitude")), ("latitude", "north", ("lat", "latitude")))
 _LONG_STEPS = re.compile(r"(?:common_|calendar_)?(month|year)s? +since +(.+)", re.IGNORECASE)
-_METRES = {"m": 1.0, "km": 1000.0} | {
-    prefix + unit: length
-    for prefix, length in (("", 1.0), ("kilo", 1000.0))
-    for unit in ("meter", "meters", "metre", "metres")
-}
 
 
-def read_netcdf(path: Path, part: str | None) -> pd.DataFrame:
-    """Return each cell's coordinates and variables. `part` names a group, or a variable whose grid is wanted."""
+def read_netcdf(path: Path, part: str | None) -> Any:
+    """Return one grid of a file as an xarray `Dataset` in memory. `part` names a group, or a variable on that grid."""
     with open_group(path, part) as (raw, part):
         dataset = require("xarray", "raster").decode_cf(_in_days(raw), decode_coords="all", decode_timedelta=False)
         variables = {name: each for name, each in dataset.data_vars.items() if each.ndim}
@@ -43,11 +31,9 @@ def read_netcdf(path: Path, part: str | None) -> pd.DataFrame:
             if each.ndim and name not in chosen.dims and each.dtype.kind in "fiu":
                 gaps = _gaps(raw.variables[name], each)
                 chosen[name] = each.copy(data=np.where(gaps, np.nan, each.values)) if gaps.any() else each
-        coords, crs = _place(chosen, dataset)
-        across = {dim for name in coords or () for dim in chosen[name].dims}
-        layers = [dim for dim, size in chosen.sizes.items() if coords and size > 1 and dim not in across]
         unused = [name for name, each in chosen.coords.items() if not (each.ndim or _is_time(each))]
-        return as_grid(chosen.drop_vars(unused).to_dataframe().reset_index(), coords, crs, layers)
+        systems = {name: each for name, each in dataset.variables.items() if describes_system(each.attrs)}
+        return chosen.drop_vars(unused).assign_coords({k: x for k, x in systems.items() if not x.ndim}).load()
 
 
 def _in_days(raw: Any) -> Any:
@@ -104,51 +90,3 @@ def _gaps(raw: Any, decoded: Any) -> np.ndarray:
         elif limit.dtype.kind in "fiu":
             gaps |= beyond(stored, limit.astype(stored.dtype) if stored.dtype.kind == "f" else limit)
     return gaps
-
-
-def _place(grid: Any, dataset: Any) -> tuple[list[str] | None, str | None]:
-    """Return the names of the two coordinates, and the system that they are in."""
-    globe = [_on_the_globe(grid, *axis) for axis in _ON_THE_GLOBE]
-    own = [_on_the_grid(grid, *axis) for axis in _ON_THE_GRID]
-    mapping = _mapping(grid, dataset)
-    if not all(own) or own == globe or (all(globe) and not mapping):
-        if not all(globe):
-            return None, _system(mapping, None).to_string() if mapping else None
-        if mapping and not (stated := _system(mapping, None)).is_derived and stated.is_geographic:
-            return globe, stated.to_string()
-        if not all(own) or own == globe:
-            return globe, DEGREES if mapping or "degree" in str(grid[globe[0]].attrs.get("units")) else None
-    units = str(grid[own[0]].attrs.get("units")).strip().lower()
-    if not mapping:
-        return own, DEGREES if units.startswith("degree") and units.endswith(("east", "_e")) else None
-    crs = _system(mapping, metres := _METRES.get(units)).to_string()
-    return own, crs if metres is None else in_units(crs, metres)
-
-
-def _on_the_grid(grid: Any, letter: str, standard: tuple[str, ...], names: tuple[str, ...]) -> str:
-    attributes = {name: each.attrs for name, each in grid.coords.items() if each.ndim}
-    marked = [name for name, own in attributes.items() if own.get("standard_name") in standard]
-    marked += [name for name, own in attributes.items() if own.get("axis") == letter]
-    return next(iter(marked + [name for name in attributes if str(name).lower() in names]), "")
-
-
-def _on_the_globe(grid: Any, standard: str, direction: str, names: tuple[str, ...]) -> str:
-    units = [f"degree{s}{ending}" for s in ("", "s") for ending in (f"_{direction}", f"_{direction[0]}", direction[0])]
-    for name, each in grid.variables.items():
-        stated = each.attrs.get("standard_name") == standard or str(each.attrs.get("units")).lower() in units
-        if each.ndim and (stated or str(name).lower() in names):
-            return name
-    return ""
-
-
-def _mapping(grid: Any, dataset: Any) -> dict[str, Any]:
-    """Return the attributes of the mapping that the variables name, or else of the first."""
-    named = [str(each.encoding.get("grid_mapping")).partition(":")[0] for each in grid.data_vars.values()]
-    found = (dataset[name].attrs for name in [*named, *dataset.variables] if name in dataset.variables)
-    return next((each for each in found if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(each)), {})
-
-
-def _system(mapping: dict[str, Any], metres: float | None) -> Any:
-    """CF gives a false origin in the units of the axes, and pyproj takes it in metres."""
-    origin = {name: mapping[name] * (metres or 1) for name in ("false_easting", "false_northing") if name in mapping}
-    return require("pyproj", "raster").CRS.from_cf(mapping | origin)

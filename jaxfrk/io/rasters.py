@@ -28,10 +28,11 @@ def read_raster(path: Path, driver: str = "GTiff", **options: str) -> pd.DataFra
         bands = bands * np.array(source.scales)[:, None] + np.array(source.offsets)[:, None]
         places, crs = _pixel_centres(source, path)
         names = [name or ("value" if len(bands) == 1 else f"band{k}") for k, name in enumerate(source.descriptions, 1)]
+        units = {name: unit for name, unit in zip(names, source.units, strict=True) if unit}
     crs = crs if crs and stated_system(system(crs.to_wkt())) else None
     coords = ("lon", "lat") if crs and crs.is_geographic else ("x", "y")
     table = pd.DataFrame(np.column_stack([*places, *bands]), columns=[*coords, *names])
-    return as_grid(table, coords, crs.to_string() if crs else None)
+    return as_grid(table, coords, crs.to_string() if crs else None, units=units)
 
 
 def is_ascii_grid(head: bytes) -> bool:
@@ -93,7 +94,9 @@ def write_geotiff(
     with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as memory:
         with memory.open(driver="GTiff", crs=crs, transform=transform, compress="deflate", **shape) as out:
             out.write(bands)
-            out.descriptions = [" ".join(map(str, each)) for each in pd.MultiIndex.from_product([names, *others])]
+            labels = pd.MultiIndex.from_product([names, *others])
+            out.descriptions = [" ".join(map(str, each)) for each in labels]
+            out.units = [table.attrs.get("units", {}).get(each[0], "") for each in labels]
         with memory.open() as written:
             if crs is not None and not written.crs:
                 raise JaxfrkError("A GeoTIFF cannot state this coordinate reference system. Write NetCDF.")

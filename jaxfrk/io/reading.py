@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxfrk.errors import JaxfrkError, require
 from jaxfrk.files import FilePath, split_part
+from jaxfrk.io.cubes import Cube
 from jaxfrk.io.delimited import read_delimited
 from jaxfrk.io.formats import format_of
 from jaxfrk.io.missing import Codes, Missing, Sign, read_missing, without_codes
@@ -68,6 +69,14 @@ def read_chunks(
         yield without_codes(chunk, signs, codes)
 
 
+def read_cube(path: FilePath) -> Cube:
+    """Read the grid of a NetCDF file, with its own coordinates."""
+    file, part = split_part(path)
+    with _reading(path):
+        file.stat()
+        return Cube.of(read_netcdf(file, part))
+
+
 def has_more_rows(path: FilePath, rows: int) -> bool:
     """Say whether a file can be read in chunks and is longer than this. A pipe counts as short."""
     file = Path(path)
@@ -99,7 +108,7 @@ def _chunks(file: Path, part: str | None, rows: int | None, text: Collection[str
         case "vector":
             yield _numbered(read_layer(file, part), 1, "feature")
         case "netcdf":
-            yield read_netcdf(file, part)
+            yield Cube.of(read_netcdf(file, part)).table()
         case "geotiff":
             yield read_raster(file)
 

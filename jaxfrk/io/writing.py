@@ -16,7 +16,7 @@ from pandas.io.common import get_handle
 
 from jaxfrk.errors import JaxfrkError, require, warn
 from jaxfrk.files import FilePath, replacing, split_part
-from jaxfrk.io.datasets import write_netcdf
+from jaxfrk.io.datasets import to_dataset, write_netcdf
 from jaxfrk.io.formats import format_to_write, inner_ending
 from jaxfrk.io.geopackages import is_geopackage, write_geopackage
 from jaxfrk.io.rasters import remove_sidecars, write_geotiff
@@ -63,7 +63,7 @@ def write_chunks(
             case "sheet":
                 write_sheet(map(_without_shapes, chunks), temporary, part)
             case "netcdf":
-                write_netcdf(pd.concat(chunks), temporary, layers, coords, crs)
+                write_netcdf(to_dataset(pd.concat(chunks), layers, coords, crs), temporary)
             case "geotiff":
                 write_geotiff(pd.concat(chunks), temporary, layers, coords, crs)
             case "geoparquet":
@@ -75,9 +75,21 @@ def write_chunks(
     if kind in ("geotiff", "netcdf"):
         remove_sidecars(file)
     if crs is None and len(coords) >= 2 and kind not in ("text", "parquet", "sheet"):
-        degrees = kind == "vector" and not is_geopackage(file)
-        misread = ", so other programs will take it to be in degrees" if degrees else ""
-        warn(f"{path} has no coordinate reference system{misread}. Give one, as in --crs EPSG:28992.")
+        _warn_of_no_system(path, read_as_degrees=kind == "vector" and not is_geopackage(file))
+
+
+def write_cube(dataset: Any, path: Path, has_system: bool) -> None:
+    """Write an xarray `Dataset` as NetCDF, with its coordinates as they are."""
+    with replacing(path) as temporary:
+        write_netcdf(dataset.assign_attrs(Conventions="CF-1.8"), temporary)
+    remove_sidecars(path)
+    if not has_system:
+        _warn_of_no_system(path, read_as_degrees=False)
+
+
+def _warn_of_no_system(path: FilePath, read_as_degrees: bool) -> None:
+    misread = ", so other programs will take it to be in degrees" if read_as_degrees else ""
+    warn(f"{path} has no coordinate reference system{misread}. Give one, as in --crs EPSG:28992.")
 
 
 def writable_format(path: FilePath) -> str:

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfrk.basis.abstract import AbstractBasis
+from jaxfrk.basis.effects.additive import first_field
+from jaxfrk.basis.empty import NoField
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.hurdle import Parts
 from jaxfrk.features import Feature, Scope
@@ -57,7 +59,7 @@ class AbstractModel(eqx.Module):
     @property
     def extent(self) -> str:
         """How large it is, in words."""
-        return f"{self.basis.size:,} functions"
+        return f"{self.basis.size:,} functions" if self.has_field else "a model with no field"
 
     @property
     def facts(self) -> dict[str, str]:
@@ -73,6 +75,11 @@ class AbstractModel(eqx.Module):
     def closed_form_em(self) -> bool:
         """Whether a formula gives the prior of an M-step."""
         return False
+
+    @property
+    def has_field(self) -> bool:
+        """Whether it has a spatial field, and not just a trend and effects."""
+        return not isinstance(first_field(self.basis), NoField)
 
     @property
     def stationary(self) -> Self:

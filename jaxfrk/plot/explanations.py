@@ -9,31 +9,38 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
+from jaxfrk.api.variogram import TOLERANCE
 from jaxfrk.encoding.columns import check_choice
 from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.errors import JaxfrkError
-from jaxfrk.geometry.semivariance import Lags, binned, near_pairs
+from jaxfrk.geometry.semivariance import Cone, Lags, binned, near_pairs, steps_between
 from jaxfrk.io.systems import east_first, is_north_first
+from jaxfrk.plot.canvas import Colours, Where, canvas, colour_bar, colours
 from jaxfrk.plot.layers import draw_values, one_fit, one_part
 from jaxfrk.results.effects import changes, random_effects
-from jaxfrk.results.field import fields, nugget
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.hurdle import HurdleFit
+from jaxfrk.results.summary.field import fields, nugget
 
 _MOST_DOTS, _BINS, _LAGS = 20_000, 20, 12
 _MOST_LABELS = 40
-_TOLERANCE = math.radians(22.5)
 
 
-def residuals(fit: Fit, *, variable: str | None = None) -> Figure:
-    """Draw the leave-one-out residuals: against normal quantiles, against the prediction, and on the map."""
+def residuals(fit: Fit, *, variable: str | None = None, ax: Where = None, cmap: Colours = None) -> Figure:
+    """Draw the leave-one-out residuals: against normal quantiles, against the prediction, and on the map.
+
+    Args:
+        fit: Any single fit.
+        variable: Which of several variables, or which part of a hurdle.
+        ax: Matplotlib axes to draw on, in place of a new figure: one for the first panel, or a list with one for each.
+        cmap: The colour map.
+    """
     if isinstance(fit, HurdleFit) and variable is not None:
-        return residuals(fit._one(variable))
+        return residuals(fit._one(variable), ax=ax, cmap=cmap)
     number, stored = _number(fit, variable), fit._stored
     found = fit._left_out[fit._left_out.variable == number].dropna()
     found = found.sample(min(len(found), _MOST_DOTS), random_state=0)
-    figure = Figure(figsize=(14, 4.4), layout="constrained")
-    normal, fitted, mapped = figure.subplots(1, 3)
+    figure, (normal, fitted, mapped) = canvas(ax, (14, 4.4), (1, 3))
     expected, faint = ndtri((np.arange(len(found)) + 0.5) / len(found)), min(1, 30 / len(found) ** 0.5)
     normal.plot(expected, np.sort(found.residual), ".", markersize=3)
     normal.axline((0, 0), slope=1, color="grey", linewidth=1)
@@ -52,18 +59,23 @@ def residuals(fit: Fit, *, variable: str | None = None) -> Figure:
         mapped.set(xlabel=fit.coords[0], ylabel="residual", title="Along the line")
         return figure
     places, names = places[:, [1, 0] if is_north_first(fit.coords) else [0, 1]], east_first(fit.coords)
-    drawn = draw_values(mapped, places, found.residual.to_numpy(), cmap="RdBu_r", vmin=-3, vmax=3)
+    drawn = draw_values(mapped, places, found.residual.to_numpy(), cmap=colours(cmap, "RdBu_r"), vmin=-3, vmax=3)
     mapped.set(xlabel=names[0], ylabel=names[1], title="On the map", facecolor="0.8")
     mapped.set_aspect("equal" if 0.1 < np.ptp(places[:, 0]) / (np.ptp(places[:, 1]) or 1) < 10 else "auto")
-    figure.colorbar(drawn, ax=mapped, label="residual", shrink=0.9, extend="both")
+    colour_bar(drawn, [mapped], "residual", extend="both")
     return figure
 
 
-def effects(fit: Fit, *, variable: str | None = None) -> Figure:
+def effects(fit: Fit, *, variable: str | None = None, ax: Where = None) -> Figure:
     """Draw how the trend changes with each covariate, with a 95% band, while the others keep their typical values.
 
     Those are the median and the first level. The trend includes any smooths, and random effects get a panel each.
-    With a family the effects are on the link scale. Of a hurdle the `variable` is `"presence"`, or else `"amount"`.
+    With a family the effects are on the link scale.
+
+    Args:
+        fit: A fit whose formula has covariates or random effects.
+        variable: Which of several variables. Of a hurdle it is `"presence"`, or by default `"amount"`.
+        ax: Matplotlib axes to draw on, in place of a new figure: one for the first panel, or a list with one for each.
     """
     fit, variable = (one_part(fit, variable), None) if isinstance(fit, HurdleFit) else (fit, variable)
     stored = one_fit(fit)._stored
@@ -76,7 +88,9 @@ def effects(fit: Fit, *, variable: str | None = None) -> Figure:
     levels = encoding.levels | {name: x for name, x in spans.items() if isinstance(x, list)}
     typical = {name: levels[name][0] if name in levels else spans[name][1] for name in trend.fixed}
     across, down = min(count := len(typical) + len(groups), 3), -(-count // 3)
-    figure = Figure(figsize=(4.4 * across + 0.4, 3.6 * down), layout="constrained")
+    figure, panels = canvas(ax, (4.4 * across + 0.4, 3.6 * down), (down, across))
+    for unused in panels[count:]:
+        unused.set_axis_off()
     values: Any
     for place, name in enumerate([*typical, *groups], 1):
         if place > len(typical):
@@ -85,7 +99,7 @@ def effects(fit: Fit, *, variable: str | None = None) -> Figure:
         else:
             values = levels[name] if name in levels else np.linspace(spans[name][0], spans[name][2], 100)
             mean, variance = changes(stored, encoding, pd.DataFrame(typical | {name: [typical[name], *values]}))
-        axes, half = figure.add_subplot(down, across, place), ndtri(0.975) * np.sqrt(variance)
+        axes, half = panels[place - 1], ndtri(0.975) * np.sqrt(variance)
         if isinstance(values, list):
             axes.errorbar([x if isinstance(x, str) else f"{x:g}" for x in values], mean, half, fmt="o", capsize=3)
             axes.tick_params("x", labelrotation=90 * (len(values) > 5), labelbottom=len(values) <= _MOST_LABELS)
@@ -97,10 +111,14 @@ def effects(fit: Fit, *, variable: str | None = None) -> Figure:
     return figure
 
 
-def directions(fit: Fit) -> Figure:
-    """Draw variograms of a Gaussian fit's data less its trend, along the grain and in other directions.
+def directions(fit: Fit, *, ax: Where = None) -> Figure:
+    """Draw variograms of a Gaussian fit's data less its trend, along its longest range and in other directions.
 
     Each has the model's own curve, which is averaged over the same pairs' directions.
+
+    Args:
+        fit: A Gaussian fit of one variable at points, with no time and no effects.
+        ax: Matplotlib axes to draw on, in place of a new figure: one for the first panel, or a list with one for each.
     """
     stored = one_fit(fit)._stored
     data, d, manifold = stored.data, len(fit.coords), stored.frame.manifold
@@ -108,6 +126,8 @@ def directions(fit: Fit) -> Figure:
         raise JaxfrkError(
             "This takes Gaussian points of one variable and time, with no effects. Use `jaxfrk.variogram` on a table."
         )
+    if not fit.model.has_field:
+        raise JaxfrkError("The fit has no field, so it has no directions. Use `plot.variogram`.")
     points, values = stored.anchors, np.asarray(data.less_offset - data.covariates @ fit.model.beta)
     with stored.precision():
         field, floor = next(fields(stored))[1], nugget(stored)
@@ -118,13 +138,12 @@ def directions(fit: Fit) -> Figure:
         units = [math.cos(x) * eye[0] + math.sin(x) * eye[1] for x in np.radians(angles)]
         panels = [(f"At {name}°", unit, cutoff) for name, unit in zip(shown, units, strict=True)]
         panels += [(f"Along {fit.coords[-1]}", eye[-1], min(cutoff, field.sides[-1] / 2))] * (d != 2)
-        figure = Figure(figsize=(3.4 * len(panels) + 1, 3.8), layout="constrained")
+        figure, row = canvas(ax, (3.4 * len(panels) + 1, 3.8), (1, len(panels)), sharey=True)
         pairs = {length: near_pairs(points, values, manifold, length) for length in {each[2] for each in panels}}
-        row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
         for axes, (title, unit, length) in zip(row, panels, strict=True):
             i, j, distance = pairs[length]
-            steps = _steps(points[i], points[j], distance, manifold.spherical)
-            own = np.abs(steps @ unit) >= math.cos(_TOLERANCE) * np.linalg.norm(steps, axis=1)
+            steps = steps_between(points[i], points[j], distance, manifold.spherical)
+            own = Cone(unit, math.radians(TOLERANCE)).holds(steps)
             if own.any():
                 some = np.flatnonzero(own)[:: 1 + own.sum() // _MOST_DOTS]
                 both = field.covariance(np.r_[steps[some], -steps[some]]).reshape(2, -1)
@@ -132,23 +151,14 @@ def directions(fit: Fit) -> Figure:
                 model = binned(distance[some], np.sqrt(2 * np.maximum(floor + drop, 0)), length, _LAGS, False)
                 _variogram(axes, binned(distance[own], np.abs(values[i] - values[j])[own], length, _LAGS, False), model)
             axes.set(title=title, xlabel="distance", xlim=(0, length))
-    figure.axes[0].set(ylabel="semivariance", ylim=(0, None))
-    figure.axes[0].legend(frameon=False, loc="lower right")
+    row[0].set(ylabel="semivariance", ylim=(0, None))
+    row[0].legend(frameon=False, loc="lower right")
     return figure
 
 
 def _variogram(axes: Axes, found: Lags, model: Lags) -> None:
     axes.scatter(found.distance, found.semivariance, s=10 + 50 * found.pairs / found.pairs.max(), label="data")
     axes.plot(model.distance, model.semivariance, color="black", linewidth=1, label="fitted model")
-
-
-def _steps(first: np.ndarray, second: np.ndarray, distance: np.ndarray, spherical: bool) -> np.ndarray:
-    """Return the way between pairs of points; on the sphere, east and north."""
-    steps = second - first
-    if not spherical:
-        return steps
-    steps[:, 0] = ((steps[:, 0] + 180) % 360 - 180) * np.cos(np.radians(first[:, 1] + steps[:, 1] / 2))
-    return steps * (distance / (np.linalg.norm(steps, axis=1) + 1e-300))[:, None]
 
 
 def _number(fit: Fit, variable: str | None) -> int:

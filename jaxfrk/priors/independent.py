@@ -56,3 +56,26 @@ class Independent(AbstractPrior):
 
     def describe(self) -> list[dict[str, Float[Array, ""]]]:
         return [{"variance": variance} for variance in self.variance()]
+
+
+class Standard(Independent):
+    """One standard normal coefficient, with no parameter to estimate. It is the prior of `NoField`."""
+
+    def __init__(self) -> None:
+        super().__init__([], np.ones(0))  # an empty leaf, which still carries the precision of the fit
+        self.counts = (1,)
+
+    def coefficients(self) -> Float[Array, " terms"]:
+        return self.variance()
+
+    def log_det(self) -> Float[Array, ""]:
+        return jnp.sum(self.log_variance)
+
+    def whiten(self, v: Float[Array, "r k"]) -> Float[Array, "r k"]:
+        return v
+
+    def variance(self) -> Float[Array, " resolutions"]:
+        return jnp.ones(1, jnp.result_type(self.log_variance))
+
+    def describe(self) -> list[dict[str, Float[Array, ""]]]:
+        return [{}]

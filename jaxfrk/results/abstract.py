@@ -1,20 +1,19 @@
 """What every kind of fit offers."""
 
 import abc
-import functools
-import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from jaxfrk.encoding.columns import Table, as_table
-from jaxfrk.errors import JaxfrkError, require
+from jaxfrk.errors import require
 from jaxfrk.files import FilePath
 from jaxfrk.fitting.outcome import Groups, Outcome
 from jaxfrk.io.datasets import to_dataset
 from jaxfrk.io.systems import east_first
 from jaxfrk.process import computing
+from jaxfrk.results.contrasts import check_level
 from jaxfrk.results.grids import Mapper, in_chunks
 from jaxfrk.results.scores import summarised
 from jaxfrk.results.totals import Total, tabulated, total_keys
@@ -35,7 +34,7 @@ class AbstractFit(abc.ABC):
         """Return the measurements in a table beside their predictions and scores."""
 
     @abc.abstractmethod
-    def _totals(self, cells: Any, area: Any, by: list[str], variable: str | None) -> list[Total]:
+    def _totals(self, cells: Any, area: Any, by: list[str], variable: str | None, scale: str) -> list[Total]:
         """Pose the sums of `total`."""
 
     @property
@@ -44,7 +43,7 @@ class AbstractFit(abc.ABC):
         """The levels that the fit saw in each column of text or categories, and the names of any groups."""
 
     @abc.abstractmethod
-    def predict(self, new: Any, target: str = "mean") -> pd.DataFrame:
+    def predict(self, new: Any, target: str = "mean") -> Any:
         """Return `mean`, `sd`, `lower` and `upper` for each row."""
 
     @property
@@ -64,7 +63,7 @@ class AbstractFit(abc.ABC):
 
     def _read(self, new: Table) -> pd.DataFrame:
         """Accept any kind of table. A file is read with the fit's columns of text, and its codes for "missing"."""
-        return as_table(new, self.levels, self._mapper.first.encoding.codes)
+        return as_table(new, self.levels, self._mapper.first.encoding.codes, self._mapper.columns)
 
     def save(self, path: FilePath) -> None:
         """Write the fit, with its training rows, to a file that `jaxfrk.load` opens."""
@@ -76,28 +75,34 @@ class AbstractFit(abc.ABC):
         size: int | Sequence[int] = 200,
         target: str = "mean",
         *,
-        spacing: float | None = None,
+        spacing: float | Sequence[float] | None = None,
         bounds: Any = None,
         times: Any = None,
+        constants: Mapping[str, Any] | None = None,
         crs: str | None = None,
         **options: Any,
     ) -> Any:
-        """Predict at the centres of a regular grid, and return an xarray `Dataset`.
+        """Predict at the centres of a new regular grid.
 
         Args:
-            size: The number of square cells along the longest side, or of cells along each axis.
-            target: As in `predict`.
-            spacing: The width of the cells, in place of `size`.
-            bounds: The lowest coordinates and then the highest; by default those of the training data. Or a shapely
-                polygon, a GeoDataFrame or a file of polygons, outside which the cells are missing.
-            times: One or several, for a fit that has a time.
+            size: The number of square cells along the longest side of the map, or a number of cells for each axis.
+            target: What to predict, as in `predict`.
+            spacing: In place of `size`, the width of the cells: one number, or one for each axis.
+            bounds: The lowest coordinates and then the highest, by default those of the training data. It may also be
+                a shapely polygon, a GeoDataFrame or a file of polygons, outside which the cells are missing.
+            times: For a fit that has a time, one or several times to map.
+            constants: One value for each covariate that has no map, as in `{"age": 3}`.
             crs: The coordinate reference system, such as `"EPSG:28992"`, if the training data stated none.
-            options: Those of `predict`.
+            options: Further arguments of `predict`, such as `scale="data"`, `exceed` or `block="cell"`.
+
+        Returns:
+            An xarray `Dataset` with the variables `mean`, `sd`, `lower` and `upper`.
         """
         require("xarray", "raster")
-        mapper, predict = self._mapper, functools.partial(self.predict, target=target, **options)
-        grid = mapper.grid(size, spacing, bounds, times, system := mapper.crs(crs))
-        table = pd.concat(mapper.located(chunk, predict) for chunk in in_chunks(grid))
+        mapper = self._mapper
+        grid = mapper.grid(size, spacing, bounds, times, system := mapper.crs(crs), constants)
+        options = mapper.with_cell_widths(grid, options) | {"target": target}
+        table = pd.concat(mapper.located(chunk, self.predict, **options) for chunk in in_chunks(grid))
         return to_dataset(table, mapper.layers, east_first(self.coords), system)
 
     @computing()
@@ -105,36 +110,50 @@ class AbstractFit(abc.ABC):
         self,
         cells: Table | None = None,
         area: str | float | None = None,
-        by: str | None = None,
+        by: str | Sequence[str] | None = None,
         *,
         times: Any = None,
         level: float = 0.95,
         variable: str | None = None,
+        scale: str = "model",
     ) -> pd.DataFrame:
-        """Return the `mean`, `sd`, `lower` and `upper` of Σ area × the process, which is on the data's scale.
+        """Add up area × the predicted mean over some cells, as for a biomass or a tonnage.
+
+        The interval allows for the errors of near cells going together, so it is wider than if they were independent.
 
         Args:
-            cells: Points or polygons, with their covariates; by default the BAUs. An incomplete one is an error.
-            area: A column or a number, in the units that the response or the exposure is per. Polygons and BAUs have
-                their own.
-            by: A column, each of whose values gets a row. By default there is one row.
-            times: For cells without a time, those at which to repeat them; `"all"` for every time that has data.
-                Each time gets its own row, for each value of `by`.
-            level: The probability between `lower` and `upper`.
-            variable: Which of several.
+            cells: Points or polygons, with their covariates. By default they are the fit's BAUs. A cell that lacks a
+                value is an error.
+            area: The area of each cell, as a column or a number, in the units that the response or the exposure is
+                per. Polygons and BAUs have their own.
+            by: A column, or a list of columns. Each of their values or combinations gets a total of its own.
+            times: For cells without a time, the times at which to repeat them, or `"all"` for every time that has
+                data. Each time gets a total of its own.
+            level: The probability that the total lies between `lower` and `upper`.
+            variable: In a fit of several variables, the one to add up.
+            scale: `"data"` undoes a log or the like on the left side of the formula, before the cells are added up.
+
+        Returns:
+            A table with the `mean`, `sd`, `lower` and `upper` of each total.
         """
-        if not (isinstance(level, numbers.Real) and 0 < level < 1):
-            raise JaxfrkError(f"`level` must lie between 0 and 1; got {level!r}.")
+        check_level(level)
         text = [name for name in self.levels if name != self.time]
-        table = self._mapper.cells(cells, text, times)
+        used = [name for name in (area, *(by if isinstance(by, list | tuple) else [by])) if isinstance(name, str)]
+        table = self._mapper.cells(cells, text, times, used)
         keys = total_keys(table, by, self.time, self.coords, repeated=times is not None)
-        return tabulated(self._totals(table, area, keys, variable), level)
+        return tabulated(self._totals(table, area, keys, variable, scale), level)
 
     @computing()
     def score(self, new: Table, *, level: float = 0.95, **options: Any) -> pd.Series:
-        """Compare predictions of new measurements with their values in `new`.
+        """Predict measurements that the fit has not seen, and say how good the predictions are.
 
-        Returns the RMSE, MAE, CRPS, interval score and coverage; for a binary response, the Brier score and the AUC.
-        The `options` are those of `predict`.
+        Args:
+            new: The held-out rows, with their response.
+            level: The probability of the intervals that are scored.
+            options: Further arguments of `predict`, such as `variable` or `scale="data"`.
+
+        Returns:
+            The RMSE, the MAE, the CRPS, the interval score and the coverage. For a binary response they are the Brier
+            score and the AUC.
         """
         return summarised(self._held_out(self._read(new), level, **options), level)

@@ -44,6 +44,14 @@ def random_effects(outcome: Outcome, encoding: Encoding) -> dict[str, pd.DataFra
     return found
 
 
+def random_effects_table(outcome: Outcome, encoding: Encoding) -> pd.DataFrame:
+    """Return the table of `Fit.random_effects`."""
+    tables, names = random_effects(outcome, encoding), ["effect", "level"]
+    if not tables:
+        return pd.DataFrame({"estimate": [], "se": []}, pd.MultiIndex.from_arrays([[], []], names=names))
+    return pd.concat(tables, names=names).rename(columns={"mean": "estimate", "sd": "se"})
+
+
 def _term(outcome: Outcome, encoding: Encoding, effect: Effect) -> tuple[Term, int]:
     """Return the term of an effect, and where its coefficients begin. Those of a variable's effects come last."""
     parts, effects = outcome.estimate.model.basis.parts, parse(encoding.formula)[1].effects

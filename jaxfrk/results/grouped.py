@@ -19,6 +19,7 @@ from jaxfrk.fitting.outcome import Groups
 from jaxfrk.linalg.static import replaced
 from jaxfrk.process import computing
 from jaxfrk.results.abstract import AbstractFit
+from jaxfrk.results.containers import in_kind
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.grids import Mapper
 from jaxfrk.results.inspection import check_thresholds
@@ -26,7 +27,7 @@ from jaxfrk.results.joint import fit_of
 from jaxfrk.results.predictive.columns import Columns
 from jaxfrk.results.predictive.together import About, encoded_together, predicted_together
 from jaxfrk.results.scores import COLUMNS, scored
-from jaxfrk.results.summary import Summary
+from jaxfrk.results.summary.text import Summary
 from jaxfrk.results.totals import Total
 
 Found = tuple[dict[str, np.ndarray], Any]  # the values for some groups, and the names of their columns
@@ -93,12 +94,21 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
     @property
     def coefficients(self) -> pd.DataFrame:
         """`Fit.coefficients`, with the group as the first level of the index."""
-        return self._stacked("coefficients")
+        return self._stacked(lambda fit: fit.coefficients)
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """`Fit.parameters`, likewise."""
-        return self._stacked("parameters")
+        """`Fit.parameters`, with the group as the first level of the index."""
+        return self._stacked(lambda fit: fit.parameters)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """`Fit.random_effects`, with the group as the first level of the index."""
+        return self._stacked(lambda fit: fit.random_effects)
+
+    def contrast(self, weights: Mapping[Any, Any] | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Return `Fit.contrast` for every group, with the group as the first level of the index."""
+        return self._stacked(lambda fit: fit.contrast(weights, level))
 
     def residuals(self) -> pd.DataFrame:
         """Return `Fit.residuals` for the rows of every group that has a fit, sorted by their labels."""
@@ -119,16 +129,18 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
         head = f"{self.formula}, by {self.by}: {status.converged.sum():,} of {count(len(status), 'group')} converged"
         return Summary("\n\n".join([head, table, *problems]))
 
-    def predict(self, new: Table, target: str = "mean", *, devices: Devices = None, **options: Any) -> pd.DataFrame:
+    @in_kind
+    def predict(self, new: Table, target: str = "mean", *, devices: Devices = None, **options: Any) -> Any:
         """Predict each row by the fit of its group, as `Fit.predict` does. Rows without one get NaN and a warning."""
         options.pop("progress", None)
         with on_devices(devices):
             together = functools.partial(self._predicted_together, target=target, **options)
             return self._each(new, lambda fit, own: fit.predict(own, target, **options), together)
 
+    @in_kind
     def simulate(
         self, new: Table, draws: int = 1, target: str = "mean", *, seed: int | None = None, **options: Any
-    ) -> pd.DataFrame:
+    ) -> Any:
         """Draw as `Fit.simulate` does, independently for each group."""
         first = self._mapper.first.seed if seed is None else seed
         seeds = {id(fit): first * len(self._outcomes) + place for place, fit in enumerate(self.values())}
@@ -161,14 +173,18 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
         found.attrs["binary"] = all(fit._binary for fit in self.values())
         return found
 
-    def _stacked(self, name: str) -> pd.DataFrame:
+    def _stacked(self, table_of: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
         """Join a table of each fit. That of a hurdle's group with only zeros is one of presences."""
-        tables = {group: getattr(fit, name) for group, fit in self.items()}
-        if any(table.index.nlevels > 1 for table in tables.values()):
-            tables = {key: x if x.index.nlevels > 1 else pd.concat({"presence": x}) for key, x in tables.items()}
+        tables = {}
+        with by_group() as about:
+            for group, fit in self.items():
+                with about(group):
+                    tables[group] = table_of(fit)
+        levels = max(table.index.nlevels for table in tables.values())
+        tables = {key: x if x.index.nlevels == levels else pd.concat({"presence": x}) for key, x in tables.items()}
         return pd.concat(tables, names=[self.by])
 
-    def _totals(self, cells: Any, area: Any, by: list[str], variable: str | None) -> list[Total]:
+    def _totals(self, cells: Any, area: Any, by: list[str], variable: str | None, scale: str) -> list[Total]:
         (groups, lacking), found = split(cells, self.by), list[Total]()
         if len(lacking):
             raise JaxfrkError(
@@ -179,7 +195,7 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
                 if not isinstance(fit := self._outcomes.get(self._name(name)), Fit):
                     raise JaxfrkError(f"There is no fit for group {name!r}. A total needs every cell. Remove its rows.")
                 with about(name):
-                    found += fit._totals(cells.take(places), area, by, variable)
+                    found += fit._totals(cells.take(places), area, by, variable, scale)
         return found
 
     def _name(self, group: Any) -> str:
@@ -203,12 +219,13 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
         fine_scale: str = "process",
         kriging: str = "universal",
         dataset: Any = None,
+        scale: str = "model",
         **others: Any,
     ) -> Found:
         """Do what `Fit.predict` does for the groups that a batch can serve. It leaves any `others` to that."""
         columns, found = Columns.of(level, quantiles, exceed), dict[str, np.ndarray]()
         fits = {name: x for name in places if type(x := self[name]) is Fit and can_be_member(x.model, x._stored.data)}
-        if others or len(fits) < fewest_members():
+        if any(x is not None for x in others.values()) or scale != "model" or len(fits) < fewest_members():
             return found, columns.names
         first = next(iter(fits.values()))
         asking = first._is_smooth(target, fine_scale), first._is_universal(kriging), first._place_of(dataset)

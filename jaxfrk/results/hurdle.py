@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from scipy.special import ndtr, ndtri
 
 from jaxfrk.defaults.constant import CONSTANT
@@ -15,10 +17,14 @@ from jaxfrk.errors import JaxfrkError
 from jaxfrk.families.hurdle import Parts
 from jaxfrk.linalg.arrays import generator
 from jaxfrk.linalg.static import replaced
+from jaxfrk.results.containers import in_kind
+from jaxfrk.results.contrasts import Coefficients
 from jaxfrk.results.fit import Fit
+from jaxfrk.results.forecasts import Forecasts, quantiles_of
+from jaxfrk.results.predictive.distributions import AbstractMarginals
 from jaxfrk.results.predictive.prediction import Predictive
 from jaxfrk.results.predictive.products import Hurdled, catch_moments
-from jaxfrk.results.summary import Summary
+from jaxfrk.results.summary.text import Summary
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -59,16 +65,28 @@ class HurdleFit(Fit):
     def parameters(self) -> pd.DataFrame:
         return pd.concat([part.parameters for part in self._parts], keys=Parts._fields)
 
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        return pd.concat([part.random_effects for part in self._parts], keys=Parts._fields)
+
+    @property
+    def _coefficients(self) -> Coefficients:
+        """The parts are independent, and so any draws of theirs can be paired."""
+        _, means, covariances, draws = zip(*(part._coefficients for part in self._parts), strict=True)
+        paired = None if any(x is None for x in draws) else np.hstack([x[: min(map(len, draws))] for x in draws])
+        return Coefficients(self.coefficients.index, np.concatenate(means), block_diag(*covariances), paired)
+
     def summary(self) -> Summary:
         head = f"A hurdle: presence times amount. Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}"
         return Summary("\n\n".join([head, *(f"{x.upper()}\n{self._one(x).summary()}" for x in Parts._fields)]))
 
+    @in_kind
     def predict(
         self, new: Table | None = None, target: str = "mean", *, variable: str | None = None, **options: Any
-    ) -> pd.DataFrame:
-        """Do what `Fit.predict` does, for the product or else for one `variable`: `"presence"` or `"amount"`.
+    ) -> Any:
+        """Predict presence times amount, or else one `variable`: `"presence"` or `"amount"`.
 
-        The latent value of the product is its log.
+        The latent value of the product is its log. The other arguments are those of `Fit.predict`.
         """
         return Fit.predict(self if variable is None else self._one(variable), new, target, **options)
 
@@ -98,7 +116,10 @@ class HurdleFit(Fit):
         """Join those of the parts. A zero never informed the amounts, so its amount is an ordinary prediction."""
         presence, amount = (part._left_out for part in self._parts)
         present = presence.observed.to_numpy() > 0.5
-        moments, observed = self._amounts(~present), np.zeros(len(present))
+        moments, observed = np.zeros((len(present), 2)), np.zeros(len(present))
+        with self._stored.precision():
+            for block, each in self._amounts(~present):
+                moments[np.flatnonzero(~present)[block]] = np.column_stack(each.moments()) ** [1, 0.5]
         moments[present], observed[present] = amount[["mean", "sd"]].to_numpy(), amount.observed
         (exact := ~present)[present] = amount.exact
         chance, within = presence["mean"].to_numpy(), generator(self._stored.seed).random(len(present))
@@ -109,27 +130,33 @@ class HurdleFit(Fit):
             mean=mean, sd=np.sqrt(variance), residual=ndtri(probability), observed=observed, exact=exact
         )
 
-    def _amounts(self, chosen: np.ndarray) -> np.ndarray:
-        """Return, in some training rows, the mean and the standard deviation of a new amount."""
-        stored, found = self._stored, np.zeros((len(chosen), 2))
-        if not len(numbers := np.flatnonzero(chosen)):
-            return found
-        rows = NewRows.of(stored.data, np.asarray(stored.encoding.exposures)).take(numbers)
+    def _forecasts(self) -> Forecasts:
+        presence, amount = (part._forecasts() for part in self._parts)
+        present = self._parts.presence._left_out.observed.to_numpy() > 0.5
+        presence.log_score[present] += amount.log_score
+        presence.is_probability[present], presence.quantiles[present] = amount.is_probability, amount.quantiles
+        with self._stored.precision():
+            presence.quantiles[~present] = quantiles_of(self._amounts(~present), np.sum(~present))
+        return presence
+
+    def _amounts(self, chosen: np.ndarray) -> Iterable[tuple[np.ndarray, AbstractMarginals]]:
+        """Return the distribution of a new amount in some training rows, as `Predictive.marginals` does."""
+        if not chosen.any():
+            return ()
+        stored = self._stored
+        rows = NewRows.of(stored.data, np.asarray(stored.encoding.exposures)).take(np.flatnonzero(chosen))
         asked = self._parts.amount._predictive(self._as_amounts(rows), "observation", False, True, 0)
-        with stored.precision():
-            for block, each in asked.marginals(stored.seed, lambda _: None):
-                found[numbers[block]] = np.column_stack(each.moments()) ** [1, 0.5]
-        return found
+        return asked.marginals(stored.seed, lambda _: None)
 
     def _as_amounts(self, rows: NewRows) -> NewRows:
         mixing = np.linalg.solve(*(part._stored.encoding.whitening for part in self._parts))
         return rows._replace(covariates=rows.covariates @ mixing)
 
-    def _rows(self, new: Table | None, target: str, aggregate: str | None, place: int, whole: bool = False) -> NewRows:
+    def _rows(self, new: Table | None, target: str, aggregate: str | None, place: int, **options: Any) -> NewRows:
         """Encode them as amounts, with the covariates of the presences."""
         stored = self._parts.amount._stored
         encoding = replaced(stored.encoding, whitening=self._stored.encoding.whitening)
-        return Fit(replaced(stored, encoding=encoding))._rows(new, target, aggregate, place, whole)
+        return Fit(replaced(stored, encoding=encoding))._rows(new, target, aggregate, place, **options)
 
     def _predictive(self, rows: NewRows, target: str, smooth: bool, universal: bool, place: int) -> Predictive:
         presence, amount = self._parts

@@ -72,7 +72,7 @@ def check_thresholds(thresholds: Sequence[float], outcome: Outcome, target: str,
         converted = _converted(threshold, encoding) if left.columns != [encoding.response.names[0]] else np.nan
         if low <= converted <= high or abs(threshold - np.clip(threshold, low, high)) > _FAR * (high - low) > 0:
             hint = (
-                f"For {left.columns[0]} = {threshold:g}, pass {converted:.6g}."
+                f"For {left.columns[0]} = {threshold:g}, pass {converted:.6g}. Or pass scale='data'."
                 if np.isfinite(converted)
                 else "Check its units."
             )

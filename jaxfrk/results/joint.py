@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfrk.encoding.blocks import Block
 from jaxfrk.encoding.columns import Table, check_choice
 from jaxfrk.encoding.encoder import NewRows
 from jaxfrk.errors import JaxfrkError, JaxfrkWarning
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.linalg.static import replaced
+from jaxfrk.results.containers import in_kind
 from jaxfrk.results.fit import Fit
 from jaxfrk.results.hurdle import HurdleFit
 from jaxfrk.results.predictive.blocks import predict_rows
-from jaxfrk.results.predictive.prediction import Predictive
+from jaxfrk.results.predictive.data_scale import Question
 from jaxfrk.results.totals import Total
 
 
@@ -36,12 +38,18 @@ class JointFit(Fit):
     def coefficients(self) -> pd.DataFrame:
         return pd.concat({name: self._one(name).coefficients for name in self.variables})
 
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        return pd.concat({name: self._one(name).random_effects for name in self.variables})
+
+    @in_kind
     def predict(
         self, new: Table | None = None, target: str = "mean", *, variable: str | None = None, **options: Any
-    ) -> pd.DataFrame:
+    ) -> Any:
         """Cokrige one `variable`, or else all of them. The other arguments are those of `Fit.predict`."""
         return self._each(variable, lambda name: self._one(name).predict(new, target, **options))
 
+    @in_kind
     def simulate(
         self,
         new: Table | None = None,
@@ -49,27 +57,30 @@ class JointFit(Fit):
         target: str = "mean",
         *,
         variable: str | None = None,
+        scale: str = "model",
+        block: Block = None,
+        cells: Any = None,
         aggregate: str | None = None,
         fine_scale: str = "process",
         dataset: str | int | None = None,
         seed: int | None = None,
-    ) -> pd.DataFrame:
+    ) -> Any:
         """Draw one `variable`, or else all. Calls with the same rows, seed and number of `draws` are joint too."""
 
-        def ask(fit: Fit) -> Predictive:
-            return fit._ask(new, target, aggregate, fine_scale, dataset, True)
+        def ask(fit: Fit) -> Question:
+            return fit._ask(new, target, aggregate, fine_scale, dataset, True, scale, block, cells)
 
         # On a basis, one seed gives every call the same coefficients. With neighbours, each call draws every variable.
         rows = dict[str, NewRows]()
         for name in self.variables if self.model.correlated else ():
             with contextlib.suppress(JaxfrkError), warnings.catch_warnings(action="ignore", category=JaxfrkWarning):
-                rows[name] = ask(self._one(name)).rows  # unless `new` lacks its covariates
+                rows[name] = ask(self._one(name)).drawn_rows  # unless `new` lacks its covariates
 
         def drawn(name: str) -> pd.DataFrame:
             asked = ask(fit := self._one(name))
             if len(rows) > 1:
                 first = sum(rows[other].number for other in itertools.takewhile(name.__ne__, rows))
-                asked = dataclasses.replace(asked, among=(functools.reduce(NewRows.joined, rows.values()), first))
+                asked = asked.drawn_among(functools.reduce(NewRows.joined, rows.values()), first)
             return fit._draws(asked, draws, seed)
 
         return self._each(variable, drawn)
@@ -78,7 +89,8 @@ class JointFit(Fit):
         """Return, for each row, the covariance of two variables' errors of prediction, on the link scale."""
         if self._stored.chains is not None:
             raise JaxfrkError("After NUTS, take covariances from the draws of `simulate`.")
-        a, b = (self._one(name)._ask(new, "latent", None, "process", None, True) for name in (first, second))
+        both = self._one(first), self._one(second)
+        a, b = (fit._predictive(fit._rows(new, "latent", None, 0), "latent", False, True, 0) for fit in both)
         complete = a.rows.complete & b.rows.complete
         parts = [each.rows.take(np.flatnonzero(complete[each.rows.complete])) for each in (a, b)]
         found = np.full(len(complete), np.nan)
@@ -103,15 +115,17 @@ class JointFit(Fit):
             raise JaxfrkError("Name the `variable` to score, since the fit has several.")
         return self._one(variable)._held_out(table, level, **options)
 
-    def _totals(self, cells: pd.DataFrame | None, area: Any, by: list[str], variable: str | None) -> list[Total]:
+    def _totals(
+        self, cells: pd.DataFrame | None, area: Any, by: list[str], variable: str | None, scale: str
+    ) -> list[Total]:
         if variable is None:
             raise JaxfrkError("Name the `variable` to sum, since the fit has several.")
-        return self._one(variable)._totals(cells, area, by, None)
+        return self._one(variable)._totals(cells, area, by, None, scale)
 
     def _each(self, variable: str | None, function: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
         if variable is not None:
             return function(variable)
-        return pd.concat({name: function(name) for name in self.variables}, axis=1)
+        return pd.concat({name: pd.DataFrame(function(name)) for name in self.variables}, axis=1)
 
     def _one(self, name: str) -> Fit:
         """Return a view in which one variable's family stands for all."""

@@ -1,5 +1,7 @@
 """Each training row beside its prediction from the others."""
 
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 import pandas as pd
@@ -36,30 +38,39 @@ def left_out_rows(outcome: Outcome, chosen: np.ndarray | None = None) -> pd.Data
     side = np.zeros(len(chosen)) if data.censored is None else np.asarray(data.censored)[chosen]
     found = np.zeros((len(chosen), 3)) + np.outer(observed, [1, 0, 0])
     with outcome.precision(), computing():
-        if outcome.method != CONSTANT:
+        if outcome.method != CONSTANT and model.family is None:
             left_out = outcome.estimate.left_out or outcome.conditioned().left_out()
-            mean = left_out.mean[chosen]
-            if model.family is None:
-                sd = np.sqrt(scaled_variances(model, data, left_out, chosen))
-                found = np.column_stack([mean, sd, (observed - mean) / sd])
-            else:
-                size = np.ones(len(chosen)) if data.size is None else np.asarray(data.size, float)[chosen]
-                found[np.isnan(mean)], families = np.nan, [model.family]
-                for k, family in enumerate(model.family.families if isinstance(model.family, Mixed) else families):
-                    own = (variable == k) & np.isfinite(mean)
-                    observed[own] = np.round(observed[own]) if family.counts else observed[own]  # half events
-                    latent = Gaussian(mean[own], left_out.variance[chosen][own] + _TAIL)
-                    error = (
-                        None
-                        if data.std is None or not family.takes_errors
-                        else np.asarray(data.std, float)[chosen][own] ** 2
-                    )
-                    found[own] = _of_family(
-                        Compound(latent, family, size[own], error), observed[own], side[own], outcome.seed
-                    )
+            mean, sd = left_out.mean[chosen], np.sqrt(scaled_variances(model, data, left_out, chosen))
+            found = np.column_stack([mean, sd, (observed - mean) / sd])
+        elif outcome.method != CONSTANT:
+            found[:] = np.nan
+            for own, given in left_out_measurements(outcome, chosen):
+                observed[own] = np.round(observed[own]) if given.family.counts else observed[own]  # half events
+                found[own] = _of_family(given, observed[own], side[own], outcome.seed)
     return pd.DataFrame(found, chosen, ["mean", "sd", "residual"]).assign(
         observed=observed, exact=side == 0, variable=variable
     )
+
+
+def left_out_measurements(outcome: Outcome, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, Compound]]:
+    """For each variable of a fit with a family, mark its rows among the `chosen`, and predict each from all others."""
+    family, data = outcome.estimate.model.family, outcome.data
+    left_out, variable = outcome.estimate.left_out or outcome.conditioned().left_out(), variable_numbers(outcome)
+    for k, own in enumerate(family.families if isinstance(family, Mixed) else [family]):
+        marked = ((variable == k) & np.isfinite(left_out.mean))[chosen]
+        rows = chosen[marked]
+        size = np.ones(len(rows)) if data.size is None else np.asarray(data.size, float)[rows]
+        error = None if data.std is None or not own.takes_errors else np.asarray(data.std, float)[rows] ** 2
+        yield marked, Compound(Gaussian(left_out.mean[rows], left_out.variance[rows] + _TAIL), own, size, error)
+
+
+def in_blocks(every: Compound, seed: int) -> Iterator[tuple[np.ndarray, Compound | Empirical]]:
+    """Yield the numbers of some rows and their distributions, as draws if the family has no distribution function."""
+    latent, family = every.latent, every.family
+    for block in padded_blocks(len(every.size)):
+        error = None if every.error is None else every.error[block]
+        given = Compound(Gaussian(latent.mean[block], latent.variance[block]), family, every.size[block], error)
+        yield block, given if has_cdf(family, error) else _drawn(given, seed)
 
 
 def residual_table(outcome: Outcome, found: pd.DataFrame) -> pd.DataFrame:
@@ -107,16 +118,12 @@ def _of_family(every: Compound, observed: np.ndarray, side: np.ndarray, seed: in
 
     That of a censored row is drawn from the part of the distribution beyond its limit.
     """
-    latent, family, size = every.latent, every.family, every.size
-    found = np.empty((len(size), 4))
-    for block in padded_blocks(len(size)):
-        error = None if every.error is None else every.error[block]
-        given = Compound(Gaussian(latent.mean[block], latent.variance[block]), family, size[block], error)
-        form: Compound | Empirical = given if has_cdf(family, error) else _drawn(given, seed)
-        found[block] = np.column_stack([*given.moments(), *form.probabilities(observed[block])])
+    found = np.empty((len(observed), 4))
+    for block, form in in_blocks(every, seed):
+        found[block] = np.column_stack([*form.moments(), *form.probabilities(observed[block])])
     mean, variance, less, most = found.T
     less, most = np.where(side < 0, 0, less), np.where(side > 0, 1, most)
-    probability = less + (most - less) * generator(seed).random(len(size))
+    probability = less + (most - less) * generator(seed).random(len(observed))
     return np.column_stack([mean, np.sqrt(variance), ndtri(np.clip(probability, _TAIL, 1 - _TAIL))])
 
 

@@ -1,6 +1,5 @@
-"""Totals: Σ area × mean over cells, for each value of a column."""
+"""Totals: Σ area × mean over cells, for each value of one or more columns."""
 
-import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
@@ -15,34 +14,35 @@ from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.errors import JaxfrkError, holding_warnings, warn
 from jaxfrk.fitting.outcome import Outcome
 from jaxfrk.geometry.sites import label_sites
+from jaxfrk.results.predictive.data_scale import OnDataScale, Question
 from jaxfrk.results.predictive.prediction import DRAWS, Predictive
 
 
 class Total(NamedTuple):
-    """The sums that one fit is asked for, with a row of `asked` for each of the `labels`."""
+    """The sums that one fit is asked for. `asked` has a row for each of the `labels`, and `cells` one for each cell."""
 
     labels: pd.Index
-    asked: Predictive
-    cells: NewRows
+    asked: Question
+    cells: Predictive
     outcome: Outcome
 
 
 def total_keys(
-    cells: pd.DataFrame | None, by: str | None, time: str | None, coords: Sequence[str], repeated: bool
+    cells: pd.DataFrame | None, by: Any, time: str | None, coords: Sequence[str], repeated: bool
 ) -> list[str]:
     """Return the columns whose values each get a total. Cells that were `repeated` at several times get one for each.
 
     Cells that come with their own times are summed as `by` says, with a warning if that adds a place to itself.
     """
-    if by is not None and (not isinstance(by, str) or cells is None):
-        raise JaxfrkError(f"`by` takes the name of one column of the cells; got {by!r}.")
-    keys = [] if by is None else [by]
-    if cells is None or time is None or by == time or (number := cells[time].nunique()) < 2:
+    keys = [] if by is None else list(dict.fromkeys(by)) if isinstance(by, list | tuple) else [by]
+    if keys and (cells is None or not all(isinstance(name, str) for name in keys)):
+        raise JaxfrkError(f"`by` takes the name of a column of the cells, or a list of such names; got {by!r}.")
+    if cells is None or time is None or time in keys or (number := cells[time].nunique()) < 2:
         return keys
     if repeated:
         return [*keys, time]
     places = [name for name in (*coords, "geometry") if name in cells.columns]
-    groups_times = by is not None and len(columns.select(cells, [by, time]).drop_duplicates()) == number
+    groups_times = any(len(columns.select(cells, [name, time]).drop_duplicates()) == number for name in keys)
     if not groups_times and len(cells[places].drop_duplicates()) < len(cells[[*places, time]].drop_duplicates()):
         warn(
             f"The total adds up the same places at {number:,} values of {time!r}. Pass by={time!r} for a total at each."
@@ -68,7 +68,8 @@ def joined_rows(
 
 def tabulated(parts: Sequence[Total], level: float) -> pd.DataFrame:
     """Return `mean`, `sd`, `lower` and `upper`. The parts are independent, and those with one label add up."""
-    _check_scale(parts[0].outcome)
+    if not isinstance(parts[0].asked, OnDataScale):
+        _check_scale(parts[0].outcome)
     ends = [(1 - level) / 2, (1 + level) / 2]
     found = pd.concat([_of_one(part, ends) for part in parts])
     if not found.index.is_unique:
@@ -84,7 +85,7 @@ def _of_one(part: Total, ends: list[float]) -> pd.DataFrame:
     """Leave the variance in the place of `sd`."""
     values = np.empty((len(part.labels), 4))
     with part.outcome.precision():
-        dataclasses.replace(part.asked, rows=part.cells.entries()).check_reach()
+        part.cells.check_reach()
         with holding_warnings():  # the sums say the same
             for block, found in part.asked.marginals(part.outcome.seed, lambda _: None):
                 values[block] = np.column_stack([*found.moments(), *map(found.quantile, ends)])
@@ -108,8 +109,8 @@ def _check_scale(outcome: Outcome) -> None:
     left, name = parse(outcome.encoding.formula)[0], outcome.encoding.response.names[0]
     if any(word in name for word in ("log", "sqrt", "cbrt", "**", "power")) and left.columns != [name]:
         warn(
-            f"The total is one of {name}, and not of {columns.listing(left.columns)}. For that, fit the plain column"
-            " with a family such as 'lognormal', 'gamma' or 'tweedie'."
+            f"The total is one of {name}, and not of {columns.listing(left.columns)}. For that, pass scale='data',"
+            " or fit the plain column with a family such as 'lognormal', 'gamma' or 'tweedie'."
         )
 
 

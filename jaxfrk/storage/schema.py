@@ -19,7 +19,7 @@ from jaxfrk.kernels.abstract import Kernel
 from jaxfrk.priors.abstract import AbstractPrior
 from jaxfrk.warping.abstract import AbstractWarp
 
-VERSION = 6
+VERSION = 7
 _FAMILIES = (
     "Beta Binomial BoxCox Gamma Hurdle InverseGaussian LogNormal Mixed NegativeBinomial Normal Poisson StudentT Tweedie"
     " ZeroInflatedNegativeBinomial ZeroInflatedPoisson"
@@ -55,6 +55,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Vecchia": {"deformation": None},
         **{kind: {"offset": None} for kind in ("Data", "Working", "Series", "Summed")},
     },
+    7: {"Encoding": {"unit": None}},
 }
 # The kind, and then the path of its class within the package and its keys.
 _RECORDS = {
@@ -67,6 +68,7 @@ _RECORDS = {
     "Slopes": "basis.effects.slopes.Slopes levels origins intercept",
     "Smooth": "basis.effects.smooth.Smooth ends knots values curvatures",
     "Empty": "basis.empty.Empty",
+    "NoField": "basis.empty.NoField",
     "EOF": "basis.eof.EOF mesh table",
     "Fourier": "basis.fourier.Fourier lower upper frequencies",
     "Indicators": "basis.indicators.Indicators sites space",
@@ -90,7 +92,7 @@ _RECORDS = {
     "BAUs": "encoding.baus.BAUs frame cells columns average",
     "Dataset": "encoding.datasets.Dataset name aggregate error column squared_std size unit_weight",
     "Encoding": "encoding.encoder.Encoding formula support datasets levels trend response whitening per_unit variable"
-    " rows spans members ends censored exposures extremes codes times",
+    " rows spans members ends censored exposures extremes codes times unit",
     "Variable": "encoding.encoder.Variable number fine_scale_weight source inputs",
     "Memory": "encoding.formulas.formula.Memory transforms levels names",
     "Frame": "encoding.frame.Frame coords named manifold reference clock",
@@ -175,6 +177,7 @@ _RECORDS = {
     "Covarying": "priors.covarying.Covarying log_variance angles levels",
     "BlockExponential": "priors.exponential.BlockExponential log_variance log_range centres manifold",
     "Independent": "priors.independent.Independent log_variance counts",
+    "Standard": "priors.independent.Standard log_variance counts",
     "Lattice": "priors.lattice.Lattice log_variance log_range logit_smoothness anisotropy shapes anisotropy_spread"
     " grain",
     "Matern": "priors.matern.Matern log_variance log_range logit_smoothness mesh range_spread",

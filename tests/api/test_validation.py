@@ -97,3 +97,13 @@ def test_the_estimator_predicts_a_count_with_its_trials():
     new = table.assign(tested=table.tested - 1)
     assert_allclose(model.predict(new), model.predict(new, return_std=True)[0], rtol=1e-4)
     assert_allclose(model.predict(table).sum(), cases.sum(), rtol=0.02)
+
+
+def test_whole_groups_are_left_out():
+    table = survey(30).loc[np.arange(120) // 4].reset_index(names="hole")
+    table["z"] += np.random.default_rng(1).normal(0, 0.01, 120)
+    by_hole = jaxfrk.cross_validate("z ~ 1", table, ("x", "y"), folds=2, groups="hole")
+    assert by_hole.predictions.groupby(table.hole).fold.nunique().eq(1).all()
+    assert by_hole.scores.RMSE > 0.4
+    with pytest.raises(JaxfrkError, match="3 groups in 'soil' for 5 folds"):
+        jaxfrk.cross_validate("z ~ 1", table, ("x", "y"), groups="soil")

@@ -44,3 +44,12 @@ def test_a_fit_takes_its_error_from_the_variogram(table):
     fitted = jaxfrk.fit("z ~ 1", table, XY, std="variogram", basis=Splines.covering([0, 0], [1, 1], 0.25))
     added = fitted.predict(table[:3], "observation").sd ** 2 - fitted.predict(table[:3]).sd ** 2
     assert_allclose(added, jaxfrk.variogram("z ~ 1", table, XY).error_variance)
+
+
+@pytest.mark.parametrize(("coords", "direction"), [(XY, 90), (XY, "y"), (XY, (0, -2)), (XY[::-1], 90)])
+def test_a_direction_keeps_the_pairs_within_its_tolerance(table, coords, direction):
+    some = table[:300]
+    found = jaxfrk.variogram("z ~ 1", some, coords, direction=direction, tolerance=10, lags=1, cutoff=0.2, robust=False)
+    across, distance = pdist(some[["x"]]), pdist(some[list(XY)])
+    kept = (distance <= 0.2) & (across <= distance * np.sin(np.radians(10)))
+    assert_allclose(found.table.iloc[0, 1:], [np.mean(pdist(some[["z"]])[kept] ** 2) / 2, kept.sum()])

@@ -100,3 +100,21 @@ def test_the_demo_scores_and_draws():
     assert 0.85 < float(re.search(r"intervals ([\d.]+\d)", result.stdout)[1]) < 0.99
     assert float(re.search(r"RMSE ([\d.]+)", result.stdout)[1]) < 60  # the elevations' own sd is 162
     assert np.std(matplotlib.image.imread("map.png")) > 0.1
+
+
+def test_constants_spacings_and_several_columns_are_flags(fitted):
+    flags = ["--spacing", "0.5x0.25", "--bounds", "0,0,1,1", "--constant", "depth=2", "--constant", "soil=sand"]
+    assert here("predict", "saved", *flags, "--block", "cell", "--out", "p.csv").exit_code == 0
+    found = pd.read_csv("p.csv")
+    assert len(found) == 8
+    expected = fitted.predict(found[["x", "y"]].assign(depth=2, soil="sand"), block=(0.5, 0.25))
+    assert_frame_equal(found[expected.columns], expected)
+    NEW.assign(north=NEW.y > 0.5).to_csv("cells.csv", index=False)
+    totals = here("total", "saved", "cells.csv", "--area", "1", "--by", "soil", "--by", "north", "--plot", "t.png")
+    assert len(totals.output.splitlines()) == 2 + 6
+
+
+def test_models_are_cross_validated_and_compared():
+    done = here("fit", "train.csv.gz", *FIT, "--basis", "none", "--neighbours", "0", "--folds", "2", "--out", "flat")
+    assert re.search(r"Cross-validation\nRMSE +0\.[45]", done.output)
+    assert [line.split()[0] for line in here("compare", "flat", "saved").output.splitlines()[1:]] == ["saved", "flat"]

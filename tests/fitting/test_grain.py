@@ -17,7 +17,7 @@ from jaxfrk.linalg.static import replaced
 from jaxfrk.linalg.symmetric import traceless
 from jaxfrk.priors.abstract import dense_precision
 from jaxfrk.priors.roughness import roughness
-from jaxfrk.results.field import fields
+from jaxfrk.results.summary.field import fields
 from tests import oracle
 from tests.problems import problem
 

@@ -165,7 +165,7 @@ def test_other_forms_map_the_field_and_are_saved(options, tmp_path):
     [
         ({"neighbours": -1}, "`neighbours` takes"),
         ({"neighbours": "many"}, "`neighbours` takes"),
-        ({"neighbours": 0, "basis": "none"}, "needs `neighbours` above 0"),
+        ({"resolution": 2, "basis": "none"}, "there is no `prior` or `resolution`"),
         ({"neighbours": 10, "family": "gamma", "method": "laplace"}, "method='laplace'. That needs a basis"),
         ({"basis": "none", "method": "em"}, "method='em'"),
         ({"neighbours": 10, "stream": True}, "A stream does not work with `neighbours`"),

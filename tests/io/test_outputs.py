@@ -9,6 +9,7 @@ import pytest
 import rasterio
 import shapely
 import xarray
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxfrk
@@ -141,3 +142,15 @@ def test_a_long_table_is_written_as_a_short_one_is(names, tmp_path, monkeypatch)
     monkeypatch.setattr(writing, "_MANY_ROWS", 1)
     writing.write_chunks([table], tmp_path / "long.csv")
     assert (tmp_path / "long.csv").read_bytes() == (tmp_path / "short.csv").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["maps", "residuals", "effects", "directions", "variogram", "basis", "convergence"])
+def test_a_picture_draws_on_the_axes_that_it_is_given(plain, name):
+    figure = Figure()
+    left, right = figure.subplots(1, 2)
+    options = {"cmap": "cividis"} if name in ("maps", "residuals", "basis") else {}
+    assert getattr(plot, name)(plain, ax=right, **options) is figure
+    assert (left.has_data(), right.has_data()) == (False, True)
+    assert name not in ("maps", "basis") or right.collections[0].get_cmap().name == "cividis"
+    with pytest.raises(JaxfrkError, match="`ax` takes"):
+        getattr(plot, name)(plain, ax=[left] * 9)

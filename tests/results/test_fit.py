@@ -158,7 +158,7 @@ def test_summary_and_progress():
     assert "120 rows" in lines[0]
     assert "log-likelihood" in lines[-1]
     assert repr(text) == str(text)
-    for part in [FORMULA, "MLE, converged", "AIC", "soil[T.sand]", "error + fine-scale variance", "only the sum"]:
+    for part in [FORMULA, "MLE, converged", "AIC", "soil[T.sand]", "Nugget", "only the sum"]:
         assert part in text
 
 

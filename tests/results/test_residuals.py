@@ -13,8 +13,8 @@ from scipy import stats
 import jaxfrk
 from jaxfrk import JaxfrkError, JaxfrkWarning, core, plot
 from jaxfrk.linalg.static import replaced
-from jaxfrk.results.field import fields
 from jaxfrk.results.fit import Fit
+from jaxfrk.results.summary.field import fields
 from tests import oracle
 from tests.families.test_families import BASIS, TABLE
 from tests.problems import survey
@@ -145,3 +145,12 @@ def test_directional_variograms_have_the_curve_of_the_model(fitted):
 
 def test_the_page_of_residuals_draws_them(fitted):
     assert_allclose(plot.residuals(fitted).axes[0].lines[0].get_ydata(), np.sort(fitted.residuals().residual))
+
+
+def test_the_summary_gives_each_quantity_once_and_an_interval_for_the_range():
+    fit = jaxfrk.fit("z ~ depth + soil", survey(), XY, kernel="matern32")
+    text, (value, error) = fit.summary(), fit.parameters.loc["range"]
+    found = re.search(r"; range (\S+)\n +95% intervals: sd \S+ to \S+; range (\S+) to (\S+)", text)
+    middle, low, high = map(float, found.groups())
+    assert_allclose([low, high], middle * np.exp(1.96 * error / value * np.array([-1, 1])), rtol=0.02)
+    assert "Other parameters" not in text

@@ -10,7 +10,10 @@ from jaxfrk.linalg.pattern import Pattern
 
 
 class Levels(AbstractBasis):
-    """Each is 1 where the coordinate is its number. Any other number is a new level, which no function carries."""
+    """Each function is 1 where the coordinate is its number.
+
+    A larger number is a new level, whose variance no function carries. A negative number has no effect at all.
+    """
 
     count: int = eqx.field(static=True)
 
@@ -27,7 +30,7 @@ class Levels(AbstractBasis):
         return index, (index.astype(point.dtype) == point).astype(point.dtype)
 
     def shortfall(self, point: Float[Array, " 1"]) -> Shortfall:
-        return Shortfall.of(self(point)[1][0])
+        return Shortfall.of(jnp.where(point[0] < 0, 1, self(point)[1][0]))
 
     def pattern(self) -> Pattern:
         return Pattern(np.arange(self.count), np.arange(self.count), self.count)

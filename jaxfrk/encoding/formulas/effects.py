@@ -11,6 +11,8 @@ from jaxfrk.encoding.formulas.terms import Effect
 from jaxfrk.errors import JaxfrkError, warn
 
 SPARE_LEVELS = 16  # at least: coefficients that no row informs, which new levels take
+# The numbers of the level of a row that names none: one whose effect is zero, and one that is new in every row.
+AVERAGE, ANY = -1.0, 2.0**23
 _NEAR = 0.05  # of the range of a smooth
 
 
@@ -33,12 +35,22 @@ def coefficients_for(levels: int) -> int:
 
 
 def inputs_of(
-    effects: Sequence[Effect], members: Mapping[str, list[str]], entries: pd.DataFrame, values: Mapping[str, np.ndarray]
+    effects: Sequence[Effect],
+    members: Mapping[str, list[str]],
+    entries: pd.DataFrame,
+    values: Mapping[str, np.ndarray],
+    unnamed: float = AVERAGE,
 ) -> np.ndarray:
-    """Return the coordinates of all the effects at each entry, given the `values` of their expressions there."""
+    """Return the coordinates of all the effects at each entry, given the `values` of their expressions there.
+
+    A random effect whose column the entries lack gets the level `unnamed`.
+    """
     columns = []
     for effect in effects:
-        columns += [_numbers(_level_names(effect, entries), members[effect.group])] if effect.groups else []
+        if not set(effect.groups) <= set(entries.columns):
+            columns.append(np.full(len(entries), unnamed))
+        elif effect.groups:
+            columns.append(_numbers(_level_names(effect, entries), members[effect.group]))
         columns += [values[text] for text in effect.expressions]
     return np.column_stack(columns)
 

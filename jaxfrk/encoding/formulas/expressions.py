@@ -113,19 +113,20 @@ class Expression:
         text: How the columns of the trend name it.
         source: How a formula would spell it.
         columns: Those that it reads.
+        tree: Its checked syntax.
     """
 
     def __init__(self, source: str, quoted: Mapping[str, str]):
         """Read Python syntax, in which the keys of `quoted` stand for the names of columns."""
         self._quoted, self._source = quoted, source
         try:
-            self._tree = ast.parse(source.strip(), mode="eval").body
-            self.columns = list(dict.fromkeys(self._checked(self._tree, 0)))
+            self.tree = ast.parse(source.strip(), mode="eval").body
+            self.columns = list(dict.fromkeys(self._checked(self.tree, 0)))
         except (SyntaxError, MemoryError, RecursionError, UnicodeError):
             raise self._refusal("invalid syntax") from None
-        bare = isinstance(self._tree, ast.Name) and self.columns[0] not in ("1", "Intercept")
-        self.text = self.columns[0] if bare else self._shown(self._tree)
-        self.source = self._shown(self._tree) if isinstance(self._tree, ast.Name | ast.Call) else f"{{{self.text}}}"
+        bare = isinstance(self.tree, ast.Name) and self.columns[0] not in ("1", "Intercept")
+        self.text = self.columns[0] if bare else self._shown(self.tree)
+        self.source = self._shown(self.tree) if isinstance(self.tree, ast.Name | ast.Call) else f"{{{self.text}}}"
         self.source = self.text if self.text.isidentifier() else self.source
 
     def evaluate(self, table: pd.DataFrame, states: dict[str, Any], learns: bool) -> Any:
@@ -154,12 +155,13 @@ class Expression:
                         check_levels(self._shown(node), given[0], options["levels"])
                     if name not in STATEFUL:
                         return (ELEMENTWISE | CONTRASTS | PLAIN)[name](*given, **options)
-                    return learning(name, self._shown(node), self._state(node, states, learns), *given, **options)
+                    return learning(name, self._shown(node), self.state_of(node, states, learns), *given, **options)
             return CONSTANTS[ast.unparse(node)]
 
-        return value(self._tree)
+        return value(self.tree)
 
-    def _state(self, call: ast.Call, states: dict[str, Any], learns: bool) -> dict[str, Any]:
+    def state_of(self, call: ast.Call, states: dict[str, Any], learns: bool = False) -> dict[str, Any]:
+        """Return what one call of a transform has learnt, or the empty dict that it will fill if it `learns`."""
         if learns:
             return states.setdefault(self._shown(call), {})
         # Model files of version 1 spell a quoted name as an identifier.

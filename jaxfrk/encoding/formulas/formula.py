@@ -92,6 +92,11 @@ class Side:
         factors = (self._expressions.get(each.expr, each.expr) for each in self._terms[0].factors)
         return ":".join(each if isinstance(each, str) else each.source for each in factors)
 
+    @property
+    def expression(self) -> Expression | None:
+        """Its one factor, if it has no other."""
+        return next(iter(self._expressions.values())) if len(self._expressions) == 1 else None
+
     def learn(self, table: pd.DataFrame) -> tuple[NDArray[np.floating], Memory]:
         """Build the matrix of the training data."""
         for part in self.ignored:

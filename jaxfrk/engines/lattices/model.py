@@ -87,6 +87,8 @@ class Model(AbstractModel):
 
     def fields(self, centre: np.ndarray, axes: Axes) -> dict[str, FieldCovariance]:
         basis, prior = first_field(self.basis), self.prior.priors[0] if isinstance(self.basis, Additive) else self.prior  # type: ignore[attr-defined]
+        if not self.has_field:
+            return {}
         if not axes.timed:
             return {"Field": basis_covariance(basis, prior, centre)}
         if isinstance(basis, Periods) and isinstance(prior, Serial):

@@ -97,12 +97,7 @@ class Transformed(AbstractMarginals):
         return self._at(ndtri(probability))
 
     def above(self, threshold: float) -> np.ndarray:
-        low, high = np.full((2, len(self.size)), [[-9.0], [9.0]])
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            over = self._at(middle) > threshold
-            low, high = np.where(over, low, middle), np.where(over, middle, high)
-        return ndtr(-high)
+        return probability_above(threshold, self._at, len(self.size))
 
     def _at(self, score: np.ndarray) -> np.ndarray:
         direction = -1 if self.family.link.name == "inverse" else 1
@@ -174,6 +169,16 @@ class Compound(AbstractMarginals):
         family = self.family.with_error(None if self.error is None else self.error[rows])
         found = family.cdf(value[None], means[:, rows], self.size[None, rows])
         return np.clip(np.sum(weights[:, rows] * found, axis=0), 0, 1)
+
+
+def probability_above(threshold: float, quantile_at: Callable[[np.ndarray], np.ndarray], count: int) -> np.ndarray:
+    """Return the probability that each of `count` rows exceeds a threshold, given its quantiles by normal score."""
+    low, high = np.full((2, count), [[-9.0], [9.0]])
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        over = quantile_at(middle) > threshold
+        low, high = np.where(over, low, middle), np.where(over, middle, high)
+    return ndtr(-high)
 
 
 def inverted(

@@ -105,6 +105,15 @@ class Predictive:
         return self._empirical(jax.random.key(seed), number).draws
 
     @property
+    def drawn_rows(self) -> NewRows:
+        """The rows at which the model itself is drawn."""
+        return self.rows
+
+    def drawn_among(self, rows: NewRows, first: int) -> "Predictive":
+        """Return a copy that draws the `rows` of several variables together. Its own begin at `first` among those."""
+        return dataclasses.replace(self, among=(rows, first))
+
+    @property
     def _numbers_per_draw(self) -> int:
         """How many numbers one joint draw holds at once. After sampling, it has a copy of the chain's state too."""
         if self.ensemble is None:

@@ -1,6 +1,5 @@
 """A fit as text."""
 
-import contextlib
 import math
 import textwrap
 from collections.abc import Sequence
@@ -12,10 +11,11 @@ import pandas as pd
 
 from jaxfrk.basis.abstract import AbstractBasis
 from jaxfrk.basis.concatenated import Concatenated
-from jaxfrk.basis.effects.additive import Term
+from jaxfrk.basis.effects.additive import Term, first_field
 from jaxfrk.basis.effects.periods import Periods
 from jaxfrk.basis.effects.sheet import Sheet
 from jaxfrk.basis.effects.smooth import Smooth
+from jaxfrk.basis.empty import Empty, NoField
 from jaxfrk.basis.splines import Splines
 from jaxfrk.basis.stacked import Stacked
 from jaxfrk.basis.tensor import Tensor
@@ -28,19 +28,14 @@ from jaxfrk.encoding.columns import count
 from jaxfrk.encoding.datasets import Dataset
 from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.encoding.formulas.formula import parse
-from jaxfrk.encoding.frame import Frame
-from jaxfrk.encoding.times import NUMBERS
 from jaxfrk.engines.lattices.sums import Summed
-from jaxfrk.errors import JaxfrkError
 from jaxfrk.families.abstract import Family
 from jaxfrk.families.binomial import Binomial
 from jaxfrk.families.box_cox import BoxCox
 from jaxfrk.families.mixed import Mixed
 from jaxfrk.fitting.nugget import judge
 from jaxfrk.fitting.outcome import Outcome, resolution_names
-from jaxfrk.geometry.manifolds import Sphere
 from jaxfrk.geometry.sites import label_sites
-from jaxfrk.io.systems import east_first, is_north_first, unit_of
 from jaxfrk.kernels.variables import ConditionalKernel
 from jaxfrk.linalg.static import replaced
 from jaxfrk.models.abstract import AbstractModel
@@ -50,10 +45,10 @@ from jaxfrk.priors.blocks import Blocks
 from jaxfrk.priors.conditional import Conditional
 from jaxfrk.priors.varying_range import VaryingRange
 from jaxfrk.priors.varying_variance import VaryingVariance
-from jaxfrk.results.field import CORRELATION, Extent, fields, nugget
 from jaxfrk.results.residuals import can_leave_out, left_out_rows, left_out_scores
+from jaxfrk.results.summary.field_lines import describe_fields
 
-_MOST_SCORED, _MOST_SCALED = 10_000, 2000  # rows, for the scores and for the range of a local scale
+_MOST_SCORED = 10_000  # rows
 
 
 class Summary(str):
@@ -81,63 +76,29 @@ def summarise(
     facts, note = (_of_several if outcome.variables else _of_one)(outcome, model)
     facts["Method"] = f"{outcome.method}, {'converged' if converged else 'NOT CONVERGED'} after {effort}"
     with outcome.precision():
-        blocks = facts | outcome.notes | found, _of_fields(outcome), _of_residuals(outcome)
-    sections = ["\n".join(f"{name:<15} {value}" for name, value in block.items()) for block in blocks if block]
-    if chains is None:
-        parameters = parameters[~parameters.index.str.contains("range in cells|range, axis|tilt, axes")]
-    for title, table in (("Trend", coefficients), ("Variance parameters", parameters)):
+        described, variances = ({}, []) if chains is not None else describe_fields(outcome)
+        blocks = facts | outcome.notes | found, described, _of_residuals(outcome)
+    sections = ["\n".join(map(_line, block.items())) for block in blocks if block]
+    others = _not_yet_shown(parameters, variances) if described else parameters
+    for title, table in (("Trend", coefficients), ("Other parameters" if described else "Parameters", others)):
         if len(table):
             sections.append(table.rename_axis(columns=title).to_string(float_format="{:.5g}".format))
     return Summary("\n\n".join([*sections, textwrap.fill(note, 90)]))
 
 
-def _of_fields(outcome: Outcome) -> dict[str, str]:
-    """Describe the covariance of the estimate, if that stands for the fit."""
-    frame, unit = outcome.frame, _unit(outcome.frame)
-    if not (can_leave_out(outcome) and (found := dict(fields(outcome)))):
-        return {}
-    facts = {name: _extent(field.extent(min(len(frame.coords), 2)), frame, unit) for name, field in found.items()}
-    first = "east" if frame.manifold.spherical else east_first(frame.coords)[0]
-    facts[""] = f"(At the range the correlation is {CORRELATION}." + f" It is in the units of {first}." * (not unit)
-    facts[""] += f" Angles turn anticlockwise from {first}." * (len(frame.coords) > 1) + ")"
-    if not outcome.variables and (variance := nugget(outcome)):
-        facts["Nugget"] = f"sd {_rounded(variance**0.5)}; variance {_rounded(variance)}"
-    if (local := outcome.estimate.model.local) is not None:
-        places = np.asarray(outcome.data.places)
-        low, high = np.sqrt(np.quantile(local(places[:: 1 + len(places) // _MOST_SCALED]).factor, [0.05, 0.95]))
-        facts["Local scale"] = f"from {low:.2f} to {high:.2f} times the stationary errors, at nine sites in ten"
-    return facts
+def _line(fact: tuple[str, str]) -> str:
+    """Lay out a heading and its text, which may have several lines."""
+    return (f"{fact[0]:<15} " + fact[1].replace("\n", "\n" + " " * 16)).rstrip()
 
 
-def _extent(found: Extent, frame: Frame, unit: str) -> str:
-    def length(value: float, unit: str) -> str:
-        return f"{_rounded(value)}{unit}" if np.isfinite(value) else "beyond the data"
-
-    parts = [f"sd {_rounded(found.sd)}", f"range {length(found.range, unit)}"]
-    if round(found.ratio, 1) > 1:
-        angle = round(90 - found.direction if is_north_first(frame.coords) else found.direction) % 180
-        parts[-1] += f" at {angle}° (bearing {(90 - angle) % 180}°), {length(found.range / found.ratio, unit)} across"
-        parts.append(f"anisotropy ratio {found.ratio:.1f}")
-    further = [(name, 1.0, "" if frame.manifold.spherical else unit) for name in frame.coords[2:]]
-    if (clock := frame.clock) is not None:
-        further.append((clock.column, clock.step, "" if clock.kind == NUMBERS else " days"))
-    for (name, step, own), value in zip(further, found.further, strict=False):
-        parts.append(f"range in {name} {length(value * step, own)}")
-    return "; ".join(parts)
-
-
-def _unit(frame: Frame) -> str:
-    if frame.manifold.spherical:
-        return " km" if frame.manifold == Sphere() else ""
-    if frame.reference is None or not frame.reference.known or frame.reference.geographic:
-        return ""
-    with contextlib.suppress(JaxfrkError):  # without pyproj
-        return {1.0: " m", 1e3: " km"}.get(unit_of(frame.reference.name), "")
-    return ""
-
-
-def _rounded(value: float) -> str:
-    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"
+def _not_yet_shown(parameters: pd.DataFrame, variances: list[float]) -> pd.DataFrame:
+    """Drop the parameters that the lines about the fields have given: ranges, tilts, and the `variances` there."""
+    names = parameters.index
+    is_shape = names.str.contains(r"(?:^|: )(?:range(?:$| in cells|, axis| along axis)|tilt, axes)")
+    is_shape &= ~names.str.contains(r"factor \d+: ")  # a product has no line for each of its factors
+    is_variance = np.isclose(parameters.estimate.to_numpy()[:, None], np.array([variances]), 1e-4, 0).any(axis=1)
+    is_only_resolution = (names == "resolution 1: variance") & (not names.str.startswith("resolution 2").any())
+    return parameters[~(is_shape | (is_variance & names.str.contains("variance")) | is_only_resolution)]
 
 
 def _of_residuals(outcome: Outcome) -> dict[str, str]:
@@ -180,7 +141,8 @@ def _of_one(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
     elif cells.origin is not None:
         facts["Cells"] = f"squares of {cells.spacing:.4g}"
     facts |= model.facts
-    facts |= _basis(model.bases, model.solver, [encoding]) if model.basis.size else {"Basis": "none"}
+    facts |= {} if model.has_field else {"Field": "none"}
+    facts |= _basis(model.bases, model.solver, [encoding])
     deformation = getattr(model, "deformation", None)
     if (warp := getattr(deformation or find_warped(basis), "warp", None)) is not None:
         layers = ", ".join(type(layer).__name__ for layer in warp.layers)
@@ -202,7 +164,7 @@ def _of_several(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
     if not model.correlated:
         note = "Each variable has its own copy of the basis. A nugget that is estimated is counted as error."
         return facts | _basis({"resolution": model.basis.space}, model.solver, [outcome.encoding]), note
-    facts |= model.facts | (_basis(model.bases, model.solver, outcome.encodings) if model.basis.size else {})
+    facts |= model.facts | _basis(model.bases, model.solver, outcome.encodings)
     if not np.any(errors := model.kernel.error):
         return facts, "The nugget is variation that the variables share at one place."
     share = np.max(errors / np.diagonal(model.kernel.matrices()[-1]))
@@ -231,6 +193,9 @@ def _basis(bases: dict[str, AbstractBasis], solver: str, encodings: Sequence[Enc
         for effect in (each for each in parse(encoding.formula)[1].effects if each.groups):
             text = count(len((encoding.members or {})[effect.group]), "level")
             levels |= {name: text for name in levels if name.startswith(f"  {owner}{effect.text}")}
+    if isinstance(first_field(bases["resolution"]), Empty | NoField):
+        effects = {name: text for name, text in levels.items() if text}
+        return {"Effects": ""} | effects if effects else {}
     return {"Basis": f"{bases['resolution'].size:,} functions, {solver} solver"} | levels
 
 
@@ -245,6 +210,8 @@ def _changes(prior: AbstractPrior) -> list[str]:
 
 
 def _resolutions(basis: AbstractBasis) -> list[str]:
+    if isinstance(basis, NoField):
+        return [""]
     if isinstance(basis, Term):
         return _resolutions(basis.basis)
     if isinstance(basis, Periods):
@@ -277,6 +244,8 @@ def _resolutions(basis: AbstractBasis) -> list[str]:
 
 
 def _identification(encoding: Encoding, model: AbstractModel, data: Data) -> str:
+    if not model.has_field:
+        return "The model has no field, so rows are independent given the trend and any effects."
     if not jax.tree.leaves(model.noise) and model.basis.size == 1:
         return "The response never varies, so that value is predicted everywhere, with no uncertainty."
     if model.family is not None:

@@ -1,0 +1,1 @@
+"""Training rows that would leave the likelihood without a maximum: finding them, and mending or refusing them."""
