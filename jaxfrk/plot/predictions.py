@@ -15,6 +15,7 @@ from jaxfrk.encoding.columns import Table
 from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.errors import JaxfrkError
 from jaxfrk.geometry.manifolds import canonical
+from jaxfrk.geometry.sites import label_sites
 from jaxfrk.io.systems import east_first
 from jaxfrk.plot.canvas import Colours, Where, canvas, colour_bar, colours
 from jaxfrk.plot.layers import dot_size, draw_values, measurements, one_fit
@@ -94,8 +95,7 @@ def maps(
         _Panel(
             part.label,
             found.iloc[end - len(part.rows) : end],
-            places[kept][:, columns],
-            values[kept] if inverse is None else inverse(values[kept]),
+            *_averaged(places[kept][:, columns], values[kept] if inverse is None else inverse(values[kept])),
         )
         for part, end, (places, values) in zip(parts, ends, dots, strict=True)
     ]
@@ -105,6 +105,14 @@ def maps(
         return _bands(shown[0], name, panels, ax)
     spherical = stored.frame.manifold.spherical and shown == east_first(fit.coords)[:2]
     return _maps(shown, spherical, name, panels, ax, cmap if isinstance(cmap, tuple | list) else (cmap, None))
+
+
+def _averaged(places: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Replace the measurements at one place of a map by their mean, since the last would hide the others."""
+    if places.shape[1] < 2 or not len(places):
+        return places, values
+    first, place = label_sites(places)
+    return places[first], np.bincount(place, values) / np.bincount(place)
 
 
 def _bands(x: str, name: str, panels: list[_Panel], ax: Where) -> Figure:

@@ -238,8 +238,8 @@ class ByNeighbours(Conditioned):
         )
 
     def _once(self, method: Callable[..., Any], new: Rows, *others: Any) -> Any:
-        """Call a method, or reuse its last result. With a family, a total asks for the same points several times."""
-        if self.model.family is None or is_tracing(self.model, self.data, new, others):
+        """Call a method, or reuse its last result. Totals and a local scale ask for the same points several times."""
+        if is_tracing(self.model, self.data, new, others):
             return method(new, *others)
         asked: Any = new.points, new.fine_scale, new.label if self.covariance.noise[0] else None, *others
         before, result = vars(self).get(name := f"_last{method.__name__}", ((), None))

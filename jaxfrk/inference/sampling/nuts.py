@@ -332,7 +332,8 @@ def _advance(target: AbstractTarget, state: Any, settings: tuple[int, float]) ->
     def transition(state: Any, _: None) -> Any:
         state = step(state)
         model, coefficients, field = handlers.substitute(target, constrain_fn(target, (), {}, state.z))()
-        trace = jnp.stack(list(model.describe().values())), model.beta, state.diverging, state.num_steps, state.energy
+        values = jnp.stack(list(described.values())) if (described := model.describe()) else model.beta[:0]
+        trace = values, model.beta, state.diverging, state.num_steps, state.energy
         return state, (trace, Ensemble(target.parts(model), coefficients, field))
 
     return jax.lax.scan(transition, state, length=ROUND)

@@ -157,11 +157,11 @@ class OnDataScale:
         asked.check_reach()
         if not self._is_gaussian:
             return found
-        means = np.empty(count)
+        means = np.empty(len(padded))
         with holding_warnings():  # the rows have had theirs
-            for block, each in sites.marginals(seed, lambda _: None):
+            for block, each in drawn.marginals(seed, lambda _: None):
                 means[block] = self._undone(each).moments()[0]
-        return dataclasses.replace(found, mean=sums @ means)
+        return dataclasses.replace(found, mean=sums @ means[:count])
 
 
 Question: TypeAlias = Predictive | OnDataScale

@@ -97,7 +97,9 @@ def _not_yet_shown(parameters: pd.DataFrame, variances: list[float]) -> pd.DataF
     is_shape = names.str.contains(r"(?:^|: )(?:range(?:$| in cells|, axis| along axis)|tilt, axes)")
     is_shape &= ~names.str.contains(r"factor \d+: ")  # a product has no line for each of its factors
     is_variance = np.isclose(parameters.estimate.to_numpy()[:, None], np.array([variances]), 1e-4, 0).any(axis=1)
-    is_only_resolution = (names == "resolution 1: variance") & (not names.str.startswith("resolution 2").any())
+    # A field with one resolution has a line, and the variance of its coefficients would only repeat that.
+    is_only_resolution = names.isin(["changing field: variance", "lasting field: variance"])
+    is_only_resolution |= (names == "resolution 1: variance") & (not names.str.startswith("resolution 2").any())
     return parameters[~(is_shape | (is_variance & names.str.contains("variance")) | is_only_resolution)]
 
 
@@ -130,7 +132,7 @@ def _of_one(outcome: Outcome, model: Any) -> tuple[dict[str, str], str]:
     facts = {"Formula": encoding.formula, "Data": f"{int(data.count):,} rows{areal} {sites} in {where}"}
     if frame.clock is not None:
         facts["Time"] = frame.clock.describe()
-        facts["Form"] = model.form
+        facts |= {"Form": model.form} if model.has_field else {}
     if data.censored is not None:
         below, above = (int(np.sum(np.asarray(data.censored) == side)) for side in (-1, 1))
         facts["Censored"] = f"{count(below, 'row')} at most the response, and {above:,} at least"
