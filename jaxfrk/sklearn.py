@@ -23,11 +23,11 @@ class FRKRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[n
 
     Args:
         coords: The places of the coordinate columns or, in a DataFrame, their names.
-        family: As in `jaxfrk.fit`.
-        resolution: As in `jaxfrk.fit`.
-        manifold: As in `jaxfrk.fit`.
-        options: Others of `jaxfrk.fit`. They name a column as a DataFrame does, or as x0, x1 and so on. Such a column
-            is no covariate.
+        family: The distribution of the response, as in `jaxfrk.fit`.
+        resolution: How fine an automatic basis is, as in `jaxfrk.fit`.
+        manifold: The line, the plane or the sphere, as in `jaxfrk.fit`.
+        options: Further arguments of `jaxfrk.fit`. They name a column as a DataFrame does, or as x0, x1 and so on. Such
+            a column is no covariate.
 
     Attributes:
         fit_: The `jaxfrk.Fit`, whose columns are named x0, x1 and so on. It is None, with a warning, if Gaussian data

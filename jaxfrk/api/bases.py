@@ -38,9 +38,9 @@ def auto_basis(
     Args:
         shape: `"bisquare"`, `"wendland"`, `"gaussian"`, `"exponential"`, `"matern32"`, `"thin_plate"`, or a
             JAX function of distance / scale.
-        data: As in `fit`.
-        coords: As in `fit`.
-        manifold: As in `fit`.
+        data: The measurements, as in `fit`.
+        coords: The columns that locate each row, as in `fit`.
+        manifold: The line, the plane or the sphere, as in `fit`.
         resolutions: How many: the coarsest has 3 functions across, and each next one 3 times as many. By
             default the finest follows from the number of sites.
         regular: Centre them on lattices, or else on sites of the data.

@@ -90,9 +90,10 @@ def fit(  # type: ignore[misc]
             a known part of the latent value. With several data sets, `dataset` is a factor that names them. A list or
             dict of formulas fits several variables together. `data`, `std`, `aggregate` and the options of the family
             may then be dicts by variable.
-        data: A DataFrame, a GeoDataFrame or a dict of columns; or a list or dict of frames, each a data set
-            with its own error. Also the path of a file that `read_table` opens, or a function that returns an
-            iterator of frames, to stream. Incomplete rows are left out, with a warning.
+        data: The measurements: a pandas, Polars or Arrow table, a GeoDataFrame, an xarray cube, a dict of columns, or
+            the path of a file that `read_table` opens. A list or dict of those is several data sets, each with its own
+            error. A function that returns an iterator of DataFrames is read in chunks. Incomplete rows are left out,
+            with a warning.
         coords: The columns that locate each row: up to 20 for points, and three with a basis. A GeoDataFrame or a
             grid needs none.
         std: The measurement error, as a standard deviation on the scale of the left side: a column, a number,
@@ -110,7 +111,7 @@ def fit(  # type: ignore[misc]
         link: `"identity"`, `"log"`, `"sqrt"`, `"inverse"`, `"logit"`, `"probit"` or `"cloglog"`, in place of the
             family's own. `"soft"` is the log link, but grows more slowly above the average. It suits patchy counts.
         trials: The column of a binomial response's numbers of trials, in the data, the BAUs or both.
-        exposure: Likewise a column that multiplies the mean, such as a population.
+        exposure: A column that multiplies the mean, such as a population, in the data, the BAUs or both.
         censored: A column that is empty or false for an exact value, true or `"left"` where the value is at most the
             response, and `"right"` where it is at least that. Cells such as `<0.5` need none.
         missing: The numbers that stand for a missing value, here and in new data, or `"none"`. `"auto"` finds them,
@@ -128,6 +129,7 @@ def fit(  # type: ignore[misc]
             The default is the sphere for a GeoDataFrame in degrees, and otherwise follows the number of coordinates.
         baus: The cells on which the process is defined. A table of cells is read as `BAUs(table)`.
         basis: A name, such as `"bisquare"`, `"mra"` or `"none"`, or an object, in place of the default basis.
+            `basis="none"` with `neighbours=0` is the model with no field.
         prior: A name, such as `"car"`, or an object with starting values, in place of the default prior.
         kernel: The covariance of the field: `"matern12"`, `"matern32"`, `"matern52"`, or an object from
             `jaxfrk.kernels` with starting values in the units of the coordinates. The default sums Matérn fields.
@@ -145,7 +147,7 @@ def fit(  # type: ignore[misc]
             number, a list of JAX's devices, or `"cluster"` for those of several processes that make the same call.
             Each of them may pass all the rows, or its own part of them.
         checkpoint: A folder for the fit's progress. The same call continues from there.
-        seed: That of the sampler and the warp, and the default one of `Fit.simulate`.
+        seed: The seed of the sampler and the warp, and the default one of `Fit.simulate`.
         progress: Called with a line of text as the work advances; `print` will do.
 
     Raises:

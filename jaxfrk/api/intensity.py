@@ -41,12 +41,12 @@ def fit_intensity(
 
     Args:
         events: One row for each, with its position.
-        coords: As in `fit`.
+        coords: The columns that locate each row, as in `fit`.
         window: Where events would have been seen: (x₀, y₀, x₁, y₁), a shapely polygon, a GeoDataFrame of
             polygons, or `BAUs` that cover it and may hold covariates.
         trend: The right side of a formula, for the log of the intensity.
         cellsize: As in `BAUs.grid`. The default gives about two cells for each event, from 1,000 to 20,000.
-        manifold: As in `fit`.
+        manifold: The line, the plane or the sphere, as in `fit`.
         **options: Other arguments of `fit`, such as `method` or `resolution`.
     """
     table = as_table(events)

@@ -36,7 +36,8 @@ class Validation:
 
     Attributes:
         scores: As from `Fit.score`, over all rows.
-        predictions: For each row its `fold`, the `observed` value, its prediction, its `crps` and its `pit`.
+        predictions: For each row its `fold`, the `observed` value, its prediction, its `crps` and its `pit`,
+            which is the predicted probability of a lower value.
     """
 
     scores: pd.Series
@@ -60,9 +61,9 @@ def cross_validate(
     """Predict each row from a fit that has not seen it. The fits run as one batch.
 
     Args:
-        formula: As in `fit`.
-        data: As in `fit`, but one table.
-        coords: As in `fit`.
+        formula: The response and the trend, as in `fit`.
+        data: The measurements, as in `fit`, but one table.
+        coords: The columns that locate each row, as in `fit`.
         folds: The number of fits.
         variable: Of several, the one that is left out and scored, while the others stay known. By default all are left
             out together, and the results have the variable as their first level.
@@ -71,8 +72,8 @@ def cross_validate(
         groups: A column whose groups are left out whole, such as boreholes, stations or cruises. That tests the
             prediction of a new hole, which single rows flatter, since their neighbours in the same hole stay known.
         level: The probability of the intervals that are scored.
-        seed: That of the folds, and of `fit`.
-        options: Others of `fit`.
+        seed: The seed of the folds, and of each fit.
+        options: Further arguments of `fit`, such as `family`.
     """
     if options.pop("by", None) is not None:
         raise JaxfrkError("Cross-validation takes no `by`. Call it for each group.")

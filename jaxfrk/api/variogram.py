@@ -90,10 +90,10 @@ def variogram(
     """Compute the semivariogram of the residuals of a least-squares trend. A polygon counts as its centroid.
 
     Args:
-        formula: As in `fit`.
-        data: As in `fit`, but one table.
-        coords: As in `fit`.
-        manifold: As in `fit`.
+        formula: The response and the trend, as in `fit`.
+        data: The measurements, as in `fit`, but one table.
+        coords: The columns that locate each row, as in `fit`.
+        manifold: The line, the plane or the sphere, as in `fit`.
         lags: The number of equal bins.
         cutoff: The longest distance; by default a third of the data's diameter, or of its length in the `direction`.
             On the sphere it is in km.

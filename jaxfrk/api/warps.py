@@ -27,12 +27,12 @@ def posed(
     reading: Reading,
     report: Callable[[str], None],
 ) -> Problem:
-    """Do what `pose` does, but leave out an automatic warp that does not earn its place."""
+    """Set up the problem with `pose`, but leave out an automatic warp that does not earn its place."""
     problem = pose(training, choices)
     if not isinstance(choices.warp, str) or problem.solved is not None:
         return problem
     chosen, note = _tried(problem, tables, reading, report)
-    notes = (("  chosen by" if chosen.warp else "Warp", note),) if note else ()
+    notes = (("Warp's trial" if chosen.warp else "Warp", note),) if note else ()
     return (problem if chosen.warp else pose(training, chosen))._replace(notes=notes)
 
 

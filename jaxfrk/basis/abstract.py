@@ -37,7 +37,9 @@ class Shortfall(NamedTuple):
 
 
 class AbstractBasis(eqx.Module):
-    """A set of r functions, in one or more resolutions, of which at most k are non-zero at any point.
+    """The base class of bases.
+
+    A basis is a set of r functions, in one or more resolutions, of which at most k are non-zero at any point.
 
     The defaults describe functions that may be non-zero everywhere.
     """

@@ -19,7 +19,7 @@ from jaxfrk.linalg.static import Constant
 
 
 class Concatenated(AbstractBasis):
-    """The functions of each part in turn.
+    """Several bases joined into one, with the functions of each part in turn.
 
     Which functions of different parts overlap is settled here, so no gradient reaches a compact part's leaves.
     """

@@ -12,7 +12,7 @@ from jaxfrk.linalg.arrays import like
 
 
 class Custom(AbstractBasis):
-    """Any JAX function from one point to `size` values. The float arrays of an Equinox module become leaves."""
+    """A basis from any JAX function of one point that returns `size` values. An Equinox module's floats are leaves."""
 
     parameters: Any
     function: Any = eqx.field(static=True)

@@ -71,7 +71,7 @@ class AbstractKriged(AbstractBasis):
 
 
 class PredictiveProcess(AbstractKriged):
-    """Every point is kriged from all the knots."""
+    """The basis of the predictive process, in which every point is kriged from all the knots."""
 
     def __call__(self, point: Float[Array, " d"]) -> Row:
         check_axes(point, self.knots.array.shape[1])

@@ -12,7 +12,10 @@ from jaxfrk.linalg.pattern import Pattern
 
 
 class Stacked(AbstractBasis):
-    """A point's last coordinate is the number of its variable, and only that variable's copy is non-zero there."""
+    """A copy of one basis for each of several variables.
+
+    A point's last coordinate is the number of its variable, and only that variable's copy is non-zero there.
+    """
 
     space: AbstractBasis
     variables: int = eqx.field(static=True)

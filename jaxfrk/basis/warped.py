@@ -18,7 +18,9 @@ _COVERAGE_BEYOND = 0.4
 
 
 class Warped(AbstractWrapper):
-    """φ(f(s)), where f warps a box onto itself, and continues along its tangent beyond the box.
+    """A basis on a warped map.
+
+    Its functions are φ(f(s)), where f warps a box onto itself, and continues along its tangent beyond the box.
 
     Which functions overlap does not depend on f, so neither does any shape or plan.
     """
@@ -58,7 +60,7 @@ class Warped(AbstractWrapper):
         return like(self.lower, point) + self._sides(point) * (moved + continued)
 
     def move_within(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        """Do the same more quickly, for points in the box."""
+        """Warp points that lie in the box, which is quicker than `move`."""
         return like(self.lower, points)[None] + self._sides(points)[None] * jax.vmap(self.warp)(self.to_unit(points))
 
     def to_unit(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:

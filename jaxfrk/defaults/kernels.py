@@ -77,7 +77,7 @@ def period_kernels(
     count: int | None,
     kind: str,
 ) -> list[Kernel]:
-    """Do the same for a lasting field and one of this `kind` for each period, which start with equal shares.
+    """Return starting kernels for a lasting field and one of this `kind` for each period, with equal shares.
 
     The default gives the changing field one scale, since each period has only a share of the rows.
     """

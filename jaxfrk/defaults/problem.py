@@ -92,7 +92,7 @@ class Choices:
 
     @property
     def manifold(self) -> AbstractManifold | None:
-        """That of a basis that is given, if it knows where it lives."""
+        """The manifold of a basis that is given, if it knows where it lives."""
         given = self.basis
         return given.manifold if isinstance(given, AbstractBasis) and not isinstance(given, Custom | Empty) else None
 

@@ -166,7 +166,7 @@ def _gaussian_start(sample: Sample, data: Data) -> tuple[np.ndarray, float, Nois
 
 
 def _latent_start(sample: Sample, family: Family) -> tuple[np.ndarray, float, Noise]:
-    """Do the same on the link scale. There is a ξ where the data can tell it from the family's own scatter."""
+    """Return starting values on the link scale. There is a ξ if the data can tell it from the family's scatter."""
     rough = rough_values(sample, family)
     beta, variance = _least_squares(sample.covariates, rough)
     variance = max(variance, 1e-3 * rough.var()) or 1e-2

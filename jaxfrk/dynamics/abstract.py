@@ -15,7 +15,9 @@ from jaxfrk.linalg.static import replaced
 
 
 class AbstractPropagator(eqx.Module):
-    """Its leaves are unconstrained parameters.
+    """The base class of propagators: the matrices M that carry a dynamic model's coefficients to the next period.
+
+    Its leaves are unconstrained parameters.
 
     Attributes:
         atanh_persistence: For each resolution, the share ρ of a coefficient that remains after a period.

@@ -14,7 +14,9 @@ from jaxfrk.linalg.arrays import AnyArray, like, matmul, namespace
 
 
 class Advection(AbstractPropagator):
-    """ρ times the solution of ∂η/∂t = −v·∇η + κ∇²η over one period, for each lattice's cosine series.
+    """A propagator under which the field drifts and spreads.
+
+    M is ρ times the solution of ∂η/∂t = −v·∇η + κ∇²η over one period, for each lattice's cosine series.
 
     Attributes:
         velocity: v, in the finest cells per period.

@@ -11,7 +11,10 @@ from jaxfrk.linalg.arrays import AnyArray
 
 
 class Diagonal(AbstractPropagator):
-    """M = diag(ρ + `departures`). A fit shrinks the latter towards zero."""
+    """A propagator under which each coefficient fades at a rate of its own.
+
+    M = diag(ρ + `departures`). A fit shrinks the latter towards zero.
+    """
 
     departures: Float[AnyArray, " r"]
 

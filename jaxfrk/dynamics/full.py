@@ -11,7 +11,10 @@ from jaxfrk.linalg.arrays import AnyArray
 
 
 class Full(AbstractPropagator):
-    """M = diag(ρ) + `departures`. A fit shrinks the latter towards zero."""
+    """A propagator under which any coefficient may feed any other.
+
+    M = diag(ρ) + `departures`. A fit shrinks the latter towards zero.
+    """
 
     departures: Float[AnyArray, "r r"]
 

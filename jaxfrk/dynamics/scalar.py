@@ -9,7 +9,7 @@ from jaxfrk.dynamics.abstract import AbstractPropagator
 
 
 class Scalar(AbstractPropagator):
-    """M = ρI within each resolution."""
+    """A propagator under which the field fades where it is: M = ρI within each resolution."""
 
     def __init__(self, sizes: Sequence[int], persistence: ArrayLike = 0.6):
         self._persist(sizes, persistence)

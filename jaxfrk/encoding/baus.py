@@ -26,10 +26,10 @@ _DEFAULT_CELLS = 10_000
 
 @dataclasses.dataclass(init=False, eq=False, repr=False)
 class BAUs:
-    """Cells that do not overlap. A point measures its cell, and a polygon the cells whose centres it holds.
+    """Basic areal units: cells that do not overlap, in each of which the process has one value.
 
-    A formula finds covariates among their columns first. A column `fine_scale_weight` multiplies each
-    cell's fine-scale variance.
+    A point measures its cell, and a polygon the cells whose centres it holds. A formula finds covariates among their
+    columns first. A column `fine_scale_weight` multiplies each cell's fine-scale variance.
     """
 
     _frame: Frame
@@ -52,7 +52,7 @@ class BAUs:
         Args:
             cells: A GeoDataFrame of polygons, or a table of centres on a regular grid, which may have gaps.
             coords: The columns that hold the centres.
-            manifold: As in `fit`.
+            manifold: The line, the plane or the sphere, as in `fit`.
             cellsize: The grid's spacing, for all axes or each. By default it follows from the centres.
             area: A column that replaces the geometric areas, as the weights of averages and sums.
             average: Replace the points of one data set in one cell by their mean.
@@ -91,15 +91,15 @@ class BAUs:
         """Lay a grid over data, over a polygon or over the globe.
 
         Args:
-            data: As in `fit`. Every row gets a cell, unless `boundary` is a polygon.
-            coords: As in `fit`.
+            data: The measurements, as in `fit`. Every row gets a cell, unless `boundary` is a polygon.
+            coords: The columns that locate each row, as in `fit`.
             cellsize: In the units of the coordinates. The default gives about 10,000 cells. On the sphere,
                 squares are adjusted to divide the globe, and hexagons to the grid of 10 · 3ᵏ + 2 cells whose
                 area is nearest to that of a square of this many degrees at the equator.
             shape: `"square"` or `"hexagon"`.
             boundary: The data's `"convex"` or `"concave"` hull, its `"box"`, a shapely polygon, or a
                 GeoDataFrame of polygons. Cells that overlap it are kept. Global data keeps the whole globe.
-            manifold: As in `fit`.
+            manifold: The line, the plane or the sphere, as in `fit`.
             average: As in `BAUs`.
         """
         check_choice("shape", shape, ["square", "hexagon"])

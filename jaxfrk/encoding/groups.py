@@ -51,7 +51,7 @@ class TrainingGroups:
 
     @property
     def names(self) -> list[str]:
-        """Those of the groups, in the order of their first rows."""
+        """The names of the groups, in the order of their first rows."""
         return list(self._places)
 
     def tables(self, name: str) -> dict[Any, pd.DataFrame]:

@@ -21,7 +21,9 @@ _SMALL = 1e-3  # below this, a series replaces a ratio that tends to 0 / 0
 
 
 class BoxCox(AbstractDispersed):
-    """((Z / scale)^λ − 1) / λ is the latent field plus Gaussian error of variance φ.
+    """The Box-Cox family, for positive values that are Gaussian after a power.
+
+    ((Z / scale)^λ − 1) / λ is the latent field plus Gaussian error of variance φ.
 
     Attributes:
         power: λ, if it is a parameter.

@@ -103,7 +103,7 @@ class CompoundPoisson(Distribution):
         return jnp.where(value > 0, series, 0) - self._rate(self.centre) * (1 + shape * value / self.centre)
 
     def log_tail(self, value: Array, upper: Array) -> Array:
-        """Do what `Family.log_tail` does, by a sum over the number of amounts on the side away from the mean."""
+        """Return the log of a tail's probability, by a sum over the number of amounts, away from the mean."""
         value = jnp.maximum(value, jnp.finfo(value.dtype).tiny ** 0.25)
         rate, above = self._rate(self.centre)[..., None], value > self.centre
         counts, stride = _counts(largest := self._rate(value), jnp.sqrt(largest), 96)
@@ -122,7 +122,7 @@ class CompoundPoisson(Distribution):
 
     @property
     def _shape(self) -> Array:
-        """That of one amount."""
+        """The shape of the gamma distribution of one amount."""
         return (2 - self.power) / (self.power - 1)
 
     def _rate(self, mean: Array) -> Array:

@@ -29,7 +29,7 @@ class Gamma(AbstractDispersed):
 
 
 def log_gamma_tail(shape: Array, log_ratio: Array, upper: Array) -> Array:
-    """Do what `Family.log_tail` does, given the log of the value over the mean."""
+    """Return the log of a gamma tail's probability, given the log of the value over the mean."""
     constant = shape * (jnp.log(shape) - 1) - gammaln(shape)
 
     def log_density(u: Array) -> Array:

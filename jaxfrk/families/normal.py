@@ -29,5 +29,5 @@ class Normal(AbstractDispersed):
 
 
 def log_normal_tail(score: Array, upper: Array) -> Array:
-    """Do what `Family.log_tail` does, for a standard normal variable."""
+    """Return the log of the probability that a standard normal variable is below a score, or if `upper` above it."""
     return log_ndtr(jnp.where(upper, -score, score), 5)

@@ -71,7 +71,7 @@ def scaled_variances(model: AbstractModel, data: Data, left_out: LeftOut, chosen
 
 @dataclasses.dataclass(frozen=True)
 class _Residuals:
-    """Those of the points that have one, standardised. `share` is the part of each one's variance that scales."""
+    """The standardised residuals of the points that have one. `share` is the part of each variance that scales."""
 
     row: np.ndarray
     coords: np.ndarray

@@ -59,7 +59,7 @@ class Outcome:
 
     @property
     def encodings(self) -> list[Encoding]:
-        """That of each variable."""
+        """The encoding of each variable."""
         return list(self.variables.values()) or [self.encoding]
 
     @property

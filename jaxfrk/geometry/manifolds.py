@@ -40,7 +40,7 @@ class AbstractManifold(Static):
 
 @static_record
 class Euclidean(AbstractManifold):
-    """The line, the plane or a volume."""
+    """The line, the plane or a volume, with straight distances."""
 
     def distance(self, a: Any, b: Any) -> Any:
         return _length(a - b)

@@ -23,7 +23,10 @@ _FILLER_CELLS = 6
 
 @static_record
 class Mesh(Static):
-    """Vertices, in the manifold's coordinates, and the rows of vertices that form each simplex."""
+    """A mesh of segments, triangles or tetrahedra.
+
+    It holds its vertices, in the manifold's coordinates, and the rows of vertices that form each simplex.
+    """
 
     vertices: NDArray[np.floating]
     simplices: NDArray[np.int32]

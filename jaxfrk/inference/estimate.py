@@ -81,7 +81,7 @@ def estimate_in_stages(
     report: Callable[[int, float], None],
     first: Callable[[], Any] = lambda: None,
 ) -> Estimate:
-    """Do what `estimate` does, but return to the host to call `report(steps, log_likelihood)` on the way.
+    """Estimate the parameters, and return to Python to call `report(steps, log_likelihood)` on the way.
 
     While its programs compile, `first` may find an x to start from.
     """
@@ -108,7 +108,7 @@ def estimate_in_stages(
 
 @jax.custom_jvp
 def planned_estimate(method: AbstractMethod, plan: Plan, model: Model, data: Data, penalty: float) -> Estimate:
-    """Do what `estimate` does, with a plan at hand."""
+    """Estimate the parameters, with a plan that has already been made."""
     return finished(*_search(method, plan, model, data, penalty))
 
 

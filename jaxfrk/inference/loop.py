@@ -33,7 +33,7 @@ _ROUNDING = 16  # times the precision of the objective: what no comparison can r
 
 
 class Status(enum.IntEnum):
-    """Why the loop stopped."""
+    """Why an estimation stopped. Only `CONVERGED` means that it has succeeded."""
 
     RUNNING = 0
     CONVERGED = 1
@@ -123,7 +123,9 @@ class State(eqx.Module):
 
 
 class AbstractMethod(eqx.Module):
-    """An ascent that factorises once per step, and never accepts a point that is worse by more than rounding.
+    """The base class of the methods that maximise a likelihood.
+
+    A method is an ascent that factorises once per step, and never accepts a point that is worse by more than rounding.
 
     Attributes:
         tolerance: It has converged when the predicted gain in log-likelihood is below this. The

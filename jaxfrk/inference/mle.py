@@ -61,7 +61,9 @@ CORRECTED_SCORING = Scoring(_no_past, _scale_by_corrected_curvature)
 
 
 class MLE(AbstractMethod):
-    """Steps of Fisher scoring or of an optax optimiser, shortened until they improve the likelihood.
+    """Maximum likelihood by gradient steps.
+
+    The steps are those of Fisher scoring or of an optax optimiser, shortened until they improve the likelihood.
 
     Attributes:
         optimizer: By default Fisher scoring, which does not use optax. Any of optax's that needs only

@@ -147,7 +147,7 @@ def adjustment(parameters: Any, x: Float[Array, " k"]) -> Float[Array, ""]:
 
 
 class AbstractPlannedObjective(AbstractObjective):
-    """That of a `Model`."""
+    """The objective of a `Model`, whose basis and prior have a plan."""
 
     plan: eqx.AbstractVar[Plan]
     start: eqx.AbstractVar[Model]

@@ -80,7 +80,7 @@ class Matern(AbstractStationary):
 
 
 class SquaredExponential(AbstractStationary):
-    """variance × exp(−distance² / (2 range²)): an infinitely smooth field. The arguments are those of `Matern`."""
+    """The covariance variance × exp(−distance² / (2 range²)), of a very smooth field. It takes `Matern`'s arguments."""
 
     def __init__(self, variance: ArrayLike = 1.0, range: ArrayLike = 1.0, *, axes: ChosenAxes = None):
         self.log_variance, self.log_range, self.axes = _checked(variance, range, axes)

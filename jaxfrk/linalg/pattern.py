@@ -136,7 +136,7 @@ class Pattern(Pairs):
 
     @property
     def colour(self) -> NDArray[np.integer] | None:
-        """That of each variable, if it has one."""
+        """The colour of each variable, if the pattern has colours."""
         return np.asarray(self.lookup.colour) if isinstance(self.lookup, ColourTable) else None
 
     def cost(self, k: int) -> int:

@@ -74,7 +74,7 @@ def shared(values: Any) -> Any:
 
 
 def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
-    """Do what `lax.while_loop` does, with one decision to stop for all the devices."""
+    """Run a `lax.while_loop` with one decision to stop for all the devices."""
     if shard_count() == 1:
         return jax.lax.while_loop(going, step, state)
 

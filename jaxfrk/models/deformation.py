@@ -68,7 +68,7 @@ class Deformation(eqx.Module):
         return _deformed((self,), points, _AT_ONCE)[1]
 
     def with_slopes(self, points: Float[AnyArray, "n axes"]) -> tuple[Any, Any]:
-        """Do the same for points in the box, and differentiate the axes that it `changes` in its `parameters`."""
+        """Deform points that lie in the box, and differentiate the axes that it `changes` in its `parameters`."""
         return _with_slopes((self,), points, _AT_ONCE // 4)[1]
 
     @property

@@ -12,7 +12,7 @@ Scale = Literal["latent", "mean", "measured"]
 
 
 class Points(eqx.Module):
-    """Where to predict.
+    """The points at which `predict` and `simulate` work.
 
     Attributes:
         covariates: The design matrix of the trend, as in `Data`.

@@ -79,5 +79,5 @@ def one_fit(fit: Any) -> Fit:
 
 
 def one_part(fit: Any, variable: str | None = None) -> Fit:
-    """Do the same, and of a hurdle return one part: by default the amounts."""
+    """Return the fit of one variable, or one part of a hurdle: by default the amounts."""
     return fit._one(variable or "amount") if isinstance(fit, HurdleFit) else one_fit(fit)

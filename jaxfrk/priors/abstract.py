@@ -66,7 +66,9 @@ def distinct_pairs(rows: AnyArray, columns: AnyArray, size: int) -> tuple[np.nda
 
 
 class AbstractPrior(eqx.Module):
-    """A zero-mean Gaussian with precision Q = Σₜ cₜ Tₜ. Its leaves are unconstrained parameters.
+    """The base class of priors: the distributions of a basis's coefficients.
+
+    A prior is a zero-mean Gaussian with precision Q = Σₜ cₜ Tₜ. Its leaves are unconstrained parameters.
 
     Attributes:
         free_form: Whether every entry of Q is a parameter.

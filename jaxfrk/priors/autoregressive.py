@@ -57,7 +57,7 @@ class AbstractAutoregression(AbstractPrior):
 
 
 class CAR(AbstractAutoregression):
-    """Q = τ (diag(W1) − ρW)."""
+    """The conditional autoregressive prior on a graph with the weights W. Its precision is Q = τ (diag(W1) − ρW)."""
 
     def terms(self) -> Terms:
         graph, degree = self._graph()
@@ -73,7 +73,10 @@ class CAR(AbstractAutoregression):
 
 
 class SAR(AbstractAutoregression):
-    """Q = τ (I − ρW)'(I − ρW), with each row of W divided by its sum."""
+    """The simultaneous autoregressive prior on a graph with the weights W.
+
+    Its precision is Q = τ (I − ρW)'(I − ρW), with each row of W divided by its sum.
+    """
 
     def terms(self) -> Terms:
         graph, degree = self._graph()

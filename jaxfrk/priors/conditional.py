@@ -17,7 +17,10 @@ from jaxfrk.priors.coupled import AbstractCoupled
 
 
 class Conditional(AbstractCoupled):
-    """Each variable's independent part has its own prior. An operator such as a shift adds asymmetry."""
+    """A prior for several variables, in which each is a multiple of its parents plus an independent part.
+
+    Each variable's independent part has its own prior. An operator such as a shift adds asymmetry.
+    """
 
     priors: tuple[AbstractPrior, ...]
     slopes: Float[AnyArray, "edges operators resolutions"]

@@ -17,7 +17,9 @@ from jaxfrk.priors.coupled import AbstractCoupled
 
 
 class Coregional(AbstractCoupled):
-    """Each resolution has the covariance of `space`, times a positive-definite matrix of its own between the variables.
+    """A prior for several variables: the linear model of coregionalisation.
+
+    Each resolution has the covariance of `space`, times a positive-definite matrix of its own between the variables.
 
     Attributes:
         space: The prior of the first variable.

@@ -17,7 +17,7 @@ from jaxfrk.priors.abstract import AbstractPrior, Terms
 
 
 class BlockExponential(AbstractPrior):
-    """Independent resolutions, each with the covariance σ² exp(−distance / range)."""
+    """A prior of independent resolutions, each with the covariance σ² exp(−distance / range)."""
 
     log_variance: Float[Array, " resolutions"]
     log_range: Float[Array, " resolutions"]

@@ -14,7 +14,7 @@ from jaxfrk.priors.abstract import AbstractPrior, Terms
 
 
 class Independent(AbstractPrior):
-    """One variance per resolution, and no correlation."""
+    """A prior under which the coefficients are independent, with one variance for each resolution."""
 
     log_variance: Float[Array, " resolutions"]
     counts: tuple[int, ...] = eqx.field(static=True)

@@ -24,7 +24,9 @@ GRAIN_SPREAD = 1.5
 
 
 class Lattice(AbstractPrior):
-    """Independent fields, each with precision Q = τ (κ²I + L) (mκ²I + (1 − m)I + mL).
+    """The default prior: a Matérn-like field on each lattice of a basis of splines.
+
+    The fields are independent, and each has the precision Q = τ (κ²I + L) (mκ²I + (1 − m)I + mL).
 
     L = Σ aⱼLⱼ is a weighted sum of the one-dimensional graph Laplacians, with Π aⱼ = 1. The cosine
     transform diagonalises it, so nothing here needs a factorisation. With a `grain` that is not so: L then has

@@ -16,7 +16,10 @@ from jaxfrk.priors.abstract import AbstractPrior, Terms
 
 
 class Matern(AbstractPrior):
-    """Q = τ (mAM⁻¹A + (1 − m)A) with A = κ²M + G, for the mass M and stiffness G of a mesh of unit spacing.
+    """The Matérn prior on a mesh, as in the SPDE approach.
+
+    Its precision is Q = τ (mAM⁻¹A + (1 − m)A) with A = κ²M + G, for the mass M and stiffness G of a mesh of unit
+    spacing.
 
     Attributes:
         log_variance: The log of the field's variance, as Weyl's law for the eigenvalues of M⁻¹G gives it.

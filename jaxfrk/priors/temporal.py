@@ -15,7 +15,9 @@ from jaxfrk.priors.abstract import AbstractPrior, Terms, term_levels
 
 
 class Temporal(AbstractPrior):
-    """For a `Tensor` basis. Each resolution has the covariance of `space`, times exp(−|Δ| / range) for knots Δ apart.
+    """A prior in space and time, for a `Tensor` basis.
+
+    Each resolution has the covariance of `space`, times exp(−|Δ| / range) for knots Δ apart.
 
     Attributes:
         log_range: That of each resolution, in knots.

@@ -14,7 +14,9 @@ from jaxfrk.priors.abstract import AbstractPrior, Terms
 
 
 class Unstructured(AbstractPrior):
-    """Q = K⁻¹ + ridge · I, with K⁻¹ = W'W for a lower triangular W.
+    """The prior of classical Fixed Rank Kriging, whose covariance K is any positive-definite matrix.
+
+    Its precision is Q = K⁻¹ + ridge · I, with K⁻¹ = W'W for a lower triangular W.
 
     Attributes:
         log_scale: The logs of 1 / Wⱼⱼ.

@@ -21,7 +21,9 @@ _NODES = np.linspace(-_WIDEST, _WIDEST, 5)
 
 
 class VaryingRange(AbstractPrior):
-    """Q = T (mA² + (1 − m)A) T with A = diag(κᵢ²) + L. Tᵢ² is the τ that would keep the variance at κᵢ.
+    """The lattice prior, with a range that varies over the map or is cut by a barrier.
+
+    Its precision is Q = T (mA² + (1 − m)A) T with A = diag(κᵢ²) + L. Tᵢ² is the τ that would keep the variance at κᵢ.
 
     Attributes:
         prior: The lattices, with the typical κ and without any grain.

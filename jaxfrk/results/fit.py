@@ -52,7 +52,11 @@ _FEW_SITES = 1024  # for which index work is quick anywhere, so that plain data 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(AbstractFit):
-    """What `jaxfrk.fit` and `jaxfrk.load` return."""
+    """A fitted model, as `jaxfrk.fit` and `jaxfrk.load` return it.
+
+    Read `summary` first. `predict`, `predict_grid`, `simulate` and `total` make maps, `score` and `residuals` check
+    them, and `save` writes the fit to a file. No method changes the fit.
+    """
 
     _stored: Outcome
 

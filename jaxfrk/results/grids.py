@@ -10,6 +10,7 @@ import shapely
 
 from jaxfrk.encoding.blocks import block_widths
 from jaxfrk.encoding.columns import Table, as_table, listing
+from jaxfrk.encoding.datasets import NAME as DATASET
 from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.places import (
@@ -133,7 +134,8 @@ class Mapper:
         given = [*self.layers, *self.with_constants(pd.DataFrame(), constants).columns]
         for encoding in self.first.encodings:
             trend = parse(encoding.formula)[1]
-            if needed := [x for x in trend.columns if x not in (*encoding.support.borrowed, *trend.groups, *given)]:
+            known = [*encoding.support.borrowed, *trend.groups, *([DATASET] if len(encoding.datasets) > 1 else [])]
+            if needed := [name for name in trend.columns if name not in (*known, *given)]:
                 raise JaxfrkError(
                     f"The formula needs {listing(needed)}, which a new grid lacks. Predict on a table or a raster that"
                     f" has those columns, or give each one value, as in constants={{{needed[0]!r}: 0}} (--constant)."

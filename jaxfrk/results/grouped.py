@@ -222,7 +222,7 @@ class GroupedFit(AbstractFit, Mapping[Any, Fit]):
         scale: str = "model",
         **others: Any,
     ) -> Found:
-        """Do what `Fit.predict` does for the groups that a batch can serve. It leaves any `others` to that."""
+        """Predict the groups that a batch can serve. Any `others` among the options are left to `Fit.predict`."""
         columns, found = Columns.of(level, quantiles, exceed), dict[str, np.ndarray]()
         fits = {name: x for name in places if type(x := self[name]) is Fit and can_be_member(x.model, x._stored.data)}
         if any(x is not None for x in others.values()) or scale != "model" or len(fits) < fewest_members():

@@ -94,7 +94,7 @@ class HurdleFit(Fit):
         return self._parts.presence.update(new)  # which no model with a family allows
 
     def to_arviz(self, variable: str | None = None) -> Any:
-        """Do what `Fit.to_arviz` does, for the `"presence"` or the `"amount"`. Their posteriors are independent."""
+        """Return the draws for ArviZ, of the `"presence"` or the `"amount"`. Their posteriors are independent."""
         if variable is None and self._stored.chains is not None:
             raise JaxfrkError("The parts of a hurdle have chains of their own. Pass 'presence' or 'amount'.")
         return self._one(variable or "amount").to_arviz()

@@ -7,7 +7,10 @@ from jaxtyping import Array, Float
 
 
 class AbstractWarp(eqx.Module):
-    """An injective map of the unit box. Its leaves are unconstrained parameters, and zeros give the identity."""
+    """The base class of warps.
+
+    A warp is a one-to-one map of the unit box. Its leaves are unconstrained parameters, and zeros give the identity.
+    """
 
     @abc.abstractmethod
     def __call__(self, point: Float[Array, " d"]) -> Float[Array, " d"]:

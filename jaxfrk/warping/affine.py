@@ -9,7 +9,10 @@ from jaxfrk.warping.abstract import AbstractWarp
 
 
 class Affine(AbstractWarp):
-    """b + LUs, where L is lower triangular with ones on its diagonal, and U upper triangular with a positive one.
+    """A layer that shifts, stretches and shears the whole map.
+
+    It takes s to b + LUs, where L is lower triangular with ones on its diagonal, and U upper triangular with a positive
+    one.
 
     Attributes:
         factors: L below the diagonal, U above it, and the logs of U's diagonal.

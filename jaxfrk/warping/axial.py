@@ -14,7 +14,10 @@ _SHARE = 0.985
 
 
 class Axial(AbstractWarp):
-    """x + Σ (wⱼ − 1) h sigmoid(g(x − cⱼ)), for even steps cⱼ whose slopes sum to less than 1. It fixes 0 and 1.
+    """A layer that stretches some parts of one axis, and shrinks others.
+
+    It takes x to x + Σ (wⱼ − 1) h sigmoid(g(x − cⱼ)), for even steps cⱼ whose slopes sum to less than 1. It fixes 0 and
+    1.
 
     Attributes:
         log_stretch: The logs of the wⱼ, each of which is about the slope near its step.

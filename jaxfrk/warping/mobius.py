@@ -11,7 +11,9 @@ _NEAREST_POLE = 0.9  # from the middle of the box, whose corners are 0.71 away
 
 
 class Mobius(AbstractWarp):
-    """z / (1 + cz), for the complex number z from the middle of the box. Its pole stays outside the box.
+    """A layer that bends the plane and keeps its angles.
+
+    It is z / (1 + cz), for the complex number z from the middle of the box. Its pole stays outside the box.
 
     Every other Möbius map with such a pole is this one followed by an affine map.
 

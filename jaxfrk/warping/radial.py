@@ -16,7 +16,9 @@ _MARGIN = 0.999  # so that rounding cannot reach a bound
 
 
 class Radial(AbstractWarp):
-    """s + w (s − c) exp(−a‖s − c‖²), for each centre c of a grid in turn, with a = 2 (across − 1)².
+    """A layer that swells or shrinks the map around each point of a grid.
+
+    It takes s to s + w (s − c) exp(−a‖s − c‖²), for each centre c of a grid in turn, with a = 2 (across − 1)².
 
     Attributes:
         swelling: Each w, mapped from its bounds −1 and e^1.5 / 2 to the whole line.

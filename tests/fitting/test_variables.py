@@ -90,6 +90,8 @@ def test_each_data_set_has_its_own_error_and_bias():
     first, second = (fitted.predict(table, dataset=name)["mean"] for name in ("good", "poor"))
     assert np.mean((first - field(table)) ** 2) < 0.1**2
     assert_allclose(second - first, fitted.coefficients.estimate.iloc[1])
+    on_a_grid = fitted.predict_grid(4, dataset="poor")["mean"] - fitted.predict_grid(4)["mean"]
+    assert_allclose(on_a_grid, fitted.coefficients.estimate.iloc[1])
 
 
 @pytest.mark.parametrize(

@@ -197,7 +197,7 @@ def forward(
 
 @program()
 def kalman_filter(model: AbstractStateSpace, series: Series, past: Filtered | None = None) -> Filtered:
-    """Take in the periods of a series. With `past`, its period 0 is the one after those already taken in."""
+    """Run the Kalman filter over a series. With `past`, its period 0 is the one after those already filtered."""
     return forward(model, series, None if past is None else past.state)[0]
 
 

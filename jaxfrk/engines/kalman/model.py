@@ -26,7 +26,9 @@ from jaxfrk.priors.abstract import AbstractPrior, by_resolution
 
 
 class Dynamic(AbstractStateSpace):
-    """Zₜ(s) = x'β + ψ(s)'γ + φ(s)'ηₜ + ξ + ε, with ηₜ = Mηₜ₋₁ + ωₜ.
+    """A model whose basis coefficients move from period to period, which the Kalman filter fits.
+
+    Zₜ(s) = x'β + ψ(s)'γ + φ(s)'ηₜ + ξ + ε, with ηₜ = Mηₜ₋₁ + ωₜ.
 
     ω has the `prior`. η₀ has it too, with each resolution's variance divided by 1 − ρ².
 

@@ -67,7 +67,7 @@ class Joint(eqx.Module):
     def solve(
         self, field: Array, curvature: Curvature, factor: AbstractFactor, at_sites: Array, b: Latent
     ) -> tuple[Latent, Float[Array, " sites"]]:
-        """Do what `Curvature.solve` does for one vector, with the whole Hessian. If H is not that, it iterates."""
+        """Solve with the whole Hessian for one vector. It iterates if the factor is only of a part of that."""
 
         def approximately(at_sites: Array, b: Latent) -> tuple[Latent, Array]:
             columns = jax.tree.map(lambda x: x[:, None], (at_sites, b))

@@ -30,7 +30,9 @@ from jaxfrk.priors.temporal import Temporal
 
 
 class Model(AbstractModel):
-    """Z(s) = x(s)'β + φ(s)'η + ξ(s) + ε, with φ from `basis`, η from `prior`, and ξ and ε from `noise`.
+    """The model with basis functions: a trend, a field of functions with random coefficients, and noise.
+
+    Z(s) = x(s)'β + φ(s)'η + ξ(s) + ε, with φ from `basis`, η from `prior`, and ξ and ε from `noise`.
 
     With a `family` there is no ε: the rest is the link of the measurement's mean.
     """

@@ -33,7 +33,7 @@ def draw(
     scale: Scale,
     universal: bool,
 ) -> Float[Array, "draws n"]:
-    """Do what `simulate` does for Gaussian data, with β drawn too if it is `universal`."""
+    """Draw the process given Gaussian data, with β drawn too if it is `universal`."""
     count = min(draws, DRAWS_AT_ONCE)
     batch = sampler(plan, model, data, where.points if isinstance(where, Regions) else where, count, universal)
     keys = jax.random.split(key, -(-draws // count))

@@ -121,5 +121,5 @@ def _krige_from_all(covariance: Covariance, rows: Rows, columns: Array, new: Row
 
 @program()
 def pulls_of_all(covariance: Covariance, rows: Rows, columns: Array) -> Array:
-    """Do what `exact_pulls` does, in one program."""
+    """Run `exact_pulls` as one compiled program."""
     return jnp.column_stack(solved_and_diagonal(covariance.within(rows), columns))

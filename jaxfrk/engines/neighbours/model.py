@@ -39,7 +39,9 @@ _FEWEST_AROUND = 47
 
 
 class Vecchia(AbstractModel):
-    """Z(s) = x(s)'β + φ(s)'η + ξ(s) + ε, where ξ has the covariance of `kernel`, plus any white part in `noise`.
+    """The model with neighbours: a Gaussian process under Vecchia's approximation.
+
+    Z(s) = x(s)'β + φ(s)'η + ξ(s) + ε, where ξ has the covariance of `kernel`, plus any white part in `noise`.
 
     The sites are ordered from coarse to fine and cut into tiles of near ones. Each tile's ξ + ε is conditioned on some
     earlier sites. With a `family` there is no ε, and the rest is the latent value of a measurement.

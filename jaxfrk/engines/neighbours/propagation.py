@@ -140,7 +140,7 @@ class Propagation(QuickModule):
         return self.last_sweep(pieces, start, tolerance, most)
 
     def last_sweep(self, pieces: Pieces, start: StandIns, tolerance: Any, most: Any = MOST_SWEEPS) -> Sweep:
-        """Do the same with one sweep less under a transformation, which then cannot take derivatives."""
+        """Propagate until the sweeps settle, and return the last. It saves a sweep, but cannot be differentiated."""
 
         def step(before: tuple[_Settling, Any]) -> tuple[_Settling, Sweep]:
             sweep = self.sweep(pieces, before[0].stand_ins)

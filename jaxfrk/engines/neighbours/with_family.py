@@ -128,7 +128,7 @@ class ByPropagation(Conditioned):
         return ByNeighbours(self.model, self.posterior.working, self.posterior)
 
     def with_kriged(self, kriged: Kriged) -> Self:
-        """Do what `ByNeighbours.with_kriged` does."""
+        """Return a copy that will only be asked for the moments at some points, which have been kriged already."""
         return replaced(self, kriging=self.kriging.with_kriged(kriged))
 
     @functools.cached_property

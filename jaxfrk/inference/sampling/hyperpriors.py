@@ -63,7 +63,7 @@ def sample_parameters(start: Tree, prefix: str, axes: int, priors: Mapping[str, 
 
 
 def sample_kernel(start: Kernel, pairs: Float[ArrayLike, "2 pairs d"], priors: Mapping[str, Any]) -> Kernel:
-    """Do the same for a kernel. A default scale gets one parameter for its smoothness, which is about uniform.
+    """Sample a kernel's parameters. A default scale gets one for its smoothness, which is about uniform.
 
     The prior of its range concerns the distance at which the correlation is 0.13, whatever the smoothness.
 

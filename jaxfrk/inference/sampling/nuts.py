@@ -57,7 +57,7 @@ _JITTER = 0.5  # of the chains' first values, on the unconstrained scales
 
 @dataclasses.dataclass(frozen=True)
 class NUTS:
-    """The options of the sampler.
+    """The options of the No-U-Turn Sampler, for `fit(method=NUTS(...))`.
 
     Attributes:
         warmup: Transitions of each chain that tune it. Like `draws`, it is rounded up to a multiple of 50. By default
@@ -125,7 +125,7 @@ def sample_posterior(
     beta_map: ArrayLike | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Chains:
-    """Run the chains. It returns to the host between rounds, so it cannot be transformed.
+    """Draw from the posterior with NUTS. It returns to Python between rounds, so `jit` and `vmap` do not apply.
 
     Args:
         model: Its values set the scales of the default priors. The basis stays as it is.

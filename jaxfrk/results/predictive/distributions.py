@@ -71,7 +71,7 @@ class Empirical(AbstractMarginals):
         return np.mean(self.draws > threshold, axis=1)
 
     def probabilities(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Do what `Compound.probabilities` does, with the value counted among the draws."""
+        """Return the `Compound.probabilities` of a value, which is counted among the draws."""
         less, most = (np.sum(x, axis=1) for x in (self.draws < value[:, None], self.draws <= value[:, None]))
         return less / (self.draws.shape[1] + 1), (most + 1) / (self.draws.shape[1] + 1)
 

@@ -142,7 +142,7 @@ class Predictive:
         return dataclasses.replace(self, rows=self.rows.take(numbers), squared_std=self.squared_std[numbers])
 
     def _of_one_kind(self, seed: int, report: Callable[[str], None]) -> Iterator[tuple[np.ndarray, AbstractMarginals]]:
-        """Do what `marginals` does, for rows that are all points or all regions."""
+        """Yield the `marginals` of rows that are all points or all regions."""
         rows, model = self.rows, self.model
         family = None if self.target == "latent" else model.family
         if self.ensemble is not None:
