@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow gpu accelerator check examples benchmark
+.PHONY: demo test test-slow gpu accelerator check docs examples benchmark
 
 demo: .venv/installed
 	$(BIN)/jaxfrk demo
@@ -25,8 +25,12 @@ check: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# An example runs again only if its script has changed. To run them all, delete docs/gallery.
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
+
 examples: .venv/installed-dev
-	ls notebooks/*.ipynb | PATH=$(abspath $(BIN)):$$PATH xargs -P 2 -n 1 jupyter-execute
 	ls configs/*.toml | xargs -P 2 -n 1 $(BIN)/jaxfrk run --quiet
 
 # make benchmark CONFIG=batches OPTIONS="--devices gpu"

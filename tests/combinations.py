@@ -16,20 +16,23 @@ from jaxfrk import core, warping
 PAGE = Path(__file__).parents[1] / "docs" / "combinations.md"
 INTRODUCTION = """# What combines
 
-Each cell is a pair of options, and the diagonal is one alone. **N** means that the fit gets
-[neighbours](neighbours.md), and **B** that it gets [a basis](model.md). A number means that the pair is refused,
-for the reason below. `python -m tests.combinations` writes this page, by trying every pair.
+Most options of `fit` work together. To look up a pair, find one of them in the rows, and the letter of the other in the
+columns. The diagonal has each option alone.
+
+**N** means that the fit uses [neighbours](neighbours.md), and **B** that it uses [a basis](model.md). A number
+means that the pair is refused, with the message of that number below the table. For example, row n and column j say
+that polygons do not work with a `kernel`. `python -m tests.combinations` writes this page, by trying every pair.
 """
 # Each option's letter, its name, its guide, and the arguments of `fit`. The key `term` is added to the formula.
 OPTIONS = {
     "a": ("a family", "guides/families.md", {"family": "gamma"}),
     "b": ("censored values", "guides/surveys.md#detection-limits", {"censored": "below"}),
-    "c": ("`std`", "guides/first-steps.md", {"std": "std"}),
+    "c": ("`std`", "guides/predictions.md#the-process-and-the-nugget", {"std": "std"}),
     "d": ("`time`", "guides/time.md", {"time": "t"}),
     "e": ("fields of periods", "guides/surveys.md#a-field-for-each-period", {"time": "t", "dynamics": "ar1"}),
     "f": ("several variables", "guides/variables.md", {"responses": ["u", "v"]}),
     "g": ("several data sets", "guides/support.md", {"halves": True}),
-    "h": ("effects", "guides/surveys.md#effects", {"term": "s(w) + (1 | level)"}),
+    "h": ("effects", "guides/formulas.md#effects", {"term": "s(w) + (1 | level)"}),
     "i": ("the sphere", "guides/support.md#the-sphere", {"manifold": "sphere"}),
     "j": ("`kernel`", "guides/kernels.md", {"kernel": "matern32"}),
     "k": ("`warp`", "guides/nonstationary.md#warping", {"warp": [warping.Affine(2)]}),

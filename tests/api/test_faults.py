@@ -68,6 +68,7 @@ def test_a_log_link_predicts_nothing_negative():
         assert (fit.predict(NEW, target, level=0.999) > 0).all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_fit_goes_to_another_process_with_joblib(fitted):
     (found,) = joblib.Parallel(2, "loky")([joblib.delayed(fitted.predict)(NEW)])
     assert_frame_equal(found, fitted.predict(NEW))

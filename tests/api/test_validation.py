@@ -33,6 +33,7 @@ def test_scores_follow_their_definitions(fitted):
         fitted.score(NEW.assign(z=NEW.z.mask(NEW.index == 0)))
 
 
+@pytest.mark.slow
 def test_binary_data_gets_its_own_scores():
     table = survey(300).assign(z=lambda table: np.random.default_rng(5).random(300) < table.x)
     fit = jaxfrk.fit("z ~ 1", table[:200], "x", family="bernoulli", resolution=0.05)
@@ -57,6 +58,7 @@ def test_cross_validation_predicts_each_row_without_it(fitted):
         jaxfrk.cross_validate("z ~ 1", table, ("x", "y"), blocks=5)
 
 
+@pytest.mark.slow
 def test_the_estimator_works_in_a_pipeline(fitted):
     columns = make_column_transformer(("passthrough", ["x", "y", "depth"]), (OneHotEncoder(), ["soil"]))
     pipeline, table = make_pipeline(columns, FRKRegressor()), survey()

@@ -69,6 +69,7 @@ def test_the_knots_lie_where_the_data_is(kind):
     assert np.isfinite(smooth.values).all()
 
 
+@pytest.mark.slow
 def test_a_smooth_recovers_a_curve_at_every_scale_of_its_covariate():
     table = survey(600).assign(distance=np.random.default_rng(1).lognormal(3, 2, 600))
     table[["z", "truth"]] = table[["z", "truth"]].add(np.log(table.distance + 5), axis=0)

@@ -78,6 +78,7 @@ def dynamic():
     )
 
 
+@pytest.mark.slow
 def test_many_periods_are_filtered(dynamic):
     assert "dynamic, Advection" in dynamic.summary()
     assert dynamic.parameters.estimate["velocity, axis 1"] == pytest.approx(0.06, rel=0.15)
@@ -90,6 +91,7 @@ def test_many_periods_are_filtered(dynamic):
         dynamic.predict({"x": [0.5], "date": ["2019-12-01"]})
 
 
+@pytest.mark.slow
 def test_an_update_is_the_filter_on_all_the_data(dynamic, tmp_path):
     TABLE[TABLE.t == 61].to_csv(tmp_path / "today.csv")
     onward = dynamic.update(tmp_path / "today.csv")
@@ -137,6 +139,7 @@ def test_counts_over_polygons_and_periods(tmp_path):
     assert np.corrcoef(rates * grid.people, grid.expected)[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_irregular_times_and_times_beyond_the_basis():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.random(400), "t": rng.uniform(0, 10, 400)})

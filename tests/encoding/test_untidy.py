@@ -76,6 +76,7 @@ def test_a_group_of_absences_predicts_none():
 
 
 @pytest.mark.parametrize("outcome", [0, 1])
+@pytest.mark.slow
 def test_a_level_with_one_outcome_is_about_as_certain_as_its_rows_allow(outcome):
     table = TABLE.assign(z=np.where(TABLE.soil == "clay", outcome, np.random.default_rng(3).random(120) < TABLE.x))
     fit, rows = jaxfrk.fit("z ~ soil", table, XY, family="bernoulli"), np.sum(TABLE.soil == "clay")
@@ -135,6 +136,7 @@ def test_weights_are_precisions_up_to_a_factor(weighed):
     assert_allclose(np.sqrt(error * new.w), 0.6, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_weights_work_in_a_stream(weighed):
     table = weighed[0]
     fit = jaxfrk.fit(FORMULA, table, XY, weights="w", neighbours=0)

@@ -104,6 +104,7 @@ def test_counts_in_the_millions(counts):
     assert truth.between(predicted.lower, predicted.upper).mean() > 0.85
 
 
+@pytest.mark.slow
 def test_true_and_false_with_perfect_separation():
     fitted = fit(TABLE.assign(z=TABLE.w > 0), "bernoulli")
     predicted = fitted.predict(NEW)
@@ -112,6 +113,7 @@ def test_true_and_false_with_perfect_separation():
     assert np.mean((predicted["mean"] > 0.5) == (NEW.w > 0)) > 0.97
 
 
+@pytest.mark.slow
 def test_box_cox_finds_its_power_and_is_unbiased():
     def skewed(table, seed):
         return (1 + 0.25 * (table.latent + np.random.default_rng(seed).normal(0, 0.7, len(table)))) ** 4

@@ -58,6 +58,7 @@ def test_padded_members_under_vmap_equal_single_fits(build, method):
         assert_allclose(ours, theirs, rtol=rtol, atol=atol)
 
 
+@pytest.mark.slow
 def test_responses_on_the_same_sites_and_a_member_that_fails_alone():
     model, data = problem("plane", "dense")
     responses = [data.response, data.response[::-1], data.response * np.nan]

@@ -25,6 +25,7 @@ jaxfrk.fit({FORMULA!r}, survey(), ("x", "y"), neighbours=0, checkpoint=sys.argv[
 """
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_result(on_lattice, tmp_path, request):
     assert subprocess.run([sys.executable, "-c", KILLED, tmp_path], cwd=request.config.rootpath).returncode == -9
     lines = []

@@ -33,6 +33,7 @@ def test_it_agrees_with_float64(solver, options, tmp_path):
     assert narrow.simulate(NEW, 2, "observation").notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_groups_in_float32():
     table = pd.concat([survey(120, seed=k).assign(area=k) for k in range(2)])
     fits = jaxfrk.fit("z ~ depth + soil", table, ("x", "y"), by="area", dtype="float32")

@@ -78,7 +78,8 @@ def test_roughness_is_that_of_second_differences(kind):
     assert_allclose(roughness(prior, [grid.stride for grid in basis.grids], 2), expected, rtol=0.07)
 
 
-@pytest.mark.parametrize("family", ["gaussian", pytest.param("poisson", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.slow
 def test_a_grain_is_found_and_helps(family, monkeypatch, tmp_path):
     table, formula = ridges(5, 125), "z ~ 1" if family == "gaussian" else "count ~ 1"
     fit = jaxfrk.fit(formula, table[:300], XY, family=family, neighbours=0)

@@ -50,6 +50,7 @@ def test_a_long_file_is_streamed_to_the_same_fit(on_lattice, name, monkeypatch):
     assert_frame_equal(streamed.predict(NEW), on_lattice.predict(NEW), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_every_row_counts_although_the_sample_is_small(monkeypatch):
     monkeypatch.setattr(streams, "_SAMPLE", 100)
     table = survey(600).assign(soil=lambda table: table.soil.mask(table.index == 555, "peat"))
@@ -67,6 +68,7 @@ def test_every_row_counts_although_the_sample_is_small(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_known_errors():
     table = survey().assign(error=np.linspace(0.05, 0.25, 120))
     whole, streamed = (

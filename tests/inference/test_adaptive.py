@@ -35,6 +35,7 @@ def test_without_the_likelihood_the_chain_has_its_prior(adaptive):
     assert np.sqrt(chains.values[..., 0]).mean() == pytest.approx(0.5, abs=0.15)  # the exponential prior of ξ's scale
 
 
+@pytest.mark.slow
 def test_local_knots_find_a_peak(adaptive, tmp_path):
     new = counts(300, 5)
     found = adaptive.predict(new, "latent")

@@ -131,6 +131,7 @@ def test_chains_that_have_not_mixed_warn():
     assert "NOT CONVERGED" in fitted.summary()
 
 
+@pytest.mark.slow
 def test_a_prior_for_no_parameter_is_refused():
     with pytest.raises(JaxfrkError, match="names 'sill', but the parameters are beta, variance, range"):
         jaxfrk.fit("count ~ 1", LINE, "x", family="poisson", basis=BASIS, method=core.NUTS(priors={"sill": None}))

@@ -74,6 +74,7 @@ def test_a_projected_grid_keeps_its_place(metres):
 
 
 @pytest.mark.parametrize(("calendar", "day", "step"), [("noleap", "2004-03-01", 3), ("360_day", "2004-02-30", 4)])
+@pytest.mark.slow
 def test_a_calendar_counts_its_own_days(calendar, day, step):
     times = xr.date_range("2004-02-26", periods=6, calendar=calendar, use_cftime=True)
     values = np.random.default_rng(0).normal(np.arange(6)[:, None, None] ** 2, 0.1, (6, 3, 4))

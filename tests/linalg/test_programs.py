@@ -78,6 +78,7 @@ def outcome(process):
     return printed
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_leave_a_program_for_a_third(tmp_path):
     assert "traced" in [outcome(each) for each in [start(XDG_CACHE_HOME=tmp_path), start(XDG_CACHE_HOME=tmp_path)]]
     assert outcome(start(XDG_CACHE_HOME=tmp_path)) == "loaded"

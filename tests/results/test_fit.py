@@ -202,6 +202,7 @@ def test_bases_and_priors_by_name_map_the_field_and_are_saved(options, tmp_path)
     assert_frame_equal(jaxfrk.load(tmp_path / "model").predict(NEW), fitted.predict(NEW), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_distance_of_ones_own():
     stretched = jaxfrk.core.Metric(lambda a, b: abs(a[0] - b[0]) + abs(a[1] - b[1]) / 2)
     fitted = jaxfrk.fit(FORMULA, survey(), XY, manifold=stretched, resolution=0.4)

@@ -24,6 +24,7 @@ def timed(times, formula="z ~ 1"):
     ("times", "formula"),
     [([1998, 2003, 2009, 2014], "z ~ C(when)"), (pd.to_datetime(MONTHS), "z ~ 1"), (MONTHS, "z ~ when")],
 )
+@pytest.mark.slow
 def test_each_of_the_datas_own_times_gets_a_total(times, formula, tmp_path):
     timed(times, formula).save(tmp_path / "model")
     fit = jaxfrk.load(tmp_path / "model")

@@ -105,6 +105,7 @@ def test_an_altered_description_is_refused(saved, old, new, message):
         jaxfrk.load(saved)
 
 
+@pytest.mark.slow
 def test_any_description_is_a_fit_or_a_clear_error(saved):
     content, rng, outcomes = saved.read_bytes(), np.random.default_rng(0), set()
     values = 'null -1 0 10000000000000 1e999 "x" [] {} {"tuple":[]} {"array":"model.json"}'.split()
