@@ -13,6 +13,11 @@ def examples(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8").lower(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore:.*have a missing value")
 @pytest.mark.slow
@@ -29,7 +34,7 @@ def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         assert (page.parent / file).is_file()
         if anchor:
-            assert f"#-{anchor}\n" in (page.parent / file).read_text(encoding="utf-8").lower().replace(" ", "-")
+            assert anchor in anchors(page.parent / file)
 
 
 @pytest.mark.slow

@@ -40,6 +40,7 @@ def test_a_model_and_the_error_are_recovered_despite_outliers(table):
     assert np.median(classical.semivariance / found.table.semivariance) > 1.8
 
 
+@pytest.mark.slow
 def test_a_fit_takes_its_error_from_the_variogram(table):
     fitted = jaxfrk.fit("z ~ 1", table, XY, std="variogram", basis=Splines.covering([0, 0], [1, 1], 0.25))
     added = fitted.predict(table[:3], "observation").sd ** 2 - fitted.predict(table[:3]).sd ** 2

@@ -36,6 +36,7 @@ def here(*arguments):
     return CliRunner().invoke(app, spread_coords(list(arguments)), catch_exceptions=False)
 
 
+@pytest.mark.slow
 def test_a_saved_model_predicts_the_same_numbers_in_a_new_process(fitted):
     done = in_new_process("predict", "saved", "new.csv", "--target", "observation", "--out", "p.csv", "--quiet")
     assert (done.returncode, done.stderr) == (0, "")

@@ -44,6 +44,7 @@ def test_the_global_default_is_sparse_accurate_and_calibrated(world):
     assert 0.92 < found["coverage"] < 0.98
 
 
+@pytest.mark.slow
 def test_there_is_no_seam_at_the_date_line_or_the_poles(world):
     lat = np.linspace(-89, 89, 50)
     east, west = (world.predict({"lon": lon, "lat": lat}) for lon in (179.999, -179.999))
@@ -71,6 +72,7 @@ def test_regions_are_weighted_by_true_area(world):
 
 
 @pytest.mark.parametrize(("neighbours", "sign"), [(0, "projected"), ("auto", "24 neighbours")])
+@pytest.mark.slow
 def test_a_polar_region_gets_a_local_map(neighbours, sign):
     table, held_out = globe(200, 0, south=0.7), globe(300, 1, south=0.7)
     fitted = jaxfrk.fit("z ~ 1", table, COORDS, manifold="sphere", neighbours=neighbours)

@@ -100,6 +100,7 @@ def test_cells_and_regions_match_dense_kriging(fusion, options):
         assert_allclose(found[["mean", "sd"]].T, [mean, covariance.diagonal() ** 0.5], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_draws_over_regions_have_the_dense_covariance(fusion):
     regions = discs(np.random.default_rng(1), 6)
     mean, covariance = fusion.kriging(fusion.weights(regions))

@@ -138,6 +138,7 @@ def test_advection_moves_and_spreads_a_bump():
     assert_allclose(moved, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_tensor_model():
     rng, axis = np.random.default_rng(0), (-1.0, 1.5, 5)
     coords, covariates = rows(rng, rng.uniform(-1, 5, 70))

@@ -15,9 +15,11 @@ from tests import oracle
 from tests.problems import FUSED, KINDS, SOLVERS, problem
 
 TOLERANCE = {"rtol": 1e-8, "atol": 1e-8}
+QUICK = [("plane", "dense"), ("plane", "sparse"), (FUSED, "sparse")]
+CASES = [(kind, solver) for kind in [*KINDS, FUSED] for solver in SOLVERS]
 
 
-@pytest.fixture(params=[(kind, solver) for kind in [*KINDS, FUSED] for solver in SOLVERS], ids="; ".join)
+@pytest.fixture(params=[x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in CASES], ids="; ".join)
 def case(request):
     model, data = problem(*request.param)
     assert model.solver == "dense" or len(model.planner(data).plan.solver.layout.levels) > 1
@@ -103,6 +105,7 @@ def test_regions(kind, solver):
 
 
 @pytest.mark.parametrize(("kind", "solver"), [("line, known error", "dense"), (FUSED, "sparse")])
+@pytest.mark.slow
 def test_joint_draws_have_the_kriging_covariance(kind, solver):
     model, data = problem(kind, solver)
     points, count = new_points(model, data), 20_000

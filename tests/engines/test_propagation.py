@@ -107,6 +107,7 @@ def new_points(count=12):
         (core.Normal(0.04), -1, 1, -1, 1, 2),
     ],
 )
+@pytest.mark.slow
 def test_the_quadrature_finds_peaks_cliffs_and_second_modes(family, z, size, censored, mean, variance):
     def moment(power):
         def density(x):

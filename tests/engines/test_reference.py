@@ -73,6 +73,7 @@ def test_likelihoods_and_predictions(name):
 
 
 @pytest.mark.parametrize("name", UNSTRUCTURED)
+@pytest.mark.slow
 def test_plain_em_steps(name):
     case = Case(name)
     found = core.estimate(case.model("start"), case.data, core.EM(tolerance=0.0, max_steps=case.r["em_iterations"]))
@@ -84,6 +85,7 @@ def test_plain_em_steps(name):
 
 
 @pytest.mark.parametrize("method", [core.MLE, core.EM])
+@pytest.mark.slow
 def test_a_block_exponential_fit_is_at_least_as_likely(method):
     case = Case("points_block_exponential")
     prior = core.BlockExponential(case.centres, np.diagonal(case.r["start"]["K"])[[0, -1]], [0.3, 0.1])

@@ -48,6 +48,7 @@ def test_vmap_over_models_and_over_data_on_different_sites(solver):
     assert_allclose(over_data, [oracle.log_likelihood(models[0], data) for data in datas], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_basis_and_every_array_of_the_data(solver):
     inputs = problem("line, known error", solver)
     gradient = jax.jit(jax.grad(lambda inputs: log_likelihood(*inputs)))(inputs)

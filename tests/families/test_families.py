@@ -61,6 +61,7 @@ def test_counts_give_a_rate_and_the_core_agrees(counts):
 
 
 @pytest.mark.parametrize("target", ["mean", "observation"])
+@pytest.mark.slow
 def test_quantiles_and_exceedances_match_draws(counts, target):
     found = counts.predict(NEW[:20], target, quantiles=0.3, exceed=[1.5])
     draws = counts.simulate(NEW[:20], 6000, target)
@@ -195,6 +196,7 @@ def test_an_intensity_integrates_to_the_number_of_events():
         (core.Beta(0.2), -1, 1),
     ],
 )
+@pytest.mark.slow
 def test_each_family_predicts_and_draws_what_scipy_simulates(family, centre, size):
     rng, sizes = np.random.default_rng(0), np.full(100_000, float(size))
     latent = rng.normal(centre, 0.4, 100_000)
@@ -270,9 +272,8 @@ def test_an_observation_needs_its_exposure(counts):
         counts.predict(NEW.drop(columns="size"), "observation")
 
 
-@pytest.mark.parametrize(
-    "family", [x if x == "bernoulli" else pytest.param(x, marks=pytest.mark.slow) for x in FAMILIES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES)
 def test_predictions_and_draws_agree(family):
     options, mean_of, draw = FAMILIES[family]
     table = TABLE.assign(z=draw(np.random.default_rng(5), mean_of(TABLE.latent.to_numpy())), size=10)

@@ -139,6 +139,7 @@ def test_by_on_the_command_line_with_numbers_for_names(grouped, tmp_path, monkey
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not limit the mappings")
+@pytest.mark.slow
 def test_compiled_programs_are_dropped_before_they_exhaust_the_mappings():
     program = """
 import jax

@@ -42,6 +42,7 @@ def test_groups_in_float32():
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1, 1e8), (1e-12, 0), (1e9, 0)])
+@pytest.mark.slow
 def test_utm_coordinates_and_any_usual_units_give_the_map_of_float64(unit, offset):
     table, new = (
         each.eval(f"x = 5e5 + 30 * x\ny = 5e6 + 30 * y\nz = {offset} + {unit} * z") for each in (survey(), NEW)

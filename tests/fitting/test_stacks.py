@@ -69,6 +69,7 @@ def check_each_group(fits, table, formula=FORMULA, targets=("observation",), **o
             assert_frame_equal(found[new.area == name], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_each_member_gets_the_fit_that_it_gets_alone(stages_run):
     fits = jaxfrk.fit(FORMULA, table := varied(), COORDS, by="area")
     assert stages_run["ordered"] == stages_run["pulled"] == 9

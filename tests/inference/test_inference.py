@@ -53,6 +53,7 @@ def test_every_plain_em_step_raises_the_likelihood(kind, solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_plain_em_ends_at_the_maximum(solver):
     start, (data,) = two_variances(solver)
     by_em = estimate(start, data, EM(accelerate=False, tolerance=1e-10), penalty=0.0)
@@ -85,6 +86,7 @@ def test_accelerated_em_never_lowers_the_likelihood():
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(linesearch=None), optax.adam(0.2)], ids=["lbfgs", "adam"])
+@pytest.mark.slow
 def test_other_optax_optimisers_reach_the_same_maximum(optimizer):
     start, (data,) = two_variances("dense")
     result = estimate(start, data, MLE(optimizer))
@@ -131,6 +133,7 @@ def test_a_variance_that_wants_to_vanish_converges_at_its_bound():
     assert_allclose(result.parameters["error variance"], 0.5 * np.exp(-18))
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_a_batch_of_fits():
     start, datas = two_variances("dense", replicates=200)
     fits = jax.vmap(estimate, (None, 0))(start, jax.tree.map(lambda *leaves: np.stack(leaves), *datas))

@@ -46,6 +46,7 @@ def test_a_range_varies_and_the_variance_stays():
         assert_allclose(found[node, node : node + 20], even[node, node : node + 20], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_covariate_drives_the_variance(tmp_path):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": np.sort(rng.random(300))}).assign(relief=lambda table: np.sin(7 * table.x))

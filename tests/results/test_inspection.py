@@ -36,6 +36,7 @@ def test_each_of_the_datas_own_times_gets_a_total(times, formula, tmp_path):
     assert len(plot.totals(by_soil).axes[0].get_legend().texts) == 3
 
 
+@pytest.mark.slow
 def test_cells_that_come_with_several_times_are_added_up_only_when_asked():
     fit, cells = timed([1, 2, 3]), pd.concat([NEW.assign(when=1), NEW.assign(when=2)])
     with pytest.warns(JaxfrkWarning, match="adds up the same places at 2 values of 'when'"):
@@ -94,6 +95,7 @@ def test_a_data_set_that_sits_below_the_others():
 
 
 @pytest.mark.parametrize("term", ["C(rare)", "rare", "rare:depth"])
+@pytest.mark.slow
 def test_a_rare_level_does_not_stop_a_cross_validation(term):
     table = TABLE.assign(rare=1 * (TABLE.index == 11))
     with pytest.warns(JaxfrkWarning, match="Without row 11 a term of the trend is unknown"):

@@ -53,7 +53,11 @@ def test_every_format_version_has_a_file():
     assert versions == set(range(1, VERSION + 1))
 
 
-@pytest.mark.parametrize("path", sorted(FORMATS.glob("*.jaxfrk")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",  # the plain file of each version is quick
+    [pytest.param(x, marks=pytest.mark.slow) if "-" in x.stem else x for x in sorted(FORMATS.glob("*.jaxfrk"))],
+    ids=lambda path: path.stem,
+)
 def test_a_kept_file_still_opens(path):
     loaded, expected = jaxfrk.load(path), pd.read_csv(path.with_suffix(".csv"))
     if path.stem == "v1-areal":  # its release widened this sd beyond that of the draws

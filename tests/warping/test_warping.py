@@ -68,6 +68,7 @@ def test_the_likelihood_and_its_gradient_pass_through_a_warp():
 
 
 @pytest.mark.parametrize("family", [None, core.Poisson()], ids=["gaussian", "poisson"])
+@pytest.mark.slow
 def test_the_learner_has_the_gradient_in_the_sites(family):
     model, data = problem("plane", "dense")
     if family is not None:
