@@ -205,7 +205,9 @@ class Mapper:
 
     def located(self, new: pd.DataFrame, predict: Callable[..., pd.DataFrame], **options: Any) -> pd.DataFrame:
         """Predict or draw with these options, and put the places of the new rows before the results."""
-        new = self.first.encoding.read(new)
+        names_no_dataset, new = DATASET not in new.columns, self.first.encoding.read(new)
+        if names_no_dataset:  # reading has named the first, which would override the option `dataset`
+            new = new.drop(columns=DATASET, errors="ignore") if len(self.first.encoding.datasets) > 1 else new
         found = predict(new[new[_INSIDE]] if _INSIDE in new.columns else new, **options)
         found = found.reindex(new.index) if _INSIDE in new.columns else found
         shapes, units = geometry_column(new), self.units(found.columns, options)

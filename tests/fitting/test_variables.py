@@ -92,6 +92,8 @@ def test_each_data_set_has_its_own_error_and_bias():
     assert_allclose(second - first, fitted.coefficients.estimate.iloc[1])
     on_a_grid = fitted.predict_grid(4, dataset="poor")["mean"] - fitted.predict_grid(4)["mean"]
     assert_allclose(on_a_grid, fitted.coefficients.estimate.iloc[1])
+    grid = fitted.predict_grid(4)
+    assert_allclose(fitted.predict(grid, dataset="poor")["mean"] - grid["mean"], on_a_grid)
 
 
 @pytest.mark.parametrize(
