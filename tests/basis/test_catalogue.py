@@ -13,6 +13,8 @@ from jaxfrk.geometry.sites import neighbour_graph
 from tests import oracle
 from tests.catalogue import ENTRIES, GRID, RING, SCATTER
 
+pytestmark = pytest.mark.slow
+
 
 def sites(name, n, rng):
     if name.startswith("sphere"):
@@ -22,7 +24,6 @@ def sites(name, n, rng):
 
 
 @pytest.mark.parametrize("name", ENTRIES)
-@pytest.mark.slow
 def test_every_basis_and_prior(name):
     entry, rng = ENTRIES[name], np.random.default_rng(0)
     coords = sites(name, 150, rng)

@@ -15,6 +15,7 @@ from jaxfrk.linalg.static import replaced
 from tests import oracle
 from tests.engines.test_kalman import SPACE, jittered, lattice, rows
 
+pytestmark = pytest.mark.slow
 SCALES, SIZES = [1.0, 2.0, 0.5], SPACE.sizes
 
 
@@ -68,7 +69,6 @@ def field(x, y):
     return np.sin(7 * x) * np.cos(5 * y)
 
 
-@pytest.mark.slow
 def test_a_cheap_variable_informs_a_costly_one(tmp_path):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.random((150, 2)), columns=["x", "y"])
@@ -90,7 +90,6 @@ def test_a_cheap_variable_informs_a_costly_one(tmp_path):
     assert_frame_equal(jaxfrk.load(tmp_path / "model").predict(table, variable="cheap"), found["cheap"])
 
 
-@pytest.mark.slow
 def test_each_variable_has_its_own_family_and_support():
     rng = np.random.default_rng(0)
     points = pd.DataFrame(rng.random((120, 2)), columns=["x", "y"])

@@ -11,6 +11,8 @@ from jaxfrk.linalg.static import replaced
 from tests import oracle
 from tests.problems import FUSED, KINDS, problem, survey
 
+pytestmark = pytest.mark.slow
+
 
 def refitted(covariance, covariates, response):
     """The mean and variance of each measurement, by universal kriging from the others."""
@@ -59,7 +61,6 @@ def test_neighbours_equal_a_refit(kind, basis, neighbours, error, monkeypatch):
     assert_allclose([found.mean, found.variance + found.error], expected, rtol=error, atol=error)
 
 
-@pytest.mark.slow
 def test_a_filter_equals_a_refit():
     table = survey(72).assign(day=np.arange(72) % 6)
     basis = core.Splines.covering([0, 0], [1, 1], 0.5, padding=0)

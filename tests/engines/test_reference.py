@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from jaxfrk import core
 from jaxfrk.geometry.sites import label_sites
 
+pytestmark = pytest.mark.slow
 UNSTRUCTURED = ["points_unstructured", "overlapping_footprints"]
 CASES = [*UNSTRUCTURED, "points_block_exponential"]
 
@@ -73,7 +74,6 @@ def test_likelihoods_and_predictions(name):
 
 
 @pytest.mark.parametrize("name", UNSTRUCTURED)
-@pytest.mark.slow
 def test_plain_em_steps(name):
     case = Case(name)
     found = core.estimate(case.model("start"), case.data, core.EM(tolerance=0.0, max_steps=case.r["em_iterations"]))
@@ -85,7 +85,6 @@ def test_plain_em_steps(name):
 
 
 @pytest.mark.parametrize("method", [core.MLE, core.EM])
-@pytest.mark.slow
 def test_a_block_exponential_fit_is_at_least_as_likely(method):
     case = Case("points_block_exponential")
     prior = core.BlockExponential(case.centres, np.diagonal(case.r["start"]["K"])[[0, -1]], [0.3, 0.1])

@@ -22,6 +22,8 @@ from jaxfrk.priors.lattice import Lattice
 from tests import oracle
 from tests.problems import SOLVERS, problem
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=SOLVERS)
 def solver(request):
@@ -48,7 +50,6 @@ def test_vmap_over_models_and_over_data_on_different_sites(solver):
     assert_allclose(over_data, [oracle.log_likelihood(models[0], data) for data in datas], rtol=1e-10)
 
 
-@pytest.mark.slow
 def test_gradients_reach_the_basis_and_every_array_of_the_data(solver):
     inputs = problem("line, known error", solver)
     gradient = jax.jit(jax.grad(lambda inputs: log_likelihood(*inputs)))(inputs)
@@ -66,7 +67,6 @@ def test_gradients_reach_the_basis_and_every_array_of_the_data(solver):
         assert_allclose(np.vdot(part(gradient), step), oracle.derivative(moved, 1e-7), rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_hessian_and_jvp(solver):
     model, data = problem("plane", solver)
     flat, rebuild = ravel_pytree((model.prior, model.noise, model.beta))
@@ -89,7 +89,6 @@ def test_hessian_and_jvp(solver):
     assert_allclose(tangent, oracle.derivative(lambda h: exact(flat + h * a)), rtol=1e-8)
 
 
-@pytest.mark.slow
 def test_no_batched_lapack_call_can_deadlock_the_cpu(solver):
     model, data = problem("plane", solver)
     batch = stack([model] * 3)
@@ -107,7 +106,6 @@ def test_the_plan_follows_a_replaced_basis(solver):
     assert_allclose(log_likelihood(replaced, data), oracle.log_likelihood(replaced, data), rtol=1e-10)
 
 
-@pytest.mark.slow
 def test_a_model_can_be_built_inside_a_traced_function(solver):
     _, data = problem("plane", solver)
     basis = Splines.covering([0, 0], [1, 0.7], 0.1, padding=1)

@@ -19,6 +19,7 @@ from tests import oracle
 from tests.engines.test_laplace import case
 from tests.problems import problem, survey
 
+pytestmark = pytest.mark.slow
 FORMULA, COORDS = "z ~ depth + soil", ("x", "y")
 PARTS = {"north": survey(), "south": survey(112, seed=2), "west": survey(125, seed=3)}
 TABLE = pd.concat([part.assign(area=name) for name, part in PARTS.items()], ignore_index=True)
@@ -45,7 +46,6 @@ def test_padding_changes_no_likelihood(kind):
     ],
     ids=["MLE", "EM", "Laplace"],
 )
-@pytest.mark.slow
 def test_padded_members_under_vmap_equal_single_fits(build, method):
     problems = list(map(build, range(3)))
     found = dict(estimate_each(Member(k, *each, method, 4) for k, each in enumerate(problems)))
@@ -58,7 +58,6 @@ def test_padded_members_under_vmap_equal_single_fits(build, method):
         assert_allclose(ours, theirs, rtol=rtol, atol=atol)
 
 
-@pytest.mark.slow
 def test_responses_on_the_same_sites_and_a_member_that_fails_alone():
     model, data = problem("plane", "dense")
     responses = [data.response, data.response[::-1], data.response * np.nan]
@@ -79,7 +78,6 @@ def test_each_group_gets_the_fit_that_it_gets_alone(grouped, fitted):
     assert grouped.simulate(NEW, 2).notna().all(axis=None)
 
 
-@pytest.mark.slow
 def test_counts_by_group():
     table = TABLE.assign(z=np.random.default_rng(0).poisson(np.exp(TABLE.truth - 5)))
     options = {"family": "poisson", "resolution": 0.3}
@@ -139,7 +137,6 @@ def test_by_on_the_command_line_with_numbers_for_names(grouped, tmp_path, monkey
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not limit the mappings")
-@pytest.mark.slow
 def test_compiled_programs_are_dropped_before_they_exhaust_the_mappings():
     program = """
 import jax

@@ -21,6 +21,7 @@ from jaxfrk.results.summary.field import fields
 from tests import oracle
 from tests.problems import problem
 
+pytestmark = pytest.mark.slow
 XY = ("x", "y")
 
 
@@ -79,7 +80,6 @@ def test_roughness_is_that_of_second_differences(kind):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-@pytest.mark.slow
 def test_a_grain_is_found_and_helps(family, monkeypatch, tmp_path):
     table, formula = ridges(5, 125), "z ~ 1" if family == "gaussian" else "count ~ 1"
     fit = jaxfrk.fit(formula, table[:300], XY, family=family, neighbours=0)

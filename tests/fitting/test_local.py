@@ -13,6 +13,7 @@ from jaxfrk import JaxfrkWarning, core
 from jaxfrk.results.fit import Fit
 from tests import oracle
 
+pytestmark = pytest.mark.slow
 XY = ("x", "y")
 
 
@@ -46,7 +47,6 @@ def test_intervals_are_right_on_both_sides(local):
     assert "Local scale" in local.summary()
 
 
-@pytest.mark.slow
 def test_predictions_draws_and_regions_agree(local):
     boxes = {"geometry": shapely.box(*np.array([[0.1, 0.1, 0.2, 0.2], [0.4, 0.4, 0.6, 0.6], [0.8, 0.8, 0.9, 0.9]]).T)}
     for new, target in (TEST[:30], "mean"), (TEST[:30], "observation"), (boxes, "mean"):
@@ -58,7 +58,6 @@ def test_predictions_draws_and_regions_agree(local):
     assert ratio.sd[0] < 0.6 < 1.1 < ratio.sd[2]
 
 
-@pytest.mark.slow
 def test_the_core_and_the_file_have_it(local, tmp_path):
     new, found = TEST[:8], local.predict(TEST[:8])
     points = core.Points(new[list(XY)].to_numpy(), local.data.covariates[:8])

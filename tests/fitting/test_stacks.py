@@ -18,6 +18,7 @@ from jaxfrk.linalg import stacks
 from jaxfrk.linalg.compiling import Compiled
 from tests.problems import survey
 
+pytestmark = pytest.mark.slow
 FORMULA, COORDS = "z ~ depth + soil", ("x", "y")
 
 
@@ -69,7 +70,6 @@ def check_each_group(fits, table, formula=FORMULA, targets=("observation",), **o
             assert_frame_equal(found[new.area == name], expected, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_each_member_gets_the_fit_that_it_gets_alone(stages_run):
     fits = jaxfrk.fit(FORMULA, table := varied(), COORDS, by="area")
     assert stages_run["ordered"] == stages_run["pulled"] == 9
@@ -82,7 +82,6 @@ def test_each_member_gets_the_fit_that_it_gets_alone(stages_run):
     assert_allclose(fits.score(new).CRPS, alone.crps.mean())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["counts side by side", "time"])
 def test_other_models_do_too(kind, stages_run, monkeypatch):
     table, rng = varied().query("area in (1, 3, 6)"), np.random.default_rng(0)

@@ -18,6 +18,7 @@ from jaxfrk.results import grids
 from tests import oracle
 from tests.problems import problem, survey
 
+pytestmark = pytest.mark.slow
 FORMULA, COORDS, NEW = "z ~ depth + soil", ("x", "y"), survey(40, seed=1)
 
 
@@ -50,7 +51,6 @@ def test_a_long_file_is_streamed_to_the_same_fit(on_lattice, name, monkeypatch):
     assert_frame_equal(streamed.predict(NEW), on_lattice.predict(NEW), rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_every_row_counts_although_the_sample_is_small(monkeypatch):
     monkeypatch.setattr(streams, "_SAMPLE", 100)
     table = survey(600).assign(soil=lambda table: table.soil.mask(table.index == 555, "peat"))
@@ -68,7 +68,6 @@ def test_every_row_counts_although_the_sample_is_small(monkeypatch):
     )
 
 
-@pytest.mark.slow
 def test_known_errors():
     table = survey().assign(error=np.linspace(0.05, 0.25, 120))
     whole, streamed = (

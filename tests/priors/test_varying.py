@@ -14,6 +14,8 @@ from jaxfrk.linalg.static import replaced
 from tests import oracle
 from tests.problems import problem, survey
 
+pytestmark = pytest.mark.slow
+
 
 def covariance(prior):
     terms, upper = prior.terms(), np.zeros((prior.size,) * 2)
@@ -46,7 +48,6 @@ def test_a_range_varies_and_the_variance_stays():
         assert_allclose(found[node, node : node + 20], even[node, node : node + 20], atol=0.02)
 
 
-@pytest.mark.slow
 def test_a_covariate_drives_the_variance(tmp_path):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": np.sort(rng.random(300))}).assign(relief=lambda table: np.sin(7 * table.x))
@@ -60,7 +61,6 @@ def test_a_covariate_drives_the_variance(tmp_path):
     assert_frame_equal(jaxfrk.load(tmp_path / "model").predict(table[["x"]]), fitted.predict(table[["x"]]))
 
 
-@pytest.mark.slow
 def test_correlation_does_not_cross_a_barrier():
     rng, spit = np.random.default_rng(0), shapely.box(0.44, -1, 0.56, 0.75)
     table = pd.DataFrame(rng.random((330, 2)), columns=["x", "y"])

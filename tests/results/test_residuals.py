@@ -19,6 +19,7 @@ from tests import oracle
 from tests.families.test_families import BASIS, TABLE
 from tests.problems import survey
 
+pytestmark = pytest.mark.slow
 XY = ("x", "y")
 
 
@@ -56,7 +57,6 @@ def test_the_only_row_of_a_level_has_no_residual():
     assert list(found.index[found.residual.isna()]) == [4]
 
 
-@pytest.mark.slow
 def test_groups_and_variables_label_their_rows():
     table = survey().assign(half=np.arange(120) % 2, other=lambda table: (table.z - table.x).where(table.y < 0.7))
     groups = jaxfrk.fit("z ~ depth", table, XY, by="half")
@@ -71,7 +71,6 @@ def test_groups_and_variables_label_their_rows():
         plot.effects(joint)
 
 
-@pytest.mark.slow
 def test_polygons_before_points_keep_their_order():
     table = survey(60)
     points = shapely.points(table.x, table.y)

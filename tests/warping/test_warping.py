@@ -20,6 +20,7 @@ from jaxfrk.warping import Affine, Axial, Composition, Mobius, Radial
 from tests import oracle
 from tests.problems import problem, survey
 
+pytestmark = pytest.mark.slow
 STACK = Composition([Axial(0, 6), Axial(1, 6), Radial(3, twist=True), Mobius(), Affine()])
 WARPS = {
     "axial": (Axial(0, 20), 1),
@@ -51,7 +52,6 @@ def warped_problem():
     return replaced(model, basis=core.Warped(model.basis, warp, [0, 0], [1, 0.7])), data
 
 
-@pytest.mark.slow
 def test_the_likelihood_and_its_gradient_pass_through_a_warp():
     model, data = warped_problem()
     flat, rebuild = ravel_pytree(model.basis.warp)
@@ -68,7 +68,6 @@ def test_the_likelihood_and_its_gradient_pass_through_a_warp():
 
 
 @pytest.mark.parametrize("family", [None, core.Poisson()], ids=["gaussian", "poisson"])
-@pytest.mark.slow
 def test_the_learner_has_the_gradient_in_the_sites(family):
     model, data = problem("plane", "dense")
     if family is not None:
@@ -88,7 +87,6 @@ def test_the_learner_has_the_gradient_in_the_sites(family):
     assert_allclose(at(plan, data.coords)[1], expected, rtol=2e-3)
 
 
-@pytest.mark.slow
 def test_a_warp_sharpens_a_step(tmp_path):
     table, new = step(2, 150), pd.DataFrame({"x": np.linspace(-0.45, 0.45, 400)})
     plain, warped = (jaxfrk.fit("z ~ 1", table, "x", warp=warp, resolution=0.5) for warp in (None, "auto"))
@@ -108,7 +106,6 @@ def test_a_warp_sharpens_a_step(tmp_path):
     assert (outside.sd[1:] > 5 * outside.sd[0]).all()
 
 
-@pytest.mark.slow
 def test_a_warp_that_predicts_no_better_is_left_out(tmp_path):
     table = survey().assign(z=lambda table: np.sin(5 * table.x) + table.z - table.truth)
     plain, warped = (jaxfrk.fit("z ~ 1", table, "x", warp=warp) for warp in (None, "auto"))
