@@ -155,12 +155,10 @@ def _units(
     table: pd.DataFrame, coords: Coords, manifold: Any, blocks: Any, groups: Any, folds: int
 ) -> tuple[np.ndarray, str]:
     """Number the parts that are left out whole, and say what they are."""
+    if groups is None and blocks is None:
+        return np.arange(len(table)), "rows"
     if groups is None:
-        return (
-            (np.arange(len(table)), "rows")
-            if blocks is None
-            else (_blocks(table, coords, manifold, blocks, folds), "blocks")
-        )
+        return _blocks(table, coords, manifold, blocks, folds), "blocks"
     if blocks is not None or not isinstance(groups, str):
         raise JaxfrkError(f"`groups` takes the name of one column, in place of `blocks`; got {groups!r}.")
     unit = pd.factorize(group_names(select(table, [groups])[groups]))[0]

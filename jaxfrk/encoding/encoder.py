@@ -12,7 +12,7 @@ from jaxfrk.encoding.baus import BAUs
 from jaxfrk.encoding.blocks import Block, block_widths, is_rectangle
 from jaxfrk.encoding.censoring import SIDE, with_limits
 from jaxfrk.encoding.columns import OpenLevels, Table, as_table, rows, select, typed
-from jaxfrk.encoding.datasets import Dataset, source_of, with_name
+from jaxfrk.encoding.datasets import NAME, Dataset, source_of, with_name
 from jaxfrk.encoding.families import check_sizes
 from jaxfrk.encoding.formulas.effects import ANY, AVERAGE, held_within, inputs_of, with_inputs
 from jaxfrk.encoding.formulas.formula import Memory, mentions, parse
@@ -200,15 +200,22 @@ class Encoding:
         times = times if clock is None or times is None else np.union1d(times, clock.own_times([table]))
         return dataclasses.replace(self, rows=places.to_frame("place"), times=times)
 
+    @property
+    def required(self) -> list[str]:
+        """The covariates that new rows must have, since neither the BAUs nor the fit can supply them."""
+        trend = parse(self.formula)[1]
+        supplied = [*self.support.borrowed, *trend.groups, *([NAME] if len(self.datasets) > 1 else [])]
+        return [name for name in trend.columns if name not in supplied]
+
     def read(self, new: Table, like: Dataset | None = None) -> pd.DataFrame:
-        """Read new rows, under the names and in the units of the fit. They are `like` a data set, or else the first."""
+        """Read new rows, under the names and in the units of the fit. If they are `like` a data set, name it too."""
         (left, right), frame = parse(self.formula), self.support.frame
         others = [*left.columns, *(name for each in self.datasets for name in each.columns)]
-        needed = [name for name in right.columns if name not in (*self.support.borrowed, *right.groups)]
         others += right.groups
         table = as_table(new, self.factors, self.codes, self.columns)
-        table = with_name(table, (like or self.datasets[0]).name, needed) if len(self.datasets) > 1 else table
-        table = matched(table, frame, needed, [*others, *frame.time])
+        if like is not None and len(self.datasets) > 1:
+            table = with_name(table, like.name, set(right.columns) - {*self.support.borrowed, *right.groups})
+        table = matched(table, frame, self.required, [*others, *frame.time])
         return without_codes(table, self.signs, self.codes, self.extremes)
 
     @property

@@ -10,7 +10,6 @@ import shapely
 
 from jaxfrk.encoding.blocks import block_widths
 from jaxfrk.encoding.columns import Table, as_table, listing
-from jaxfrk.encoding.datasets import NAME as DATASET
 from jaxfrk.encoding.encoder import Encoding
 from jaxfrk.encoding.formulas.formula import parse
 from jaxfrk.encoding.places import (
@@ -133,9 +132,7 @@ class Mapper:
         """Return the centres of a grid's cells, for each group and time. The arguments are those of `predict_grid`."""
         given = [*self.layers, *self.with_constants(pd.DataFrame(), constants).columns]
         for encoding in self.first.encodings:
-            trend = parse(encoding.formula)[1]
-            known = [*encoding.support.borrowed, *trend.groups, *([DATASET] if len(encoding.datasets) > 1 else [])]
-            if needed := [name for name in trend.columns if name not in (*known, *given)]:
+            if needed := [name for name in encoding.required if name not in given]:
                 raise JaxfrkError(
                     f"The formula needs {listing(needed)}, which a new grid lacks. Predict on a table or a raster that"
                     f" has those columns, or give each one value, as in constants={{{needed[0]!r}: 0}} (--constant)."
@@ -205,9 +202,7 @@ class Mapper:
 
     def located(self, new: pd.DataFrame, predict: Callable[..., pd.DataFrame], **options: Any) -> pd.DataFrame:
         """Predict or draw with these options, and put the places of the new rows before the results."""
-        names_no_dataset, new = DATASET not in new.columns, self.first.encoding.read(new)
-        if names_no_dataset:  # reading has named the first, which would override the option `dataset`
-            new = new.drop(columns=DATASET, errors="ignore") if len(self.first.encoding.datasets) > 1 else new
+        new = self.first.encoding.read(new)
         found = predict(new[new[_INSIDE]] if _INSIDE in new.columns else new, **options)
         found = found.reindex(new.index) if _INSIDE in new.columns else found
         shapes, units = geometry_column(new), self.units(found.columns, options)

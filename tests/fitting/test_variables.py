@@ -94,6 +94,9 @@ def test_each_data_set_has_its_own_error_and_bias():
     assert_allclose(on_a_grid, fitted.coefficients.estimate.iloc[1])
     grid = fitted.predict_grid(4)
     assert_allclose(fitted.predict(grid, dataset="poor")["mean"] - grid["mean"], on_a_grid)
+    cells, middle = grid.coords.to_dataset(), {"x": [0.4], "y": [0.4]}
+    first, second = (fitted.predict(middle, cells=cells, dataset=name)["mean"] for name in ("good", "poor"))
+    assert_allclose(second - first, fitted.coefficients.estimate.iloc[1])
 
 
 @pytest.mark.parametrize(
